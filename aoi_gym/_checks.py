@@ -1,0 +1,32 @@
+"""Checks of single values, whose errors name the value and what is allowed."""
+
+import math
+from numbers import Real
+from typing import Any
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+    message = f"{name} must be a whole number {allowed}, got {value!r}"
+    if not _is_number(value):
+        raise TypeError(message)
+    if not least <= value <= most or value == math.inf or value != int(value):
+        raise ValueError(message)
+    return int(value)
+
+
+def number_in(name: str, value: Any, interval: str) -> float:
+    """Check `value` against an interval written as in mathematics, such as "(0, 1]"."""
+    message = f"{name} must be a number in {interval}, got {value!r}"
+    if not _is_number(value):
+        raise TypeError(message)
+    low, high = map(float, interval[1:-1].split(","))
+    above = value >= low if interval[0] == "[" else value > low
+    below = value <= high if interval[-1] == "]" else value < high
+    if not (above and below):
+        raise ValueError(message)
+    return float(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,0 +1,85 @@
+"""The vector env's compiled step: several plain loops and not one, so that each vectorises."""
+
+import numpy as np
+
+from aoi_gym._jit import compiled, inlined
+from aoi_gym.model import advance, slot_cost
+
+_advance, _slot_cost = inlined(advance), inlined(slot_cost)
+_DRAWS = 2**53  # a draw is a whole number below this
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inlined
+def _draw(bits: np.uint64) -> np.int64:
+    """SplitMix64's output function, at a fraction of the cost of a NumPy draw."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))
+
+
+@compiled
+def step(
+    states: np.ndarray,
+    clear: np.ndarray,
+    actions: np.ndarray,
+    key: int,
+    delivery: np.ndarray,
+    novelty: np.ndarray,
+    price: float,
+    exponent: float,
+    deadline: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Advance `states` and `clear` in place. Returns the rewards, and the info's rows."""
+    count, k = len(actions), len(novelty)
+    ages, ds, ls = states[0], states[1], states[2]
+
+    # The same draws whatever the actions, so the erasures do not depend on the policy.
+    counter = np.uint64(key)
+    after_erasure, after_success = np.int64(delivery[0] * _DRAWS), np.int64(delivery[1] * _DRAWS)
+    for i in range(count):
+        counter += _STRIDE
+        clear[i] = _draw(counter) < (after_success if clear[i] else after_erasure)
+    useful = clear.copy()
+    if novelty[-1] < 1.0:
+        for i in range(count):
+            counter += _STRIDE
+            useful[i] &= _draw(counter) < novelty[ls[i] * (1 - actions[i])] * _DRAWS
+
+    before, events = ages.copy(), np.empty(count, np.uint8)
+    for i in range(count):
+        action = actions[i] & 1  # tells the compiler that it is 0 or 1
+        preempted = (action == 1) & (ds[i] > 0)
+        ages[i], ds[i], ls[i], sent, decoded = _advance(k, ages[i], ds[i], ls[i], action, useful[i])
+        events[i] = sent + 2 * decoded + 4 * preempted
+
+    flags = np.ones((8, count), np.bool_)  # the last four are Gymnasium's masks
+    for i in range(count):
+        flags[0, i], flags[1, i] = events[i] & 1, events[i] & clear[i]
+        flags[2, i], flags[3, i] = events[i] & 2, events[i] & 4
+    rewards = np.empty(count)
+    for i in range(count):
+        rewards[i] = 0.0 - _slot_cost(before[i], flags[0, i], price, exponent, deadline)
+    return rewards, flags
+
+
+@compiled
+def observe(states: np.ndarray, clear: np.ndarray, width: int) -> np.ndarray:
+    count = len(clear)
+    flat = np.empty(count * width, np.int64)
+    if width == 3:  # a constant stride is much the faster
+        for i in range(count):
+            flat[3 * i], flat[3 * i + 1], flat[3 * i + 2] = states[0, i], states[1, i], states[2, i]
+    else:
+        for i in range(count):
+            flat[4 * i], flat[4 * i + 1] = states[0, i], states[1, i]
+            flat[4 * i + 2], flat[4 * i + 3] = states[2, i], clear[i]
+    return flat.reshape(count, width)
+
+
+@compiled
+def all_binary(actions: np.ndarray) -> bool:
+    bits = 0
+    for i in range(len(actions)):
+        bits |= actions[i]
+    return 0 <= bits <= 1

@@ -1,0 +1,113 @@
+"""`RatelessAoI-v0` for many links at once."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from aoi_gym._checks import whole_number
+from aoi_gym.envs import kernels, link
+from aoi_gym.policies import checked_actions
+
+MAX_ENVS = 2**24
+_EVENTS = ("sent", "delivered", "decoded", "preempted")
+_INFO_KEYS = (*_EVENTS, *(f"_{event}" for event in _EVENTS))
+
+
+class RatelessAoIVectorEnv(VectorEnv):
+    """The native vector env behind `gym.make_vec`; `RatelessAoIEnv` describes the task.
+
+    A link that was truncated resets on its next step, which ignores the action and is no
+    transition. To reset it at once instead, call `reset(options={"reset_mask": truncated})`.
+    On a trace, the links start at evenly spaced slots.
+    """
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = 1000,
+        render_mode: None = None,
+        trace: Any = None,
+        bursty: bool = False,
+        **keywords: Any,
+    ) -> None:
+        if render_mode is not None:
+            raise ValueError(f"render_mode={render_mode!r} needs vectorization_mode='sync'")
+        self.num_envs = count = whole_number("num_envs", num_envs, 1, MAX_ENVS)
+        self._model, self._trace = link.configure(keywords, trace, bursty)
+        self.k = self._model.k
+        self._time_limit = link.UNBOUNDED
+        if max_episode_steps is not None and max_episode_steps != -1:
+            self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1, 2**62)
+        self.single_observation_space = link.observation_space(self._model)
+        self.single_action_space = gym.spaces.Discrete(2)
+        self.observation_space = batch_space(self.single_observation_space, count)
+        self.action_space = batch_space(self.single_action_space, count)
+
+        self._states = np.zeros((3, count), np.int64)
+        self._clear = np.ones(count, bool)  # whether the last slot would have delivered
+        self._positions = np.zeros(count, np.int64)  # in the trace
+        # Episodes end by a shared clock, so that most steps need not look at each link's.
+        self._clock = 0
+        self._ends = np.zeros(count, np.int64)
+        self._first_end: int | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start in (k, 0, 0), or in `options["state"]`: one state, or one for each link."""
+        count, width = self.num_envs, len(self._model.start)
+        states = link.start_states(self._model, options)
+        if states.shape not in ((width,), (count, width)):
+            raise ValueError(f"give one state or {count}, got an array of shape {states.shape}")
+        chosen = np.asarray((options or {}).get("reset_mask", np.ones(count, bool)))
+        if chosen.shape != (count,) or chosen.dtype != bool:
+            raise ValueError(f"reset_mask must be {count} Booleans, got {chosen!r}")
+        if self._first_end is None and not chosen.all():
+            raise gym.error.ResetNeeded("reset every link before resetting some")
+        super().reset(seed=seed)
+        if self._trace is not None and (seed is not None or self._first_end is None):
+            self._positions[chosen] = np.flatnonzero(chosen) * len(self._trace) // count
+        self._begin_episodes(chosen, np.broadcast_to(states, (count, width))[chosen])
+        return kernels.observe(self._states, self._clear, width), {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        if self._first_end is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        count, model = self.num_envs, self._model
+        actions = np.asarray(actions)
+        if actions.shape != (count,):
+            raise ValueError(f"expected {count} actions, got an array of shape {actions.shape}")
+        if actions.dtype != np.int64 or not kernels.all_binary(actions):
+            actions = checked_actions(actions)
+
+        delivery = model._delivery
+        if self._trace is not None:
+            # A trace is a channel that is sure to repeat the outcome it is told came last.
+            self._clear, delivery = self._trace[self._positions], np.array([0.0, 1.0])
+            self._positions = (self._positions + (self._ends > self._clock)) % len(self._trace)
+        key = self.np_random.bit_generator.random_raw() >> 1
+        rewards, flags = kernels.step(
+            self._states, self._clear, actions, key, delivery, model._novelty, *model._pricing
+        )
+        terminated, truncated = np.zeros(count, bool), np.zeros(count, bool)
+        self._clock += 1
+        if self._clock >= self._first_end:
+            truncated, over = self._ends == self._clock, self._ends < self._clock
+            rewards[over], flags[:, over] = 0.0, False
+            self._begin_episodes(over, np.array([model.start]))
+        observations = kernels.observe(self._states, self._clear, len(model.start))
+        info = {name: flags[row] for row, name in enumerate(_INFO_KEYS)}
+        return observations, rewards, terminated, truncated, info
+
+    def _begin_episodes(self, chosen: np.ndarray, states: np.ndarray) -> None:
+        self._states[:, chosen] = states.T[:3]
+        self._clear[chosen] = states[:, 3] if self._model.bursty else True
+        left = link.UNBOUNDED if self._trace is None else len(self._trace) - self._positions[chosen]
+        self._ends[chosen] = self._clock + np.minimum(self._time_limit, left)
+        self._first_end = int(self._ends.min())

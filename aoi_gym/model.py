@@ -1,0 +1,183 @@
+"""The model: its parameters, its transition rule and its cost.
+
+A state is (δ, d, l): the age at the monitor, the age of the update in flight, and how many of
+its symbols have been delivered. On a Markov channel the last slot's outcome is a fourth entry.
+
+`advance` and `slot_cost` never branch on the state, so the same lines serve Python integers,
+NumPy arrays and compiled kernels.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._checks import number_in, whole_number
+
+MAX_K = 100_000
+MAX_START_AGE = 2**53  # larger ages are not exact as rewards
+
+
+def advance(k: int, age: Any, d: Any, l: Any, action: Any, useful: Any) -> tuple[Any, ...]:
+    """Return (δ, d, l, sent, decoded) after one slot.
+
+    `useful` says whether a symbol sent in this slot would arrive and tell something new.
+    """
+    sent = (action == 1) | (d > 0)
+    kept = 1 - action
+    d = d * kept + sent
+    l = l * kept + (sent & useful)
+    decoded = l == k
+    pending = 1 - decoded
+    return (age + 1) * pending + d * decoded, d * pending, l * pending, sent, decoded
+
+
+def slot_cost(age: Any, sent: Any, energy_price: float, exponent: float, deadline: int) -> Any:
+    """The cost of a slot that starts at `age`. A `deadline` of 0 stands for none."""
+    if deadline:
+        return (age > deadline) + energy_price * sent
+    if exponent == 1.0:
+        return age + energy_price * sent
+    return age**exponent + energy_price * sent
+
+
+@dataclass(frozen=True)
+class Model:
+    """One problem. The defaults are the paper's model at k = 5, p = 0.5.
+
+    Attributes:
+        k: Symbols needed to decode an update.
+        p: Probability that a symbol is delivered; None on a Markov channel.
+        p_after_success: With `p_after_erasure`, a two-state Markov channel in place of `p`.
+        field_size: q of a random linear fountain code over GF(q); None is an ideal code.
+        energy_price: Added to the cost of each slot in which a symbol is sent.
+        age_exponent: The cost of a slot is δ to this power.
+        deadline: The cost of a slot is 1 when δ exceeds this, and 0 otherwise.
+    """
+
+    k: int = 5
+    p: float | None = None
+    p_after_success: float | None = None
+    p_after_erasure: float | None = None
+    field_size: int | None = None
+    energy_price: float = 0.0
+    age_exponent: float = 1.0
+    deadline: int | None = None
+
+    def __post_init__(self) -> None:
+        clean: dict[str, Any] = {
+            "k": whole_number("k", self.k, 1, MAX_K),
+            "energy_price": number_in("energy_price", self.energy_price, "[0, 1e12]"),
+            "age_exponent": number_in("age_exponent", self.age_exponent, "(0, 8]"),
+        }
+        if self.p_after_success is None and self.p_after_erasure is None:
+            clean["p"] = number_in("p", 0.5 if self.p is None else self.p, "(0, 1]")
+        elif self.p is not None:
+            raise ValueError(f"p={self.p!r} excludes p_after_success and p_after_erasure")
+        elif self.p_after_success is None or self.p_after_erasure is None:
+            raise ValueError("a Markov channel needs both p_after_success and p_after_erasure")
+        else:
+            for name in ("p_after_success", "p_after_erasure"):
+                clean[name] = number_in(name, getattr(self, name), "(0, 1]")
+        if self.field_size is not None:
+            clean["field_size"] = _prime_power("field_size", self.field_size)
+        if self.deadline is not None:
+            clean["deadline"] = whole_number("deadline", self.deadline, 1, MAX_START_AGE)
+            if self.age_exponent != 1:
+                raise ValueError(
+                    f"deadline={self.deadline} excludes age_exponent={self.age_exponent}"
+                )
+        for name, value in clean.items():
+            object.__setattr__(self, name, value)
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} = {value:.10g}" for name, value in self.keywords.items())
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """What to pass to `gym.make`, `solve` or `evaluate` to get this problem."""
+        values = {field: getattr(self, field.name) for field in fields(self)}
+        return {f.name: v for f, v in values.items() if f.name == "k" or v != f.default}
+
+    @property
+    def variants(self) -> list[str]:
+        """The keywords by which this problem departs from the paper's."""
+        return [name for name in self.keywords if name not in ("k", "p")]
+
+    @property
+    def bursty(self) -> bool:
+        return self.p is None
+
+    @property
+    def start(self) -> tuple[int, ...]:
+        """The state after a reset: a fresh update has just been decoded."""
+        return (self.k, 0, 0, 1) if self.bursty else (self.k, 0, 0)
+
+    @cached_property
+    def _delivery(self) -> np.ndarray:
+        """P(delivered) after an erasure and after a success."""
+        return np.array([self.p or self.p_after_erasure, self.p or self.p_after_success])
+
+    @cached_property
+    def _novelty(self) -> np.ndarray:
+        """For each l, the probability that a delivered symbol raises it."""
+        if self.field_size is None:
+            return np.ones(self.k)
+        return 1.0 - float(self.field_size) ** np.arange(-self.k, 0)
+
+    @cached_property
+    def _pricing(self) -> tuple[float, float, int]:
+        """The last three arguments of `slot_cost`."""
+        return self.energy_price, self.age_exponent, self.deadline or 0
+
+    def cost(self, age: Any, sent: Any = False) -> Any:
+        """The cost of slots that start at `age`."""
+        return slot_cost(age, sent, *self._pricing)
+
+    def outcomes(
+        self, states: np.ndarray, actions: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield (probabilities, next states) for a useful, a useless and an erased symbol."""
+        age, d, l = states.T[:3]
+        chance = self._delivery[states[:, 3] if self.bursty else np.ones_like(age)]
+        novelty = self._novelty[l * (1 - actions)]
+        for probability, delivered, useful in [
+            (chance * novelty, 1, True),
+            (chance * (1 - novelty), 1, False),
+            (1 - chance, 0, False),
+        ]:
+            columns = advance(self.k, age, d, l, actions, useful)[:3]
+            channel = [np.full_like(age, delivered)] if self.bursty else []
+            yield probability, np.column_stack([*columns, *channel])
+
+
+def checked_states(states: Any, k: int, bursty: bool) -> np.ndarray:
+    """Return `states` as integers, or raise an error that names the first invalid one."""
+    form = "(δ, d, l, last outcome 0 or 1)" if bursty else "(δ, d, l)"
+    rule = f"a state is whole numbers {form} with δ ≥ d + k, 0 ≤ l ≤ d and l < k = {k}"
+    try:
+        values = np.asarray(states, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.empty(0)
+    if values.shape[-1:] != (3 + bursty,):
+        raise ValueError(f"invalid state {states!r}: {rule}")
+    age, d, l = values[..., 0], values[..., 1], values[..., 2]
+    valid = (values == np.floor(values)).all(axis=-1) & (age < MAX_START_AGE)
+    valid &= (age >= d + k) & (l >= 0) & (l <= d) & (l < k)
+    if bursty:
+        valid &= np.isin(values[..., 3], (0, 1))
+    if not valid.all():
+        raise ValueError(f"invalid state {tuple(np.asarray(states)[~valid][0].tolist())}: {rule}")
+    return values.astype(np.int64)
+
+
+def _prime_power(name: str, value: Any) -> int:
+    size = rest = whole_number(name, value, 2, 2**32)
+    prime = next((n for n in range(2, int(size**0.5) + 1) if size % n == 0), size)
+    while rest % prime == 0:
+        rest //= prime
+    if rest != 1:
+        raise ValueError(f"{name} must be a prime power, such as 2 or 256, got {value!r}")
+    return size

@@ -1,0 +1,87 @@
+"""Policy files: a NumPy archive of plain arrays, read without unpickling."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._checks import whole_number
+from aoi_gym._files import write_files
+from aoi_gym.model import MAX_K, Model
+from aoi_gym.policies import StoredPolicy, TablePolicy, ThresholdPolicy, check_fit
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2**29  # once unpacked
+
+
+def save_policy(path: str | Path, policy: StoredPolicy) -> None:
+    """Write a policy atomically. For any other callable, see `TablePolicy.from_policy`."""
+    write_files(Path(path).parent, {Path(path).name: policy_bytes(policy)})
+
+
+def policy_bytes(policy: StoredPolicy) -> bytes:
+    arrays: dict[str, Any]
+    if isinstance(policy, TablePolicy):
+        arrays = {"actions": policy.actions, "max_age": policy.max_age, "bursty": policy.bursty}
+    elif isinstance(policy, ThresholdPolicy):
+        arrays = {"tau": policy.tau}
+    else:
+        raise TypeError(f"only a TablePolicy or ThresholdPolicy can be saved, got {policy!r}")
+    if policy.k is not None:
+        arrays["k"] = policy.k
+    if policy.model is not None:
+        arrays["model"] = json.dumps(policy.model.keywords)
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, aoi_gym_policy_format=FORMAT_VERSION, **arrays)
+    return buffer.getvalue()
+
+
+def load_policy(path: str | Path) -> StoredPolicy:
+    """Read a policy that `save_policy` or a training run wrote."""
+    with Path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _policy(_arrays(archive))
+        except KeyError as error:
+            raise ValueError(f"{path} is not an aoi-gym policy: it has no {error}") from error
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"cannot load the policy {path}: {error}") from error
+        except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
+            raise ValueError(f"{path} is damaged, or is not a policy file ({error})") from error
+
+
+def _arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    size = sum(member.file_size for member in archive.infolist())
+    if size > MAX_BYTES:
+        raise ValueError(f"it unpacks to {size:,} bytes; the limit is {MAX_BYTES:,}")
+    arrays = {}
+    for name in archive.namelist():
+        if name.endswith(".npy"):
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(
+                    member, allow_pickle=False
+                )
+                member.read()  # the checksum is tested at the end of a member
+    return arrays
+
+
+def _policy(arrays: dict[str, np.ndarray]) -> StoredPolicy:
+    version = whole_number("the format version", arrays["aoi_gym_policy_format"].item(), 1)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"its format version {version} is newer than {FORMAT_VERSION}; upgrade aoi-gym"
+        )
+    model = Model(**json.loads(arrays["model"].item())) if "model" in arrays else None
+    policy: StoredPolicy
+    if "tau" in arrays:
+        k = whole_number("k", arrays["k"].item(), 1, MAX_K) if "k" in arrays else None
+        policy = ThresholdPolicy(arrays["tau"], k, model)
+    else:
+        k, max_age, bursty = (arrays[name].item() for name in ("k", "max_age", "bursty"))
+        policy = TablePolicy(arrays["actions"], k, max_age, bursty, model)
+    if model is not None:
+        check_fit(policy, model.k, model.bursty)
+    return policy

@@ -1,0 +1,56 @@
+"""The valid states up to an age, numbered in order of (δ, d, l, last outcome)."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._checks import whole_number
+from aoi_gym.model import MAX_K
+
+MAX_STATES = 20_000_000
+
+
+def state_index(layout: tuple[Any, ...], age: Any, d: Any, l: Any, last: Any) -> Any:
+    """The number of a state, after capping δ at the last age and d at k less."""
+    k, max_age, channels, before_age, before_d = layout
+    place = before_age[np.minimum(age, max_age) - k] + before_d[np.minimum(d, max_age - k)] + l
+    return place * channels + last * (channels - 1)
+
+
+class StateSpace:
+    """The paper's truncated state space: δ ≤ max_age, and so d ≤ max_age − k."""
+
+    def __init__(self, k: int, max_age: int, bursty: bool = False) -> None:
+        self.k = k = whole_number("k", k, 1, MAX_K)
+        # Below 2k, a capped state could have l > d.
+        self.max_age = whole_number(f"the last age for k = {k}", max_age, 2 * k, 10 * MAX_K)
+        self.bursty = bool(bursty)
+        self._per_d = np.minimum(np.arange(1, self.max_age - k + 2), k)
+        self._per_age = np.cumsum(self._per_d)
+        self.size = int(self._per_age.sum()) * (1 + self.bursty)
+        if self.size > MAX_STATES:
+            raise ValueError(
+                f"k = {k} with ages up to {max_age:,} has {self.size:,} states; "
+                f"the limit for a table is {MAX_STATES:,}"
+            )
+        before_age = np.cumsum(self._per_age) - self._per_age
+        self.layout = (k, self.max_age, 1 + self.bursty, before_age, self._per_age - self._per_d)
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """Every state, one a row."""
+        before_age, before_d = self.layout[3:]
+        layer = np.repeat(np.arange(len(before_age)), self._per_age)
+        place = np.arange(len(layer)) - before_age[layer]
+        d = np.repeat(np.arange(len(before_d)), self._per_d)[place]
+        states = np.column_stack([layer + self.k, d, place - before_d[d]])
+        if self.bursty:
+            return np.column_stack([np.repeat(states, 2, axis=0), np.tile([0, 1], len(states))])
+        return states
+
+    def index(self, states: Any) -> Any:
+        """The rows of `states`; one past the last age gets its capped twin's."""
+        states = np.asarray(states)
+        last = states[..., 3] if self.bursty else 0
+        return state_index(self.layout, states[..., 0], states[..., 1], states[..., 2], last)

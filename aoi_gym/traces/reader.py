@@ -1,0 +1,1 @@
+checked_trace = read_trace = None

@@ -1,0 +1,107 @@
+"""The paper's capped model as plain matrices, for the reference solvers and for other tools."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from aoi_gym._files import write_files
+from aoi_gym.baselines._adapters import problem
+from aoi_gym.baselines._service import Service
+from aoi_gym.state_space import StateSpace
+
+
+class CappedModel:
+    """The finite MDP in which δ stops at `cap`, and d at `cap` − k.
+
+    A cap makes the optimum too low. The default one is large enough for about nine digits.
+
+    Attributes:
+        states: One state a row; row `start` is the one after a reset.
+        transitions: For each action, a sparse matrix [state, next state].
+        costs: [state, action].
+    """
+
+    def __init__(self, env: Any = None, *, cap: int | None = None, **keywords: Any) -> None:
+        self.model = model = problem(env, keywords)
+        if cap is None:
+            service = Service(model)
+            idling = (model.energy_price * service.remaining.max()) ** 0.5
+            cap = service.quantile(1e-11) + int(2 * (service.remaining.max() + idling))
+            cap = max(cap, (model.deadline or 0) + model.k + 1)
+        self._space = StateSpace(model.k, cap, model.bursty)
+        self.cap, self.states = self._space.max_age, self._space.states
+        self.start = int(self.index(model.start))
+        age, d = self.states.T[:2]
+        self.costs = np.column_stack([model.cost(age, d > 0), model.cost(age, np.ones_like(d))])
+        self.transitions = self._transitions(0), self._transitions(1)
+
+    def index(self, states: Any) -> Any:
+        """The rows of `states`, after capping them."""
+        return self._space.index(states)
+
+    def save_prism(self, path: str | Path) -> None:
+        """Write the model in the PRISM language. Its optimum is the property `Rmin=? [LRA]`."""
+        write_files(Path(path).parent, {Path(path).name: self._prism()})
+
+    def _transitions(self, action: int) -> sparse.csr_matrix:
+        size = len(self.states)
+        outcomes = list(self.model.outcomes(self.states, np.full(size, action)))
+        chances = np.concatenate([chance for chance, _ in outcomes])
+        targets = np.concatenate([self.index(after) for _, after in outcomes])
+        sources = np.tile(np.arange(size), len(outcomes))
+        matrix = sparse.csr_matrix((chances, (sources, targets)), shape=(size, size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _prism(self) -> str:
+        model, k, cap = self.model, self.model.k, self.cap
+        after_erasure, after_success = model._delivery.tolist()
+
+        def moves(next_d: str, held: str) -> str:
+            novel = f"(1 - pow({float(model.field_size)}, {held} - k))" if model.field_size else "1"
+            decoded = f"({held} = k - 1)"
+            kept = f"(age' = older) & (d' = min({next_d}, cap - k)) & (l' = {held})"
+            raised = (
+                f"(age' = {decoded} ? {next_d} : older) "
+                f"& (d' = {decoded} ? 0 : min({next_d}, cap - k)) & (l' = {decoded} ? 0 : {held} + 1)"
+            )
+            return branches(
+                (f"p * {novel}", raised, 1), (f"p * (1 - {novel})", kept, 1), ("1 - p", kept, 0)
+            )
+
+        def branches(*outcomes: tuple[str, str, int]) -> str:
+            return "\n    + ".join(
+                f"({chance}) : {update}" + f" & (last' = {last})" * model.bursty
+                for chance, update, last in outcomes
+            )
+
+        p = f"last = 1 ? {after_success!r} : {after_erasure!r}" if model.bursty else repr(model.p)
+        cost = f"pow(1.0 * age, {model.age_exponent!r})" if model.age_exponent != 1 else "age"
+        if model.deadline:
+            cost = f"(age > {model.deadline} ? 1 : 0)"
+        waits = branches(("p", "(age' = older)", 1), ("1 - p", "(age' = older)", 0))
+        lines = [
+            f"// aoi-gym: {model}, with the age capped at {cap}. Check Rmin=? [LRA].",
+            "mdp",
+            f"const int k = {k};",
+            f"const int cap = {cap};",
+            f"formula p = {p};",
+            "formula older = min(age + 1, cap);",
+            "module link",
+            "  age : [k..cap] init k;",
+            "  d : [0..cap - k] init 0;",
+            "  l : [0..k] init 0;",
+            *["  last : [0..1] init 1;"] * model.bursty,
+            f"  [start] true ->\n      {moves('1', '0')};",
+            f"  [keep] d > 0 ->\n      {moves('d + 1', 'l')};",
+            f"  [idle] d = 0 ->\n      {waits};",
+            "endmodule",
+            'rewards "cost"',
+            f"  [start] true : {cost} + {model.energy_price!r};",
+            f"  [keep] true : {cost} + {model.energy_price!r};",
+            f"  [idle] true : {cost};",
+            "endrewards",
+        ]
+        return "\n".join(lines) + "\n"

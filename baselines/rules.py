@@ -1,0 +1,65 @@
+"""Rules that need no solver, and their average ages on the paper's model in closed form."""
+
+import math
+
+import numpy as np
+from scipy.special import betainc
+
+from aoi_gym._checks import whole_number
+from aoi_gym.model import Model
+from aoi_gym.policies import Policy, ThresholdPolicy
+
+persistent = ThresholdPolicy([[1, 0]])
+"""Start an update only when none is in flight."""
+
+restart = ThresholdPolicy([[1]])
+"""Start a new update whenever no symbol of the current one has been delivered."""
+
+
+def persistent_age(k: int = 5, p: float = 0.5) -> float:
+    Model(k, p)
+    return (3 * k + 1) / (2 * p) - 1
+
+
+def restart_age(k: int = 5, p: float = 0.5) -> float:
+    Model(k, p)
+    return (3 * k - 1) / (2 * p)
+
+
+def fixed_redundancy(n: int) -> Policy:
+    """Start an update every n slots, whatever became of the last one.
+
+    It gives the ages of a source without feedback. That source would go on sending after the
+    update is decoded, where this one idles, so their energy differs.
+    """
+    n = whole_number("n", n, 1)
+
+    def policy(observation: np.ndarray) -> np.ndarray:
+        states = np.asarray(observation)
+        since_start = np.where(states[..., 1] == 0, states[..., 0], states[..., 1])
+        return (since_start >= n).astype(np.int64)
+
+    return policy
+
+
+def fixed_redundancy_age(n: int, k: int = 5, p: float = 0.5) -> float:
+    """The average age with n symbols an update, decoded as soon as k have arrived."""
+    k = Model(k, p).k
+    return float(_fixed_redundancy_ages(np.array(whole_number("n", n, k)), k, p))
+
+
+def best_fixed_redundancy(k: int = 5, p: float = 0.5) -> tuple[int, float]:
+    """The best n, and its average age."""
+    k = Model(k, p).k
+    # The age is at least n/2, and below 6k/p at n = 2k/p, so the best n lies within this range.
+    longest = whole_number("the range of n, 12 k / p,", math.ceil(12 * k / p), 1, 10**7)
+    ages = _fixed_redundancy_ages(np.arange(k, longest + 1), k, p)
+    return k + int(ages.argmin()), float(ages.min())
+
+
+def _fixed_redundancy_ages(n: np.ndarray, k: int, p: float) -> np.ndarray:
+    # With T the slot of the k-th delivery: P(T ≤ n), and the mean of T over those updates.
+    decoded = betainc(k, n - k + 1, p)
+    with np.errstate(all="ignore"):
+        delay = k / p * betainc(k + 1, n - k + 1, p) / decoded
+        return np.where(decoded > 0, n / decoded - (n + 1) / 2 + delay, np.inf)

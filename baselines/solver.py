@@ -1,0 +1,84 @@
+"""The optimum of the uncapped problem."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.baselines._adapters import problem
+from aoi_gym.baselines._long_run import long_run
+from aoi_gym.baselines._policy_iteration import optimise
+from aoi_gym.baselines.thresholds import Thresholds
+from aoi_gym.model import Model
+from aoi_gym.policies import ThresholdPolicy
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The optimum of `model`.
+
+    Attributes:
+        average_cost: The optimal cost per slot; in the paper's model, the average age.
+        lower_bound: With `upper_bound`, encloses the optimal cost of the uncapped problem.
+        policy: An optimal policy, defined in every state.
+        max_age: `thresholds` covers δ up to this.
+    """
+
+    model: Model
+    average_cost: float
+    lower_bound: float
+    upper_bound: float
+    policy: ThresholdPolicy = field(repr=False)
+    max_age: int
+
+    @cached_property
+    def average_age(self) -> float:
+        if self.model._pricing == Model()._pricing:  # the cost is the age
+            return self.average_cost
+        return long_run(self.policy, self.model).average_age
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return Thresholds(self.policy, self.model.k, self.max_age, self.model.bursty)
+
+
+def solve(env: Any = None, **keywords: Any) -> Solution:
+    """Solve the problem of an env, a `Model`, or the keywords that `gym.make` takes."""
+    model = problem(env, keywords)
+    if model.deadline and model.deadline < model.k:  # even a fresh update is late
+        return _always_late(model)
+    optimum = optimise(model)
+    gain, lower, upper = optimum.values.gain, optimum.lower, optimum.upper
+    if model.deadline and gain >= 1 and model.energy_price:  # no update is worth its energy
+        return _always_late(model, min(lower, 1.0))
+    if upper - lower > 1e-7 * gain + 1e-11:
+        warnings.warn(
+            f"rounding leaves the bounds for {model} at {lower!r} and {upper!r}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    policy = _policy(optimum.rule, model)
+    # On a Markov channel, the lattice's edge also bends the thresholds of the ages just before it.
+    max_age = (len(policy.tau) - 1) * (3 if model.bursty else 4) // 4
+    return Solution(model, max(gain, lower), lower, max(upper, lower), policy, max_age)
+
+
+def _policy(rule: np.ndarray, model: Model) -> ThresholdPolicy:
+    tau = rule[:, :, 0].transpose(2, 0, 1)
+    tau = np.concatenate([np.repeat(tau[:1], model.k, axis=0), tau])  # no start is below k
+    if model.bursty:
+        return ThresholdPolicy(tau, model.k, model)
+    tau = tau[..., 0]
+    if not model.variants:
+        # Past the last age the lattice's edge bends τ down, where by Theorem 4 it cannot fall.
+        ages = np.arange(len(tau))
+        np.copyto(tau, np.maximum.accumulate(tau, axis=1), where=ages[:, None] > ages[::-1])
+    return ThresholdPolicy(tau, model.k, model)
+
+
+def _always_late(model: Model, lower: float = 1.0) -> Solution:
+    """Every slot misses the deadline. Stay silent if energy has a price, or else restart."""
+    policy = ThresholdPolicy([[0 if model.energy_price else 1]], model.k, model)
+    return Solution(model, 1.0, lower, 1.0, policy, 2 * model.k)

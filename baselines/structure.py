@@ -1,0 +1,155 @@
+"""The paper's structural results, checked on any policy or value function.
+
+Each theorem says that preempting in one state implies preempting in another, or the same of
+continuing. Each lemma says that one state's value is at most another's.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.baselines._adapters import policy_and_problem, problem
+from aoi_gym.baselines._long_run import long_run, occupancy
+from aoi_gym.baselines._service import Service
+from aoi_gym.baselines.value_iteration import CappedSolution
+from aoi_gym.state_space import StateSpace
+
+# If the policy takes this action in (δ, d, l), it takes the same one this step away.
+IMPLICATIONS = {
+    "Theorem 1": (1, (0, 1, 0)),
+    "Theorem 2": (0, (0, 0, 1)),
+    "Theorem 3": (0, (1, 1, 1)),
+    "Theorem 4": (1, (1, 1, 0)),  # τ rises with d; that τ exists is Theorem 2
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    """The states in which one result's conclusion fails.
+
+    `time_share` is the share of slots that the policy spends in them. It is None for a value
+    function, and for a policy that starves.
+    """
+
+    violations: np.ndarray
+    time_share: float | None = None
+
+    @property
+    def passed(self) -> bool:
+        return not len(self.violations)
+
+
+@dataclass(frozen=True)
+class StructureReport:
+    """`checks` by name, such as "Theorem 1", over the states with δ ≤ `max_age`."""
+
+    checks: dict[str, Check]
+    max_age: int
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        checks = {
+            name: {"violations": len(check.violations), "time_share": check.time_share}
+            for name, check in self.checks.items()
+        }
+        return {"passed": self.passed, "max_age": self.max_age, "checks": checks}
+
+
+def check_structure(
+    policy: Any, env: Any = None, *, max_age: int | None = None, **keywords: Any
+) -> StructureReport:
+    """Check Corollaries 1 and 2 and Theorems 1 to 4. Takes what `evaluate` takes.
+
+    `max_age` defaults to a table's last age, or else to one that is rarely passed. The results
+    are proved for the paper's model only; on a variant, an optimal policy may fail them.
+    """
+    policy, model = policy_and_problem(policy, env, keywords)
+    if max_age is None:
+        max_age = getattr(policy, "max_age", None) or Service(model).quantile(1e-6) + 2 * model.k
+    space = StateSpace(model.k, max_age, model.bursty)
+    states = space.states
+    actions, d, l = policy(states), states[:, 1], states[:, 2]
+    failures = {
+        "Corollary 1": np.flatnonzero((d == 0) & (actions == 0)),
+        "Corollary 2": np.flatnonzero((d > 0) & (l == 0) & (actions == 0)),
+    }
+    for name, (action, step) in IMPLICATIONS.items():
+        premise, conclusion = in_flight_pairs(space, step)
+        failures[name] = conclusion[(actions[premise] == action) & (actions[conclusion] != action)]
+    failures["Theorem 4"] = np.union1d(failures["Theorem 4"], failures["Theorem 2"])
+
+    shares: np.ndarray | None = np.zeros(len(states))
+    if any(map(len, failures.values())):
+        run, shares = long_run(policy, model), None
+        if math.isfinite(run.average_age):
+            grid = occupancy(policy, model, max(run.reach, max_age))
+            shares = grid[d, states[:, 3] if model.bursty else 0, l, states[:, 0] - d - model.k]
+    checks = {
+        name: Check(states[rows], None if shares is None else float(shares[rows].sum()))
+        for name, rows in failures.items()
+    }
+    return StructureReport(checks, space.max_age)
+
+
+def check_values(
+    values: CappedSolution | Callable[[np.ndarray], Any],
+    *,
+    k: int | None = None,
+    max_age: int | None = None,
+    tolerance: float = 1e-9,
+) -> StructureReport:
+    """Check Lemmas 1 to 5 on a solution, or on a function from states (n, 3) to costs-to-go.
+
+    A function needs `k` and `max_age`. `tolerance` is relative to the values' range.
+    """
+    if isinstance(values, CappedSolution):
+        model, max_age, values = values.mdp.model, max_age or values.mdp.cap, values.value
+    elif k is None or max_age is None:
+        raise TypeError("check_values needs k and max_age for a value function")
+    else:
+        model = problem(None, {"k": k})
+    space = StateSpace(model.k, max_age, model.bursty)
+    states = space.states
+    value = np.asarray(values(states), float)
+    if value.shape != (len(states),) or not np.isfinite(value).all():
+        raise ValueError("a value function must give one finite number for each row of states")
+
+    resting = states.copy()
+    resting[:, 1:3] = 0
+    almost = np.flatnonzero((states[:, 2] == model.k - 1) & (states[:, 1] >= model.k))
+    decoded = resting[almost]
+    decoded[:, 0] = states[almost, 1]
+    # For each lemma, the rows that should have the lower value, and the higher.
+    orders = {
+        "Lemma 1": _pairs(space, (1, 0, 0)),
+        "Lemma 2": _pairs(space, (0, 1, 0)),
+        "Lemma 3": (np.arange(len(states)), space.index(resting)),
+        "Lemma 4": (space.index(decoded), almost),
+        "Lemma 5": _pairs(space, (0, 0, 1))[::-1],
+    }
+    checks = {}
+    for name, (lower, higher) in orders.items():
+        wrong = value[lower] > value[higher] + tolerance * np.ptp(value)
+        checks[name] = Check(states[(lower if name in ("Lemma 3", "Lemma 5") else higher)[wrong]])
+    return StructureReport(checks, space.max_age)
+
+
+def in_flight_pairs(space: StateSpace, step: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the states with d > 0 from which `step` leads to a state, and that state's."""
+    here, there = _pairs(space, step)
+    in_flight = space.states[here, 1] > 0
+    return here[in_flight], there[in_flight]
+
+
+def _pairs(space: StateSpace, step: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    moved = space.states.copy()
+    moved[:, :3] += step
+    age, d, l = moved.T[:3]
+    valid = (age <= space.max_age) & (age >= d + space.k) & (l <= d) & (l < space.k)
+    return np.flatnonzero(valid), space.index(moved[valid])

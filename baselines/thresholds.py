@@ -1,0 +1,86 @@
+"""A policy read as thresholds, in the paper's form and as the ages at which it drops."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._checks import whole_number
+from aoi_gym._files import csv_text, json_text, write_files
+from aoi_gym.policies import Policy, ThresholdPolicy, batched, check_fit
+
+FORMAT_VERSION = 1
+
+
+class Thresholds:
+    """The thresholds of any policy, in the states with δ ≤ `max_age`.
+
+    `start_age` is the paper's δ0 = δ − d. `last` is the last slot's outcome, on a Markov channel.
+    """
+
+    def __init__(self, policy: Policy, k: int, max_age: int, bursty: bool = False) -> None:
+        check_fit(policy, k, bursty)
+        self._policy, self._bursty = batched(policy), bursty
+        self.k = whole_number("k", k, 1)
+        self.max_age = whole_number("max_age", max_age, k)
+
+    def tau(self, d: int, start_age: int, last: int = 1) -> int:
+        """τ(d, δ0): the fewest symbols with which an update of age d is kept.
+
+        At d = 0 it is 1 if the source starts an update, and 0 if it idles.
+        """
+        taus = self._taus(start_age, last)
+        return int(taus[whole_number(f"d (at start_age {start_age})", d, 0, len(taus) - 1)])
+
+    def drop_ages(self, start_age: int, last: int = 1) -> list[int | None]:
+        """For each l, the first d at which an update is dropped; None if not by `max_age`."""
+        starts = self._starts(start_age, last)
+        starts[0] = False
+        return [int(d) if d else None for d in starts.argmax(axis=0)]
+
+    def save(self, path: str | Path) -> None:
+        """Write both forms as .csv or .json, by the path's ending."""
+        path = Path(path)
+        if path.suffix.lower() == ".json":
+            head = {"format_version": FORMAT_VERSION, "k": self.k, "max_age": self.max_age}
+            text = json_text(head | {"thresholds": list(self._records())})
+        elif path.suffix.lower() == ".csv":
+            header = ["format_version", "form", "start_age", "last_outcome", "d", "l"]
+            text = csv_text(header, ([FORMAT_VERSION, *row] for row in self._rows()))
+        else:
+            raise ValueError(f"thresholds are saved as .csv or .json, got {path.name!r}")
+        write_files(path.parent, {path.name: text})
+
+    def _records(self) -> Iterator[dict[str, Any]]:
+        for age in range(self.k, self.max_age + 1):
+            for last in (0, 1) if self._bursty else (1,):
+                yield {
+                    "start_age": age,
+                    "last_outcome": last if self._bursty else None,
+                    "tau": self._taus(age, last).tolist(),
+                    "drop_ages": self.drop_ages(age, last),
+                }
+
+    def _rows(self) -> Iterator[list[Any]]:
+        for record in self._records():
+            place = record["start_age"], record["last_outcome"]
+            yield from (["tau", *place, d, l] for d, l in enumerate(record["tau"]))
+            yield from (["drop", *place, d, l] for l, d in enumerate(record["drop_ages"]))
+
+    def _taus(self, start_age: int, last: int) -> np.ndarray:
+        return np.logical_and.accumulate(self._starts(start_age, last), axis=1).sum(axis=1)
+
+    def _starts(self, start_age: int, last: int) -> np.ndarray:
+        """[d, l]: whether the state is valid and the policy starts a new update in it."""
+        start_age = whole_number("start_age", start_age, self.k, self.max_age)
+        last = whole_number("last", last, 0, 1)
+        depths = np.arange(self.max_age - start_age + 1)
+        starts = np.arange(self.k) <= depths[:, None]
+        if isinstance(self._policy, ThresholdPolicy):
+            tau = self._policy._tau_at(start_age, depths, last)
+            return starts & (np.arange(self.k) < tau[:, None])
+        d, l = np.nonzero(starts)
+        states = np.column_stack([start_age + d, d, l, np.full_like(d, last)])
+        starts[d, l] = self._policy(states[:, : 3 + self._bursty])
+        return starts

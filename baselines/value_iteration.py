@@ -1,0 +1,166 @@
+"""Value iteration on the capped model: slow, short, and the reference for everything else.
+
+With Q(s, a) = cost(s, a) + α E[V(s')], each sweep sets V(s) = min_a Q(s, a). For α = 1 the values
+grow without bound, so V at the start state is subtracted. In both cases the smallest and the
+largest change of a sweep enclose what is still to come, which gives the rule for stopping.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._checks import number_in, whole_number
+from aoi_gym._jit import compiled, inlined
+from aoi_gym.baselines.capped import CappedModel
+from aoi_gym.model import checked_states
+from aoi_gym.policies import TablePolicy
+
+STEP = 0.9  # a step short of 1 lets a periodic chain, as at p = 1, converge
+
+
+@dataclass(frozen=True)
+class CappedSolution:
+    """A solution of `mdp`. Values are costs, in the order of `mdp.states`.
+
+    Attributes:
+        q_values: [state, action].
+        average_cost: Of the capped model, so below the true optimum; None if discounted.
+    """
+
+    mdp: CappedModel = field(repr=False)
+    values: np.ndarray = field(repr=False)
+    q_values: np.ndarray = field(repr=False)
+    policy: TablePolicy = field(repr=False)
+    average_cost: float | None
+    iterations: int
+
+    def value(self, states: Any) -> Any:
+        """V of one state or of many."""
+        model = self.mdp.model
+        return self.values[self.mdp.index(checked_states(states, model.k, model.bursty))]
+
+
+def relative_value_iteration(
+    env: Any = None, *, tolerance: float = 1e-11, max_iterations: int = 100_000, **keywords: Any
+) -> CappedSolution:
+    """Minimise the average cost. Takes a `CappedModel`, or what that takes, `cap` included."""
+    mdp = _capped(env, keywords)
+    return _iterate(mdp, _plain_sweep(mdp, 1.0), 1.0, tolerance, max_iterations)
+
+
+def discounted_value_iteration(
+    env: Any = None,
+    *,
+    alpha: float,
+    tolerance: float = 1e-11,
+    max_iterations: int = 100_000,
+    **keywords: Any,
+) -> CappedSolution:
+    """Minimise the total cost, discounted by `alpha` a slot."""
+    alpha, mdp = number_in("alpha", alpha, "(0, 1)"), _capped(env, keywords)
+    return _iterate(mdp, _plain_sweep(mdp, alpha), alpha, tolerance, max_iterations)
+
+
+def structured_value_iteration(
+    env: Any = None, *, tolerance: float = 1e-11, max_iterations: int = 100_000, **keywords: Any
+) -> CappedSolution:
+    """The paper's Algorithm 1, which compares the actions only where its theorems leave both open.
+
+    As printed it takes action 0 at l = 0, and would never send. Corollaries 1 and 2 require 1.
+    """
+    mdp = _capped(env, keywords)
+    if mdp.model.variants:
+        names = ", ".join(mdp.model.variants)
+        raise ValueError(f"Algorithm 1 rests on theorems that are not proved with {names}")
+    rows = [(matrix.indptr, matrix.indices, matrix.data) for matrix in mdp.transitions]
+    actions = np.zeros(len(mdp.states), np.int64)
+
+    def sweep(values: np.ndarray) -> np.ndarray:
+        return _structured_sweep(mdp.states, mdp.model.k, rows[0], rows[1], values, actions)
+
+    return _iterate(mdp, sweep, 1.0, tolerance, max_iterations, actions)
+
+
+def _capped(env: Any, keywords: dict[str, Any]) -> CappedModel:
+    return env if isinstance(env, CappedModel) and not keywords else CappedModel(env, **keywords)
+
+
+def _q_values(mdp: CappedModel, alpha: float, values: np.ndarray) -> list[np.ndarray]:
+    ahead = alpha * values
+    return [mdp.costs[:, a] + mdp.transitions[a] @ ahead for a in (0, 1)]
+
+
+def _plain_sweep(mdp: CappedModel, alpha: float) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda values: np.minimum(*_q_values(mdp, alpha, values))
+
+
+def _iterate(
+    mdp: CappedModel,
+    sweep: Callable[[np.ndarray], np.ndarray],
+    alpha: float,
+    tolerance: float,
+    max_iterations: int,
+    actions: np.ndarray | None = None,
+) -> CappedSolution:
+    tolerance = number_in("tolerance", tolerance, "(0, 1)")
+    values, iterations = np.zeros(len(mdp.states)), 0
+    while True:
+        change = sweep(values) - values
+        low, high, iterations = change.min(), change.max(), iterations + 1
+        if high - low <= tolerance * abs(high) + 1e-14:
+            break
+        if iterations >= whole_number("max_iterations", max_iterations, 1):
+            raise RuntimeError(f"value iteration did not converge in {max_iterations} iterations")
+        values += STEP * change
+        values -= values[mdp.start]
+    gain = float(low + high) / 2
+    if alpha < 1:
+        values += gain / (1 - alpha)
+    keep, start = _q_values(mdp, alpha, values)
+    if actions is None:
+        # A tie keeps the update in flight, unless it holds no symbol.
+        margin = 10 * tolerance * abs(gain)
+        actions = start < keep + np.where(mdp.states[:, 2] == 0, margin, -margin)
+    model = mdp.model
+    policy = TablePolicy(actions, model.k, mdp.cap, model.bursty, model)
+    q_values = np.column_stack([keep, start]) - (gain if alpha == 1 else 0.0)
+    return CappedSolution(mdp, values, q_values, policy, gain if alpha == 1 else None, iterations)
+
+
+@inlined
+def _expected(rows: tuple[np.ndarray, ...], state: int, values: np.ndarray) -> float:
+    starts, targets, chances = rows
+    total = 0.0
+    for entry in range(starts[state], starts[state + 1]):
+        total += chances[entry] * values[targets[entry]]
+    return total
+
+
+@compiled
+def _structured_sweep(
+    states: np.ndarray,
+    k: int,
+    keep: tuple[np.ndarray, ...],
+    start: tuple[np.ndarray, ...],
+    values: np.ndarray,
+    actions: np.ndarray,
+) -> np.ndarray:
+    updated = np.empty_like(values)
+    dropped_younger = np.zeros(k, np.bool_)
+    for s in range(len(states)):  # in order of δ, then d, then l
+        age, d, l = states[s, 0], states[s, 1], states[s, 2]
+        if d == 0:
+            dropped_younger[:] = False
+        if l == 0:
+            actions[s] = 1  # Corollaries 1 and 2
+        elif actions[s - 1] == 0:
+            actions[s] = 0  # Theorem 2: it is kept with fewer symbols
+        elif dropped_younger[l]:
+            actions[s] = 1  # Theorem 1
+        else:
+            actions[s] = _expected(start, s, values) < _expected(keep, s, values)
+        dropped_younger[l] = actions[s] == 1
+        updated[s] = age + _expected(start if actions[s] else keep, s, values)
+    return updated
