@@ -3,6 +3,7 @@
 from aoi_gym.baselines.capped import CappedModel
 from aoi_gym.baselines.evaluation import Evaluation, evaluate
 from aoi_gym.baselines.gap_split import split_gap
+from aoi_gym.baselines.replays import replay
 from aoi_gym.baselines.rules import (
     best_fixed_redundancy,
     fixed_redundancy,
@@ -37,6 +38,7 @@ __all__ = [
     "persistent",
     "persistent_age",
     "relative_value_iteration",
+    "replay",
     "restart",
     "restart_age",
     "simulate",

@@ -17,6 +17,7 @@ _TRANSPARENT = {
     *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "RecordEpisodeStatistics"),
     *("RecordVideo", "RenderCollection", "HumanRendering", "DictInfoToList", "NormalizeReward"),
     *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DummyVecEnv", "SB3VecEnv"),
+    *("SyncVectorEnv", "_Counted", "_VectorCounted"),
 }
 _WITH_MEMORY = {"TimeAwareObservation", "DelayObservation", "StickyAction"}
 
@@ -84,7 +85,7 @@ def _layers(env: Any) -> Iterator[Any]:
 
 def _is_transparent(layer: Any) -> bool:
     reward_only = isinstance(layer, gym.RewardWrapper | gym.vector.VectorRewardWrapper)
-    return reward_only or type(layer).__name__ in _TRANSPARENT | {"SyncVectorEnv"}
+    return reward_only or type(layer).__name__ in _TRANSPARENT
 
 
 def _is_bare(env: Any) -> bool:

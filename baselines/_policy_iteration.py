@@ -91,17 +91,19 @@ class Box:
         """Return the values of `rule`, and how often a slot it passes the reach."""
         flow, totals = _lattice.epochs(rule, *self.service.channel, self.costs, self.tolls)
         # Solve S + g · duration = cost + P S, with S = 0 for the youngest start and g in its place.
-        # The oldest starts are eliminated first, which keeps their tiny rates clear of rounding.
-        duration, cost, preempted_past, outlasted = totals[:, ::-1]
-        system = -flow[::-1, ::-1]
+        # The other starts are eliminated oldest first, which keeps rounding out of the tiny rates.
+        order = -np.arange(len(flow))
+        duration, cost, preempted_past, outlasted = totals[:, order]
+        system = np.roll(flow[::-1, ::-1], 1, axis=(0, 1))
+        np.negative(system, out=system)
         system.flat[:: len(system) + 1] += 1.0
-        system[-1] = duration
+        system[0] = duration
         factors, pivots, singular = lapack.dgetrf(system.T, overwrite_a=True)
         if singular:
             raise RuntimeError(f"policy iteration met a singular system for {self.model}")
-        start = lapack.dgetrs(factors, pivots, cost)[0][::-1]
+        start = lapack.dgetrs(factors, pivots, cost)[0][order]
         gain, start[0] = float(start[0]), 0.0
-        rates = lapack.dgetrs(factors, pivots, np.eye(1, len(flow), len(flow) - 1)[0], trans=1)[0]
+        rates = lapack.dgetrs(factors, pivots, np.eye(1, len(flow))[0], trans=1)[0]
         # Past a deadline all ages are alike, so restarting at the reach is exact.
         exits = outlasted if self.model.deadline else outlasted + preempted_past
         return Values(gain, start.reshape(-1, 1 + self.model.bursty).T), float(abs(rates) @ exits)
@@ -126,7 +128,7 @@ def optimise(model: Model, least_reach: int = 0) -> Optimum:
         max(2 * model.k, 1.55 * mean, model.deadline or 0) + 1 + (0 if model.deadline else idling)
     )
     # A poor channel passes the reach many times once it has, and each time costs more.
-    tail = max(1e-12 * float(model._delivery.min()) ** 3, 1e-18)
+    tail = max(1e-12 * float(model._delivery.min()) ** 3, 1e-17)
     reach = int(max(floor, service.quantile(tail), MIN_REACH, least_reach))
     check_size(model, reach)
 

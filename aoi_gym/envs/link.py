@@ -15,7 +15,7 @@ UNBOUNDED = 2**62  # an int64 Box with an infinite bound cannot be sampled once 
 
 
 def configure(
-    keywords: dict[str, Any], trace: Any = None, bursty: bool = False
+    trace: Any = None, bursty: bool = False, **keywords: Any
 ) -> tuple[Model, np.ndarray | None]:
     """Return the model and the trace that an env's arguments describe."""
     if trace is not None:

@@ -1,0 +1,81 @@
+"""The agents by name: ours, and a user's as `module:name`. Nothing heavy is imported here."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from aoi_gym.agents import settings as s
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One of our agents. `function` is "module:name" within this package."""
+
+    function: str
+    steps: int
+    settings: type[s.Settings]
+    preset: dict[str, Any] = field(default_factory=dict)
+    knows: str = "nothing"
+    paper_only: bool = False
+
+
+_TEXTBOOK = {
+    "gamma": 0.99,
+    "step_size": 0.1,
+    "epsilon": 0.1,
+    "directed": False,
+    "replays": 0,
+    "min_visits": 0,
+}
+AGENTS = {
+    "q-learning": Entry("q_learning:train", 2 * 10**8, s.TabularSettings),
+    "dqn": Entry("dqn:train", 10**6, s.DQNSettings),
+    "structured-q": Entry(
+        "structured_q:train",
+        10**6,
+        s.TabularSettings,
+        {"epsilon": 1.0},
+        knows="the paper's structure",
+        paper_only=True,
+    ),
+    "plug-in": Entry("plug_in:train", 10**4, s.PlugInSettings, knows="the dynamics"),
+    "textbook-q": Entry("q_learning:train", 2 * 10**8, s.TabularSettings, _TEXTBOOK),
+    "sb3-dqn": Entry("dqn:train_untouched", 2 * 10**5, s.SB3Settings),
+}
+OWN_AGENT_STEPS = 10**5
+
+
+def load_agent(name: str) -> Callable[..., Any]:
+    """The function behind a name. It takes a `Task`, and settings as keywords."""
+    if name in AGENTS:
+        entry = AGENTS[name]
+        function = _imported(f"{__package__}.{entry.function}")
+        return lambda task, **settings: function(task, entry.settings(**entry.preset | settings))
+    if ":" not in name:
+        raise ValueError(
+            f"unknown agent {name!r}; choose from {', '.join(AGENTS)}, or give yours as module:name"
+        )
+    try:
+        function = _imported(name)
+    except Exception as error:
+        raise ValueError(f"cannot load the agent {name!r}: {error!r}") from error
+    if not callable(function):
+        raise ValueError(f"the agent {name!r} must be a function that takes a task")
+    return function
+
+
+def full_settings(name: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Check `given`, and add the defaults of one of our agents."""
+    if name not in AGENTS:
+        return given
+    entry = AGENTS[name]
+    allowed = [setting.name for setting in fields(entry.settings)]
+    for key in given.keys() - allowed:
+        raise ValueError(f"{name} has no setting {key!r}; it has {', '.join(allowed)}")
+    return asdict(entry.settings(**entry.preset | given))
+
+
+def _imported(path: str) -> Any:
+    module, _, name = path.partition(":")
+    return getattr(importlib.import_module(module), name)

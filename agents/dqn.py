@@ -1,0 +1,122 @@
+"""DQN from Stable-Baselines3, which knows nothing of the model."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3 import DQN
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecMonitor
+
+from aoi_gym.agents._experience import Checkpoints, Scales, seeds
+from aoi_gym.agents.settings import DQNSettings, SB3Settings
+from aoi_gym.agents.task import Task
+from aoi_gym.policies import TablePolicy
+from aoi_gym.sb3 import SB3VecEnv
+from aoi_gym.wrappers import VectorScaledFeatures
+
+__all__ = ["load_dqn"]
+
+
+def train(task: Task, settings: DQNSettings) -> TablePolicy:
+    """DQN with its inputs, rewards, discount and exploration scaled by the ages that it sees."""
+    scales = Scales.observe(task, seeds(task)[0])
+    links = min(settings.num_envs, task.steps - task.steps_taken)
+    reward_scaling = scales.cost, settings.reward_scale / scales.age
+    features = _features(task.make_vec(links), scales.age, *reward_scaling)
+    epsilon = min(settings.explorations / scales.age, 0.5)
+    model: Any = DQN(
+        "MlpPolicy",
+        SB3VecEnv(features),
+        learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
+        buffer_size=settings.buffer_size,
+        learning_starts=settings.learning_starts,
+        batch_size=settings.batch_size,
+        gamma=settings.gamma or 1 - 1 / (settings.horizon * scales.age),
+        train_freq=1,
+        gradient_steps=settings.gradient_steps,
+        n_steps=settings.n_steps,
+        target_update_interval=settings.target_update_interval,
+        exploration_initial_eps=min(4 * epsilon, 1.0),
+        exploration_final_eps=epsilon,
+        policy_kwargs={
+            "net_arch": [settings.width] * settings.depth,
+            "optimizer_kwargs": {"fused": True},
+        },
+        seed=task.seed,
+        device="cpu",
+    )
+    # SB3 saves attributes with the model, so `evaluate` and `load_dqn` can rebuild its inputs.
+    model.aoi_gym_age_scale, model.aoi_gym_reward_scaling = scales.age, reward_scaling
+    return _learn(task, model, features.observations, scales, settings)
+
+
+def train_untouched(task: Task, settings: SB3Settings) -> TablePolicy:
+    """DQN with every default of SB3, on raw observations."""
+    scales = Scales.observe(task, seeds(task)[0])  # only to size the policy's table
+    model = DQN("MlpPolicy", task.make_env(), seed=task.seed, device="cpu")
+    return _learn(task, model, lambda states: states, scales, settings)
+
+
+def load_dqn(path: str | Path, **keywords: Any) -> DQN:
+    """Load a run's model.zip with a fresh env for these keywords, ready for more `learn`.
+
+    This unpickles the file, which can run code. Load only files that you trust.
+    """
+    model: Any = DQN.load(path, device="cpu")
+    envs = gym.make_vec("RatelessAoI-v0", model.n_envs, **keywords)
+    if hasattr(model, "aoi_gym_age_scale"):
+        envs = _features(envs, model.aoi_gym_age_scale, *model.aoi_gym_reward_scaling)
+    model.set_env(SB3VecEnv(envs))
+    model.set_random_seed(model.seed + model.num_timesteps)  # not the erasures that it has seen
+    return model
+
+
+def _features(
+    envs: gym.vector.VectorEnv, age_scale: float, usual_cost: float, reward_scale: float
+) -> VectorScaledFeatures:
+    centred = gym.wrappers.vector.TransformReward(
+        envs, lambda r: (r / usual_cost + 1) * reward_scale
+    )
+    return VectorScaledFeatures(centred, age_scale)
+
+
+def _learn(
+    task: Task, model: DQN, observe: Callable[..., Any], scales: Scales, settings: SB3Settings
+) -> TablePolicy:
+    space = scales.state_space(task, settings.max_age)
+
+    def policy() -> TablePolicy:
+        actions = model.predict(observe(space.states), deterministic=True)[0]
+        return TablePolicy(actions, task.k, space.max_age, task.bursty)
+
+    if settings.tensorboard_log is None:
+        model.set_logger(Logger(None, []))  # or SB3 leaves an empty folder behind
+    elif isinstance(model.env, SB3VecEnv):
+        model.env = VecMonitor(model.env)
+    model.tensorboard_log = settings.tensorboard_log
+    steps = (task.steps - task.steps_taken) // model.n_envs * model.n_envs
+    model.learn(steps, _Reporter(task, policy), tb_log_name=f"seed{task.seed}")
+    model.logger.close()
+    model.tensorboard_log = None
+    saved = io.BytesIO()
+    model.save(saved)
+    task.artifacts["model.zip"] = saved.getvalue()
+    return policy()
+
+
+class _Reporter(BaseCallback):
+    """Reports at the checkpoints, and stops before SB3's rounding up would pass the budget."""
+
+    def __init__(self, task: Task, policy: Callable[[], TablePolicy]) -> None:
+        super().__init__()
+        self._task, self._policy, self._checkpoints = task, policy, Checkpoints(task, first=1e-2)
+
+    def _on_step(self) -> bool:
+        if self._checkpoints.due():
+            self._task.report(self._policy())
+        return self._task.steps_taken + self.model.n_envs <= self._task.steps

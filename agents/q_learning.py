@@ -1,0 +1,43 @@
+"""Tabular Q-learning, which knows nothing of the model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aoi_gym.agents._experience import Checkpoints, Scales, seeds, transitions
+from aoi_gym.agents._q_table import Choices, QTable
+from aoi_gym.agents.settings import TabularSettings
+from aoi_gym.agents.task import Task
+from aoi_gym.policies import TablePolicy
+from aoi_gym.state_space import StateSpace
+
+
+def train(task: Task, settings: TabularSettings) -> TablePolicy:
+    def greedy(table: QTable, space: StateSpace) -> TablePolicy:
+        return TablePolicy(table.greedy(), task.k, space.max_age, task.bursty)
+
+    return learn_table(task, settings, Choices.unrestricted, greedy)
+
+
+def learn_table(
+    task: Task,
+    settings: TabularSettings,
+    choices: Callable[[StateSpace], Choices],
+    policy: Callable[[QTable, StateSpace], TablePolicy],
+) -> TablePolicy:
+    """The loop of both tabular agents: act ε-greedily, update, and now and then replay."""
+    look_seed, env_seed, own_seed = seeds(task)
+    scales = Scales.observe(task, look_seed)
+    space = scales.state_space(task, settings.max_age)
+    table = QTable(space, choices(space), scales, settings)
+    random = np.random.default_rng(own_seed)
+    steps = task.steps - task.steps_taken
+    links = settings.num_envs or int(np.clip(steps // 8000, 8, 2048))
+    checkpoints = Checkpoints(task)
+    for batch in transitions(task, steps, links, lambda s: table.act(s, random), env_seed):
+        table.learn(batch)
+        if checkpoints.due():
+            table.replay()
+            task.report(policy(table, space))
+    table.replay()
+    return policy(table, space)

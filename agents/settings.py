@@ -1,0 +1,83 @@
+"""Every hyperparameter of our agents, with its meaning and its allowed range."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from aoi_gym._checks import number_in, whole_number
+
+
+def _setting(default: Any, allowed: str | int | type, meaning: str) -> Any:
+    """`allowed` is an interval of real numbers, the least whole number, or a type."""
+    return field(default=default, metadata={"allowed": allowed, "meaning": meaning})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checks each field when it is made. None is allowed where it is the default."""
+
+    def __post_init__(self) -> None:
+        for setting in fields(self):
+            name, value, allowed = (
+                setting.name,
+                getattr(self, setting.name),
+                setting.metadata["allowed"],
+            )
+            if value is None and setting.default is None:
+                continue
+            if isinstance(allowed, str):
+                value = number_in(name, value, allowed)
+            elif isinstance(allowed, int):
+                value = whole_number(name, value, allowed, 10**8)
+            elif not isinstance(value, allowed):
+                raise TypeError(f"{name} must be of type {allowed.__name__}, got {value!r}")
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class TableSettings(Settings):
+    max_age: int | None = _setting(
+        None, 2, "the policy table's last age; None goes by the ages seen"
+    )
+
+
+@dataclass(frozen=True)
+class TabularSettings(TableSettings):
+    gamma: float = _setting(1.0, "(0, 1]", "the discount; 1 minimises the average cost")
+    epsilon: float | None = _setting(
+        None, "[0, 1]", "the share of slots that explore; None uses explorations"
+    )
+    explorations: float = _setting(2.0, "[0, inf)", "exploring slots per mean age")
+    directed: bool = _setting(True, bool, "explore the less tried action, not a random one")
+    step_size: float | None = _setting(None, "(0, 1]", "a fixed step; None uses step_visits")
+    step_visits: float = _setting(30.0, "(0, inf)", "c in the step c / (c + visits)")
+    replays: int = _setting(10, 0, "replays of all past transitions at each checkpoint")
+    min_visits: int = _setting(3, 0, "tries of both actions before leaving the default one")
+    num_envs: int | None = _setting(None, 1, "links run at once; None goes by the budget")
+
+
+@dataclass(frozen=True)
+class PlugInSettings(Settings):
+    prior: float = _setting(1.0, "(0, inf)", "deliveries and erasures assumed before any are seen")
+
+
+@dataclass(frozen=True)
+class SB3Settings(TableSettings):
+    tensorboard_log: str | None = _setting(None, str, "a folder for TensorBoard logs")
+
+
+@dataclass(frozen=True)
+class DQNSettings(SB3Settings):
+    gamma: float | None = _setting(None, "(0, 1)", "the discount; None uses horizon")
+    horizon: float = _setting(5.0, "[1, inf)", "1 / (1 − gamma), in mean ages")
+    explorations: float = _setting(1.5, "[0, inf)", "exploring slots per mean age")
+    learning_rate: float = _setting(2e-3, "(0, 1]", "Adam's first step, which falls to 0")
+    batch_size: int = _setting(1024, 1, "transitions a gradient step")
+    num_envs: int = _setting(64, 1, "links run at once, and so transitions between updates")
+    gradient_steps: int = _setting(1, 1, "gradient steps an update")
+    learning_starts: int = _setting(5000, 0, "steps before the first update")
+    buffer_size: int = _setting(10**6, 1, "transitions kept for replay")
+    target_update_interval: int = _setting(1280, 1, "steps between copies to the target network")
+    n_steps: int = _setting(1, 1, "slots of reward in a target")
+    reward_scale: float = _setting(2.0, "(0, inf)", "the scale of the centred rewards")
+    width: int = _setting(64, 1, "units a hidden layer")
+    depth: int = _setting(2, 1, "hidden layers")

@@ -1,0 +1,65 @@
+"""Q-learning that knows the paper's structure, but not p.
+
+- Preempting forgets the update in flight, so all states of one age share that action's value.
+- With no symbol delivered it starts anew (Corollaries 1 and 2).
+- Its policy is the best one, by its own estimates, that obeys Theorems 1 to 4.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from aoi_gym.agents._q_table import Choices, QTable
+from aoi_gym.agents.q_learning import learn_table
+from aoi_gym.agents.settings import TabularSettings
+from aoi_gym.agents.task import Task
+from aoi_gym.baselines.structure import IMPLICATIONS, in_flight_pairs
+from aoi_gym.policies import TablePolicy
+from aoi_gym.state_space import StateSpace
+
+UNCUTTABLE = 2**30  # the solver's capacities are 32-bit integers
+
+
+def train(task: Task, settings: TabularSettings) -> TablePolicy:
+    return learn_table(task, settings, _choices, _monotone_policy)
+
+
+def _choices(space: StateSpace) -> Choices:
+    age, d, l = space.states.T
+    start, keep = 2 * space.index(space.states * (1, 0, 0)) + 1, 2 * np.arange(space.size)
+    last = age == space.max_age
+    default = np.where(np.where(last, d == 0, l == 0), start, keep)
+    return Choices(default, np.where(last | (l == 0), default, start))
+
+
+def _monotone_policy(table: QTable, space: StateSpace) -> TablePolicy:
+    """Choose where to preempt, for the most estimated saving.
+
+    The theorems say that preempting in one state implies preempting in others. The best set that
+    is closed under such implications is one side of a minimum cut (Picard, 1976).
+    """
+    choices = _choices(space)
+    keep, start = table.entries[choices.default], table.entries[choices.other]
+    saving = (keep["q"] - start["q"]) * keep["visits"] * (start["visits"] > 0)
+    weights = (saving * (UNCUTTABLE / 2 / max(np.abs(saving).sum(), 1e-9))).astype(np.int32)
+
+    source, sink = space.size, space.size + 1
+    gains, losses = np.flatnonzero(weights > 0), np.flatnonzero(weights < 0)
+    edges = [
+        (np.full_like(gains, source), gains, weights[gains]),
+        (losses, np.full_like(losses, sink), -weights[losses]),
+    ]
+    holding = space.states[:, 2] > 0  # with l = 0 it always preempts, which implies nothing more
+    for action, step in IMPLICATIONS.values():
+        cause, effect = in_flight_pairs(space, step)[:: 1 if action else -1]
+        both = holding[cause] & holding[effect]
+        edges.append((cause[both], effect[both], np.full(both.sum(), UNCUTTABLE)))
+    tails, heads, capacities = map(np.concatenate, zip(*edges, strict=True))
+    graph = sparse.csr_array(
+        (capacities.astype(np.int32), (tails.astype(np.int32), heads.astype(np.int32))),
+        shape=(sink + 1, sink + 1),
+    )
+    spare = graph - csgraph.maximum_flow(graph, source, sink).flow
+    preempts = np.append(~holding, [False, False])
+    preempts[csgraph.breadth_first_order(spare > 0, source, return_predecessors=False)] = True
+    return TablePolicy(preempts[:source], space.k, space.max_age)

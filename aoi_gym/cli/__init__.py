@@ -1,0 +1,39 @@
+"""The `aoi-gym` command. Each subcommand is a module, imported only when it runs."""
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Sequence
+
+from aoi_gym._files import json_text
+from aoi_gym.cli.output import show
+from aoi_gym.cli.parser import build_parser
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0, or 1 if a run failed, 2 for bad input, and 130 after Ctrl-C."""
+    args = build_parser().parse_args(argv)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # whatever a library or an agent prints
+            output = importlib.import_module(f"{__name__}.{args.command}").run(args)
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        print(f"aoi-gym {args.command}: error: {_cause(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(
+            f"aoi-gym {args.command}: interrupted; what was stored before is whole", file=sys.stderr
+        )
+        return 130
+    if args.json:
+        sys.stdout.write(json_text(output.document))
+    else:
+        show(output.parts)
+    return output.status
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or "out of memory"

@@ -1,0 +1,71 @@
+"""`aoi-gym benchmark`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from aoi_gym._checks import whole_number
+from aoi_gym._files import write_files
+from aoi_gym.baselines.evaluation import yardsticks
+from aoi_gym.cli.output import Output, progress_bars
+from aoi_gym.cli.parser import problem_keywords
+from aoi_gym.cli.planning import plans_for
+from aoi_gym.experiments import reports, workers
+from aoi_gym.experiments.sweeps import SweepFolder
+
+MAX_SEEDS = 10_000
+
+
+def run(args: argparse.Namespace) -> Output:
+    shared = problem_keywords(args)
+    sizes, chances = shared.pop("k", [5]), shared.pop("p", [None])
+    problems = [shared | {"k": k, "p": p} for k in sorted(set(sizes)) for p in sorted(set(chances))]
+    seeds = [args.first_seed + i for i in range(whole_number("--seeds", args.seeds, 1, MAX_SEEDS))]
+    jobs = workers.local_cores() if args.jobs is None else whole_number("--jobs", args.jobs, 1)
+    plans = plans_for(args, problems, seeds)
+    for model in {plan.model for plan in plans}:
+        yardsticks(model)  # refuses a problem that is too large
+    folder = SweepFolder(args.out or Path("runs", "benchmark"), plans)
+    missing = folder.missing(plans)
+    print(
+        f"{len(plans) - len(missing)} of {len(plans)} runs are already in {folder.path}",
+        file=sys.stderr,
+    )
+    for agent in folder.edited:
+        print(f"warning: the code of {agent} has changed since this sweep began", file=sys.stderr)
+
+    failures = {}
+    with progress_bars() as bars:
+        bar = bars.add_task("runs", total=len(plans), completed=len(plans) - len(missing))
+        remote = args.scheduler and missing
+        for plan, outcome in (
+            workers.run_on_dask(missing, args.scheduler)
+            if remote
+            else workers.run_locally(missing, jobs)
+        ):
+            if isinstance(outcome, str):
+                failures[str(plan)] = outcome.strip().splitlines()[-1]
+                print(f"failed: {plan}\n{outcome}", file=sys.stderr)
+            else:
+                folder.store(plan, outcome)
+            bars.advance(bar)
+
+    # Read back, so that the reports are the same however many commands the sweep took.
+    failed = folder.missing(plans)
+    runs = [folder.load(plan) for plan in plans if plan not in failed]
+    results = [run.result for run in runs]
+    write_files(folder.path, reports.table_files(results, len(failed)))
+    if runs:
+        write_files(folder.path, reports.picture_files(runs))
+    parts = [
+        reports.summary_table(results),
+        "IQM: interquartile mean. score: 1 is optimal, and 0 is the restart rule.",
+        *(f"FAILED {name}: {cause}" for name, cause in failures.items()),
+        f"Results, summaries and plots are in {folder.path}",
+    ]
+    document = {
+        "summary": reports.summaries(results),
+        "failures": failures,
+        "folder": str(folder.path),
+    }
+    return Output(document, parts, status=1 if failed else 0)

@@ -1,0 +1,78 @@
+"""`aoi-gym evaluate`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from aoi_gym._files import write_files
+from aoi_gym.baselines import check_structure, evaluate, persistent, restart
+from aoi_gym.cli.output import Output
+from aoi_gym.cli.parser import problem_keywords
+from aoi_gym.envs.link import CHANNEL_KEYWORDS
+from aoi_gym.experiments.tables import Table, count, number, percent
+from aoi_gym.model import Model
+from aoi_gym.policies import StoredPolicy
+from aoi_gym.policy_files import load_policy
+
+RULES = {"restart": restart, "persistent": persistent}
+QUANTILES = (0.5, 0.9, 0.99, 0.999)
+
+
+def run(args: argparse.Namespace) -> Output:
+    given, path = problem_keywords(args), Path(args.policy)
+    if args.policy in RULES and not path.exists():
+        policy, model = RULES[args.policy], Model(**given)
+    else:
+        policy = load_policy(path / "policy.npz" if path.is_dir() else path)
+        model = _problem(policy, given)
+    result = evaluate(policy, model)
+    quantiles = {str(q): result.quantile(q) for q in QUANTILES}
+    document = {"k": model.k, "p": model.p, "problem": model.keywords, **result.to_dict()}
+    document["age_quantiles"] = quantiles
+    rows = [
+        ["average age", number(result.average_age, 10)],
+        ["average cost", number(result.average_cost, 10)],
+        ["optimal cost", number(result.optimal_cost, 10)],
+        ["gap", percent(result.gap)],
+        ["score", number(result.score)],
+        ["mean peak age", number(result.mean_peak_age)],
+        *([f"age quantile {q}", number(age, 0)] for q, age in quantiles.items()),
+        ["slots that send", percent(result.send_rate)],
+        ["slots that preempt", percent(result.preemption_rate)],
+        ["slots past the table", percent(result.time_past_table, 8)],
+    ]
+    parts: list[Any] = [str(model), Table(["quantity", "exact value"], rows)]
+    if args.structure:
+        report = check_structure(policy, model)
+        document["structure"] = report.to_dict()
+        rows = [
+            [
+                name,
+                count(len(check.violations)),
+                percent(check.time_share),
+                "" if check.passed else str(tuple(check.violations[0].tolist())),
+            ]
+            for name, check in report.checks.items()
+        ]
+        parts.append(
+            Table([f"up to age {report.max_age}", "violations", "slots there", "first"], rows)
+        )
+    if args.gap_map:
+        from aoi_gym.experiments import plots
+
+        picture = plots.image(plots.gap_map(policy, model), args.gap_map.suffix[1:].lower())
+        write_files(args.gap_map.parent, {args.gap_map.name: picture})
+    return Output(document, parts)
+
+
+def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Model:
+    """The policy's own problem, changed by the flags."""
+    own = policy.model.keywords if policy.model else {"k": policy.k or Model.k}
+    new_channel = given.keys() & CHANNEL_KEYWORDS
+    if policy.model is None and not new_channel:
+        raise ValueError(
+            "the policy names no channel; give --p, or replay it with `aoi-gym trace FILE --policy`"
+        )
+    if new_channel and ("p" in own or "p" in given):
+        own = {name: value for name, value in own.items() if name not in CHANNEL_KEYWORDS}
+    return Model(**own | given)

@@ -1,0 +1,191 @@
+"""Every command's flags."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from aoi_gym._version import __version__
+from aoi_gym.agents.catalogue import AGENTS
+from aoi_gym.traces.counters import RESET_CHOICES
+
+VARIANTS = {
+    "p_after_success": "a Markov channel's chance of delivery after a delivery",
+    "p_after_erasure": "and after an erasure; the two replace --p",
+    "field_size": "q of a random linear code over GF(q) (default: an ideal code)",
+    "energy_price": "added to the cost of each slot that sends",
+    "age_exponent": "the cost is the age to this power",
+    "deadline": "the cost is 1 when the age exceeds this, and 0 otherwise",
+}
+DEFAULT_AGENTS = ["q-learning", "dqn"]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="aoi-gym", description="Age of Information with rateless codes, scored exactly."
+    )
+    parser.add_argument("--version", action="version", version=f"aoi-gym {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # a new flag must never change what an old command means
+        )
+        sub.add_argument("--json", action="store_true", help="print one JSON document instead")
+        return sub
+
+    train = command(
+        "train", "train agents, and compare them with the optimum and the rules", _agent_help()
+    )
+    _add_training(train, "--agent", "a new folder under runs/")
+    train.add_argument("--seed", type=number, default=0, help="default: 0")
+    train.add_argument("--overwrite", action="store_true", help="replace a run in --out")
+    _add_problem(train)
+    on_trace = _add_reading(train)
+    on_trace.add_argument(
+        "--trace",
+        type=Path,
+        metavar="FILE",
+        help="learn on its first half, and replay on its second",
+    )
+    on_trace.add_argument(
+        "--bursty", action="store_true", help="let the agent see the last slot's outcome"
+    )
+
+    solve = command("solve", "compute the optimum, with bounds and thresholds")
+    solve.add_argument("--out", type=Path, metavar="FILE", help="save the policy, as .npz")
+    solve.add_argument(
+        "--thresholds", type=Path, metavar="FILE", help="export them, as .csv or .json"
+    )
+    solve.add_argument("--prism", type=Path, metavar="FILE", help="export the capped model")
+    solve.add_argument(
+        "--cap", type=number, help="the age cap for --prism (default: one that does not show)"
+    )
+    _add_problem(solve)
+
+    evaluate = command(
+        "evaluate",
+        "score a policy exactly",
+        "The problem is the policy's own, but for the flags given.",
+    )
+    evaluate.add_argument("policy", help="a policy.npz, a run's folder, restart or persistent")
+    evaluate.add_argument("--structure", action="store_true", help="check the paper's theorems")
+    evaluate.add_argument(
+        "--gap-map", type=Path, metavar="FILE", help="draw where it loses, as .png or .pdf"
+    )
+    _add_problem(evaluate)
+
+    benchmark = command(
+        "benchmark", "run agents x k x p x seeds; run it again to resume", _agent_help()
+    )
+    _add_training(benchmark, "--agents", "runs/benchmark")
+    benchmark.add_argument("--seeds", type=number, default=5, help="how many (default: 5)")
+    benchmark.add_argument("--first-seed", type=number, default=0, help="default: 0")
+    where = benchmark.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=number, help="local processes (default: one a core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _add_problem(benchmark, nargs="+")
+
+    figures = command("figures", "draw the paper's figures, and age against energy")
+    figures.add_argument(
+        "--out", type=Path, default=Path("figures"), metavar="DIR", help="default: figures"
+    )
+
+    trace = command("trace", "fit the models to a loss log, and replay policies on it")
+    trace.add_argument("file", type=Path, help="0s and 1s, a table, JSON Lines or ping output")
+    trace.add_argument("--k", type=number, default=5, help="symbols an update (default: 5)")
+    trace.add_argument(
+        "--policy",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="replay these too",
+    )
+    trace.add_argument(
+        "--out", type=Path, metavar="DIR", help="export both optima's thresholds and policies"
+    )
+    _add_reading(trace)
+    return parser
+
+
+def number(text: str) -> int | float:
+    """Takes 1e6 too. The range is checked later, by what knows it."""
+    try:
+        return int(text)
+    except ValueError:
+        return float(text)
+
+
+def problem_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """The problem flags that were given."""
+    values = {name: getattr(args, name) for name in ("k", "p", *VARIANTS)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def reading_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    return {"ones": args.ones, "column": args.column, "on_reset": args.on_reset}
+
+
+def _add_problem(parser: argparse.ArgumentParser, **many: Any) -> None:
+    group = parser.add_argument_group("the problem")
+    group.add_argument("--k", type=number, help="symbols an update (default: 5)", **many)
+    group.add_argument("--p", type=number, help="the chance of delivery (default: 0.5)", **many)
+    for name, meaning in VARIANTS.items():
+        group.add_argument("--" + name.replace("_", "-"), type=number, metavar="X", help=meaning)
+
+
+def _add_training(parser: argparse.ArgumentParser, flag: str, default_folder: str) -> None:
+    parser.add_argument(
+        flag,
+        dest="agents",
+        nargs="+",
+        default=DEFAULT_AGENTS,
+        metavar="NAME",
+        help=f"{', '.join(AGENTS)}, or yours as module:name (default: {' '.join(DEFAULT_AGENTS)})",
+    )
+    parser.add_argument(
+        "--steps", type=number, help="the budget of a run (default: each agent's own)"
+    )
+    parser.add_argument(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="[AGENT.]NAME=VALUE",
+        help="a hyperparameter listed below, or steps",
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: {default_folder}")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("traces")
+    group.add_argument("--ones", choices=("lost", "delivered"), help="what 1 means in the log")
+    group.add_argument("--column", help="the column to read, by name or by position from 0")
+    group.add_argument(
+        "--on-reset", choices=RESET_CHOICES, help="what to do where the counter goes back"
+    )
+    return group
+
+
+def _agent_help() -> str:
+    lines = ["agents and their hyperparameters:"]
+    described = {}
+    for name, entry in AGENTS.items():
+        lines.append(f"\n  {name} (knows {entry.knows}; {entry.steps:,} steps)")
+        if entry.settings in described:
+            changes = " ".join(f"{key}={value}" for key, value in entry.preset.items())
+            lines.append(f"    as {described[entry.settings]}, with {changes}")
+            continue
+        described[entry.settings] = name
+        for setting in fields(entry.settings):
+            lines.append(
+                f"    {f'{setting.name}={setting.default}':29}{setting.metadata['meaning']}"
+            )
+    return "\n".join(lines)

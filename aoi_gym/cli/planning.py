@@ -1,0 +1,55 @@
+"""From the flags that `train` and `benchmark` share to checked plans."""
+
+import argparse
+import ast
+import sys
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.agents.catalogue import AGENTS, full_settings
+from aoi_gym.experiments.runs import Plan, plan
+
+
+def plans_for(
+    args: argparse.Namespace, problems: list[dict[str, Any]], seeds: list[Any]
+) -> list[Plan]:
+    agents = list(dict.fromkeys(args.agents))
+    if any(agent not in AGENTS for agent in agents):
+        sys.path.insert(0, str(Path.cwd()))  # as `python -m` does, to find the user's module
+    settings = _settings(agents, args.set)
+    plans = []
+    for agent in agents:
+        steps = settings[agent].pop("steps", args.steps)
+        plans += [
+            plan(agent, seed=seed, steps=steps, settings=settings[agent], **problem)
+            for problem in problems
+            for seed in seeds
+        ]
+    return plans
+
+
+def _settings(agents: list[str], assignments: list[str]) -> dict[str, dict[str, Any]]:
+    """A setting that names no agent goes to each one that takes it."""
+    settings: dict[str, dict[str, Any]] = {agent: {} for agent in agents}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        owner, _, name = key.rpartition(".")
+        name = name.replace("-", "_")
+        if not (equals and name):
+            raise ValueError(f"--set takes NAME=VALUE or AGENT.NAME=VALUE, got {assignment!r}")
+        if owner and owner not in agents:
+            raise ValueError(
+                f"--set {assignment} names {owner!r}, but the agents are {', '.join(agents)}"
+            )
+        takers = [a for a in agents if a not in AGENTS or name in ("steps", *full_settings(a, {}))]
+        for agent in [owner] if owner else takers or agents:  # with no taker, it is refused later
+            settings[agent][name] = _value(text)
+    return settings
+
+
+def _value(text: str) -> Any:
+    try:
+        value = ast.literal_eval(text.capitalize() if text in ("true", "false", "none") else text)
+    except (ValueError, SyntaxError):
+        return text
+    return value if isinstance(value, int | float | str | list | None) else text

@@ -1,0 +1,68 @@
+"""`aoi-gym trace`."""
+
+import argparse
+from typing import Any
+
+from aoi_gym._files import check_writable
+from aoi_gym.cli.output import Output
+from aoi_gym.cli.parser import reading_keywords
+from aoi_gym.experiments.link_study import MODELS, study
+from aoi_gym.experiments.tables import Table, interval, number
+from aoi_gym.model import Model
+from aoi_gym.policy_files import load_policy, save_policy
+from aoi_gym.traces.reader import read_log
+
+
+def run(args: argparse.Namespace) -> Output:
+    k = Model(k=args.k).k
+    trace, understood = read_log(args.file, **reading_keywords(args))
+    saved = {str(path): load_policy(path) for path in args.policy}
+    if args.out:
+        check_writable(args.out)
+    found = study(trace, k, saved)
+    report = found.report
+    parts: list[Any] = [
+        f"{args.file}: {'; '.join(understood)}.",
+        f"{report['slots']:,} slots, {report['delivered']:,} delivered; the longest outage is {report['longest_outage']:,}.",
+        "",
+        f"Fitted and replayed on the whole trace, k = {k}: {_channel(report)}",
+        _table(report["whole"]),
+    ]
+    if held_out := report["held_out"]:
+        parts += [
+            f"Fitted on the first half, replayed on the second: {_channel(held_out['fit'])}",
+            _table(held_out),
+        ]
+    parts += report["verdicts"]
+    if args.out:
+        for name, best in found.solutions.items():
+            best.thresholds.save(args.out / f"thresholds-{name}.csv")
+            save_policy(args.out / f"policy-{name}.npz", best.policy)
+        parts.append(f"The thresholds and policies for the whole trace are in {args.out}")
+    return Output({"file": str(args.file), "understood": understood, **report}, parts)
+
+
+def _channel(fit: dict[str, Any]) -> str:
+    p, good, bad = (number(fit[name], 6) for name in ("p", "p_after_success", "p_after_erasure"))
+    return f"p = {p}, after a success {good}, after an erasure {bad}"
+
+
+def _table(part: dict[str, Any]) -> Table:
+    header = [
+        "policy",
+        *(f"{name} predicts" for name in MODELS.values()),
+        "replayed age",
+        "95% interval",
+        "less restart's",
+    ]
+    rows = [
+        [
+            name,
+            *(number(row["predicted_age"].get(model), 2) for model in MODELS),
+            number(row["replayed_age"], 6),
+            interval(row["interval"], 2),
+            "" if name == "restart" else interval(row["against_restart_interval"], 2),
+        ]
+        for name, row in part["policies"].items()
+    ]
+    return Table(header, rows)

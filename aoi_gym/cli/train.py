@@ -1,0 +1,160 @@
+"""`aoi-gym train`."""
+
+import argparse
+import contextlib
+import itertools
+from pathlib import Path
+from typing import Any
+
+from aoi_gym._files import check_writable, write_files
+from aoi_gym.baselines import evaluate, persistent, replay, restart, solve
+from aoi_gym.cli.output import Output, progress_bars
+from aoi_gym.cli.parser import problem_keywords, reading_keywords
+from aoi_gym.cli.planning import plans_for
+from aoi_gym.experiments import plots
+from aoi_gym.experiments.judges import split_trace
+from aoi_gym.experiments.runs import Plan, Run, execute
+from aoi_gym.experiments.sweeps import file_name
+from aoi_gym.experiments.tables import Table, count, interval, number, percent
+from aoi_gym.traces.reader import read_log
+
+RUN_FILES = ("result.json", "policy.npz", "model.zip", "learning_curve.csv", "learning_curve.png")
+RUN_FILES += ("thresholds.png", "gap_map.png")
+
+
+def run(args: argparse.Namespace) -> Output:
+    problem, lines = problem_keywords(args), []
+    if args.trace:
+        trace, understood = read_log(args.trace, **reading_keywords(args))
+        problem |= {"trace": trace, "bursty": args.bursty}
+        lines.append(f"{args.trace}: {'; '.join(understood)}")
+    elif args.bursty or any(reading_keywords(args).values()):
+        raise ValueError("--bursty, --ones, --column and --on-reset go with --trace")
+    plans = plans_for(args, [problem], [args.seed])
+    references = _references(plans[0])
+    out = args.out or _new_folder(file_name(plans[0].agent) if len(plans) == 1 else "comparison")
+    folders = [out] if len(plans) == 1 else [out / file_name(plan.agent) for plan in plans]
+    for folder in dict.fromkeys([out, *folders]):
+        _check_free(folder, args.overwrite)
+        check_writable(folder)
+
+    runs = []
+    with progress_bars() as bars:
+        for plan, folder in zip(plans, folders, strict=True):
+            bar = bars.add_task(plan.agent, total=plan.steps)
+            runs.append(execute(plan, on_steps=lambda n, bar=bar: bars.update(bar, completed=n)))
+            bars.update(bar, completed=plan.steps)
+            _check_free(folder, args.overwrite)  # another command may have finished meanwhile
+            _store(folder, _pictures(runs[-1:], plan) | runs[-1].files())
+    results = [run.result for run in runs]
+    document = results[0] | {"references": references, "folder": str(out)}
+    if len(plans) > 1:
+        _store(out, _pictures(runs, plans[0]))
+        document = {"runs": results, "references": references, "folder": str(out)}
+    shown = (
+        _replay_parts(references, results)
+        if args.trace
+        else _exact_parts(plans[0], references, results)
+    )
+    return Output(document, [*lines, *shown, f"Policies, results and plots are in {out}"])
+
+
+def _new_folder(name: str) -> Path:
+    folders = (Path("runs", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def _check_free(folder: Path, overwrite: bool) -> None:
+    taken = [name for name in RUN_FILES if (folder / name).exists()]
+    if taken and not overwrite:
+        raise ValueError(
+            f"{folder} already holds {taken[0]}; choose another --out, or pass --overwrite"
+        )
+
+
+def _store(folder: Path, files: dict[str, bytes | str]) -> None:
+    write_files(folder, files)
+    for name in set(RUN_FILES) - files.keys():  # left by the run that this one replaces
+        (folder / name).unlink(missing_ok=True)
+
+
+def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
+    figures = {"learning_curve.png": plots.learning_curves([run.result for run in runs])}
+    if plan.trace is None:
+        figures["thresholds.png"] = plots.thresholds(runs)
+        if len(runs) == 1:
+            with contextlib.suppress(ValueError):  # too many states, or no gap to split
+                figures["gap_map.png"] = plots.gap_map(runs[0].policy, plan.model)
+    return {name: plots.image(figure) for name, figure in figures.items()}
+
+
+def _references(plan: Plan) -> dict[str, dict[str, Any]]:
+    rules = {"restart": restart, "persistent": persistent}
+    if plan.trace is None:
+        policies = {"optimal": solve(plan.model).policy} | rules
+        return {name: evaluate(policy, plan.model).to_dict() for name, policy in policies.items()}
+    held_out = split_trace(plan.trace)[1]
+    replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in rules.items()}
+    return {
+        n: {"average_age": r.average_age, "average_cost": r.average_cost}
+        for n, r in replays.items()
+    }
+
+
+def _exact_parts(
+    plan: Plan, references: dict[str, Any], results: list[dict[str, Any]]
+) -> list[Any]:
+    priced = any(row["average_cost"] != row["average_age"] for row in results)
+    rows = [
+        [
+            row["agent"],
+            row.get("knows", ""),
+            count(row["steps_taken"]) if "steps" in row else "",
+            number(row["average_age"]),
+            *[number(row["average_cost"])] * priced,
+            percent(row["gap"]),
+            number(row["score"], 3),
+            "" if row["time_past_table"] is None else f"{row['time_past_table']:.1e}",
+        ]
+        for row in [*({"agent": name} | row for name, row in references.items()), *results]
+    ]
+    header = [
+        "policy",
+        "knows",
+        "steps",
+        "average age",
+        *["cost"] * priced,
+        "gap",
+        "score",
+        "past table",
+    ]
+    return [
+        f"{plan.model}, seed {plan.seed}. Every figure is exact.",
+        Table(header, rows, text_columns=2),
+        "gap: cost / optimal - 1. score: 1 is optimal, and 0 is the restart rule.",
+        "past table: the share of slots past a table's last age, where it finishes its update.",
+    ]
+
+
+def _replay_parts(references: dict[str, Any], results: list[dict[str, Any]]) -> list[Any]:
+    rows = [
+        [name, "", number(row["average_age"]), number(row["average_cost"]), "", ""]
+        for name, row in references.items()
+    ]
+    for row in results:
+        low, high = ends = row["against_restart_interval"]
+        finding = "within noise" if low <= 0 <= high else "better" if high < 0 else "worse"
+        figures = number(row["average_age"]), number(row["average_cost"]), interval(ends)
+        rows.append([row["agent"], row["knows"], *figures, finding])
+    header = [
+        "policy",
+        "knows",
+        "average age",
+        "cost",
+        "cost less restart's (95%)",
+        "against restart",
+    ]
+    title = (
+        f"Replayed on the {results[0]['held_out_slots']:,} held-out slots: one sample of the link."
+    )
+    return [title, Table(header, rows, text_columns=2)]

@@ -1,0 +1,5 @@
+"""Runs, sweeps, figures and reports. Only `train` is public; the rest is behind `aoi-gym`."""
+
+from aoi_gym.experiments.runs import Run, train
+
+__all__ = ["Run", "train"]

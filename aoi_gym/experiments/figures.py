@@ -1,0 +1,126 @@
+"""The paper's three figures, and the trade-off between age and energy, each with its data."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from aoi_gym._files import csv_text
+from aoi_gym.baselines import evaluate, persistent_age, restart_age, solve
+from aoi_gym.envs.rendering import Slot, draw_sample_path
+from aoi_gym.experiments.plots import COLOURS, image
+from aoi_gym.state_space import StateSpace
+
+Drawing = tuple[Figure, Sequence[str], Sequence[Sequence[Any]]]  # with its data's header and rows
+# Sized for a two-column page; publishers refuse the Type 3 fonts that are Matplotlib's default.
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "pdf.fonttype": 42,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+def figure_files() -> dict[str, bytes | str]:
+    files: dict[str, bytes | str] = {}
+    with matplotlib.rc_context(_STYLE):
+        for name, draw in FIGURES.items():
+            figure, header, rows = draw()
+            files |= {f"{name}.{kind}": image(figure, kind) for kind in ("png", "pdf")}
+            files[f"{name}.csv"] = csv_text(header, rows)
+    return files
+
+
+def _sample_path() -> Drawing:
+    env, policy = gym.make("RatelessAoI-v0", k=3, p=0.5), solve(k=3, p=0.5).policy
+    state, _ = env.reset(seed=3)
+    slots = []
+    for _ in range(30):
+        action = int(policy(state))
+        after, *_, info = env.step(action)
+        age, d, l = state.tolist()
+        slots.append(Slot(age, d, l, action, **info))
+        state = after
+    figure = Figure(figsize=(5.5, 3.2), layout="constrained")
+    draw_sample_path(figure.add_subplot(), slots)
+    return figure, ["slot", *Slot._fields], [[t, *map(int, slot)] for t, slot in enumerate(slots)]
+
+
+def _thresholds() -> Drawing:
+    figure, rows = Figure(figsize=(7, 6), layout="constrained"), []
+    # Each panel fixes one entry of the state, and has two others on its axes.
+    panels = [("a", 5, 2, 3, (0, 1))] + [(n, 10, 0, 19 + i, (1, 2)) for i, n in enumerate("bcd")]
+    for axes, (name, k, fixed, value, shown) in zip(
+        figure.subplots(2, 2).flat, panels, strict=True
+    ):
+        states = StateSpace(k, 30).states
+        states = states[states[:, fixed] == value]
+        actions = solve(k=k, p=0.5).policy(states)
+        for action, marker, label in [(1, "o", "start a new update"), (0, "x", "continue")]:
+            points = states[actions == action].T[list(shown)]
+            axes.plot(*points, marker, color=COLOURS[action], markersize=3.5, label=label)
+        symbols = ("δ", "d", "l")
+        axes.set_title(f"({name}) p = 0.5, k = {k}, {symbols[fixed]} = {value}")
+        axes.set(xlabel=symbols[shown[0]], ylabel=symbols[shown[1]])
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(integer=True))
+        rows += [[name, k, 0.5, *row] for row in np.column_stack([states, actions]).tolist()]
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    return figure, ["panel", "k", "p", "age", "d", "l", "action"], rows
+
+
+def _performance() -> Drawing:
+    rows = [
+        [p, solve(k=5, p=p).average_age, persistent_age(5, p), restart_age(5, p)]
+        for p in (np.arange(10, 91, 5) / 100).tolist()
+    ]
+    p, optimal, persistent, restart = np.array(rows).T
+    figure = Figure(figsize=(7, 2.9), layout="constrained")
+    ages, gaps = figure.subplots(1, 2)
+    line: dict[str, Any] = {"markersize": 4, "fillstyle": "none"}
+    ages.plot(p, persistent, "s--", color=COLOURS[1], label="persistent", **line)
+    ages.plot(p, optimal, "o-", color=COLOURS[0], label="optimal", **line)
+    ages.set(xlabel="p", ylabel="average age (k = 5)", ylim=(0, None))
+    gaps.plot(
+        p, 100 * (persistent / optimal - 1), "s--", color=COLOURS[1], label="persistent", **line
+    )
+    gaps.plot(p, 100 * (restart / optimal - 1), "^:", color=COLOURS[2], label="restart", **line)
+    gaps.set(xlabel="p", ylabel="gap to the optimum (%)", ylim=(0, None))
+    for axes in (ages, gaps):
+        axes.legend(frameon=False)
+    return figure, ["p", "optimal", "persistent", "restart"], rows
+
+
+def _age_and_energy() -> Drawing:
+    figure, rows = Figure(figsize=(4.2, 3.1), layout="constrained"), []
+    axes = figure.add_subplot()
+    for p, style, colour in zip((0.3, 0.5, 0.8), ("s--", "o-", "^:"), COLOURS, strict=False):
+        prices = [0.0, *np.geomspace(2, 200, 21).tolist()]
+        results = [evaluate(solve(k=5, p=p, energy_price=price).policy) for price in prices]
+        points = [(result.send_rate, result.average_age) for result in results]
+        axes.plot(
+            *np.array(points).T,
+            style,
+            color=colour,
+            markersize=3.5,
+            fillstyle="none",
+            label=f"p = {p}",
+        )
+        rows += [[p, price, *point] for price, point in zip(prices, points, strict=True)]
+    axes.set(xlabel="share of slots that send", ylabel="lowest average age (k = 5)", ylim=(0, None))
+    axes.legend(frameon=False)
+    return figure, ["p", "energy_price", "send_rate", "average_age"], rows
+
+
+FIGURES: dict[str, Callable[[], Drawing]] = {
+    "sample_path": _sample_path,
+    "thresholds": _thresholds,
+    "performance": _performance,
+    "age_and_energy": _age_and_energy,
+}

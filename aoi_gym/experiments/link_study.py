@@ -1,0 +1,155 @@
+"""How the models, and the policies that they give, fare on a measured trace."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.baselines import Solution, evaluate, persistent, replay, restart, solve
+from aoi_gym.baselines.replays import MIN_BLOCKS, block_interval, block_length
+from aoi_gym.experiments.judges import split_trace
+from aoi_gym.policies import StoredPolicy, check_fit
+
+MODELS = {"iid": "i.i.d.", "markov": "Markov"}
+CLOSE = 0.02  # a prediction this near is no misfit, however long the trace
+VAGUE = 0.25  # one this far off is not called a fit, however short
+
+
+@dataclass(frozen=True)
+class Study:
+    """`report` is the document that `aoi-gym trace --json` prints."""
+
+    report: dict[str, Any]
+    solutions: dict[str, Solution]  # fitted on the whole trace
+
+
+def study(trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]) -> Study:
+    for policy in saved.values():
+        check_fit(policy, k, bursty=True)
+    report: dict[str, Any] = {
+        "k": k,
+        "slots": len(trace),
+        "delivered": int(trace.sum()),
+        **fit(trace),
+    }
+    report["longest_outage"] = int(np.diff(np.flatnonzero(np.r_[True, trace, True])).max() - 1)
+    notes: list[str] = []
+    solutions = _solutions(trace, k, notes)
+    report["whole"] = _compare(solutions, trace, k, saved)
+    report["held_out"] = None
+    try:
+        seen, held_out = split_trace(trace)
+    except ValueError as error:
+        notes.append(f"{error}.".capitalize())
+    else:
+        report["held_out"] = _compare(_solutions(seen, k, notes), held_out, k, saved) | {
+            "fit": fit(seen)
+        }
+    report["verdicts"] = list(dict.fromkeys(notes)) + _verdicts(report)
+    return Study(report, solutions)
+
+
+def fit(trace: np.ndarray) -> dict[str, float | None]:
+    """The maximum-likelihood channels. A probability that the trace never tests is None."""
+    after_success, after_erasure = trace[1:][trace[:-1]], trace[1:][~trace[:-1]]
+    parts = {"p": trace, "p_after_success": after_success, "p_after_erasure": after_erasure}
+    return {name: float(part.mean()) if len(part) else None for name, part in parts.items()}
+
+
+def _solutions(trace: np.ndarray, k: int, notes: list[str]) -> dict[str, Solution]:
+    markov = fit(trace)
+    channels = {"iid": {"p": markov.pop("p")}, "markov": markov}
+    solutions = {}
+    for name, channel in channels.items():
+        try:
+            if not all(channel.values()):
+                raise ValueError("the trace has too few changes between deliveries and erasures")
+            solutions[name] = solve(k=k, **channel)
+        except ValueError as error:
+            notes.append(f"The {MODELS[name]} model is left out: {error}.")
+    return solutions
+
+
+def _compare(
+    solutions: dict[str, Solution], trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]
+) -> dict[str, Any]:
+    policies: dict[str, StoredPolicy] = {"persistent": persistent, "restart": restart}
+    policies |= {f"{MODELS[name]} optimum": best.policy for name, best in solutions.items()}
+    policies |= {f"saved {name}": policy for name, policy in saved.items()}
+    rule = replay(restart, trace, k=k).ages
+    block = block_length(rule)
+    enough = len(trace) >= MIN_BLOCKS * 4 * rule.mean()  # or a block would not span an update
+    rows = {}
+    for name, policy in policies.items():
+        run = replay(policy, trace, k=k)
+        rows[name] = {
+            "replayed_age": run.average_age,
+            "interval": block_interval(run.ages, block) if enough else None,
+            "against_restart": run.average_age - float(rule.mean()),
+            "against_restart_interval": block_interval(run.ages - rule, block) if enough else None,
+            "predicted_age": {model: _predicted(policy, best) for model, best in solutions.items()},
+        }
+    return {"slots": len(trace), "block": block, "policies": rows}
+
+
+def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
+    if policy is best.policy:
+        return best.average_age
+    try:
+        return evaluate(policy, best.model).average_age
+    except ValueError:  # it reads the last outcome, which this model lacks, or is too large
+        return None
+
+
+def _verdicts(report: dict[str, Any]) -> list[str]:
+    parts = {"the whole trace": report["whole"], "the held-out half": report["held_out"]}
+    verdicts = [
+        _model_verdict(model, {n: part for n, part in parts.items() if part}) for model in MODELS
+    ]
+    rows = report["held_out"]["policies"] if report["held_out"] else {}
+    for name, row in rows.items():
+        ends, difference = row["against_restart_interval"], row["against_restart"]
+        if ends is None:
+            verdicts.append(
+                "The held-out half has too few updates to tell any difference from noise."
+            )
+            break
+        if name != "restart":
+            finding = (
+                "is within noise of"
+                if ends[0] <= 0 <= ends[1]
+                else "beats"
+                if difference < 0
+                else "is worse than"
+            )
+            verdicts.append(
+                f"Held out, {name} {finding} the restart rule ({difference:+z.3f} slots)."
+            )
+    return [verdict for verdict in verdicts if verdict]
+
+
+def _model_verdict(model: str, parts: dict[str, Any]) -> str:
+    """Judge a model by whether it predicts the age of its own optimal policy."""
+    name, verdict = MODELS[model], ""
+    for where, part in parts.items():
+        if (row := part["policies"].get(f"{name} optimum")) is None:
+            continue
+        predicted, replayed = row["predicted_age"][model], row["replayed_age"]
+        figures = (
+            f"it predicts an age of {predicted:.2f}, and replay on {where} gives {replayed:.2f}"
+        )
+        error = abs(math.log(replayed / predicted))
+        # Held out, the fit is as noisy as the replay. Twice the interval allows for both.
+        noise = (
+            math.inf
+            if row["interval"] is None
+            else math.log(row["interval"][1] / row["interval"][0])
+        )
+        if error > max(noise if part is parts.get("the held-out half") else noise / 2, CLOSE):
+            return f"The {name} model does not fit this link: {figures}."
+        if error > VAGUE or row["interval"] is None:
+            verdict = f"The trace is too short to tell whether the {name} model fits: {figures}."
+        elif not verdict.startswith("The trace"):
+            verdict = f"The {name} model's prediction agrees with this link: {figures}."
+    return verdict

@@ -1,0 +1,210 @@
+"""Pictures of runs. Agents differ in marker and dash too, so that none depends on colour."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from aoi_gym.baselines import Thresholds, solve, split_gap
+from aoi_gym.baselines._service import Service
+from aoi_gym.experiments.runs import Run
+from aoi_gym.experiments.statistics import Result, grouped, summarise
+from aoi_gym.model import Model
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+DASHES = ("-", "--", "-.")
+SMALLEST_GAP = 1e-4  # in percent; a log axis has no 0
+_RESTART: dict[str, Any] = {"color": "black", "linestyle": ":"}
+
+
+def image(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    undated = {"CreationDate": None} if kind == "pdf" else {}
+    figure.savefig(buffer, format=kind, dpi=150, metadata=undated, bbox_inches="tight")
+    return buffer.getvalue()
+
+
+def panels(count: int, columns: int = 3, width: float = 4.0) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(max(width * columns, 6), 3.1 * rows + 0.9), layout="constrained")
+    all_axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for axes in all_axes:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, all_axes
+
+
+def learning_curves(results: Sequence[Result]) -> Figure:
+    """For each problem, each agent's median over seeds, in a band from its best to its worst."""
+    problems = grouped(results, lambda result: _title(result["problem"]))
+    figure, all_axes = panels(len(problems))
+    styles, exact = _styles(results), results[0]["method"] == "exact"
+    for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
+        for label, seeds in grouped(runs, _label).items():
+            curves = [run["learning_curve"] for run in seeds]
+            steps = sorted({point["steps"] for curve in curves for point in curve})
+            values = [[_latest(curve, step, exact) for step in steps] for curve in curves]
+            _band(axes, np.maximum(steps, 1), np.array(values), styles[label])
+        axes.axhline(_restart_gap(runs[0]) if exact else runs[0]["restart_cost"], **_RESTART)
+        ylabel = "exact gap to the optimum (%)" if exact else "cost replayed on the held-out half"
+        axes.set(title=title, xlabel="steps", ylabel=ylabel, xscale="log", yscale="log")
+    _legend(figure, styles | {"restart rule": _RESTART})
+    return figure
+
+
+def gap_against_p(results: Sequence[Result]) -> Figure:
+    sizes = grouped(results, lambda result: result["k"])
+    figure, all_axes = panels(len(sizes))
+    styles = _styles(results)
+    for axes, (k, runs) in zip(all_axes, sizes.items(), strict=True):
+        for label, own in grouped(runs, _label).items():
+            by_p = sorted(grouped(own, lambda result: result["p"]).items())
+            gaps = [_spread(np.array([_percent(run["gap"]) for run in seeds])) for _, seeds in by_p]
+            _band(axes, [p for p, _ in by_p], np.array(gaps).T, styles[label])
+        restart = dict(sorted((run["p"], _restart_gap(run)) for run in runs))
+        axes.plot(restart.keys(), restart.values(), marker="_", markersize=12, **_RESTART)
+        axes.set(title=f"k = {k}", xlabel="p", ylabel="exact gap to the optimum (%)", yscale="log")
+    _legend(figure, styles | {"restart rule": _RESTART})
+    return figure
+
+
+def thresholds(runs: Sequence[Run]) -> Figure:
+    """The age at which each policy of one problem drops an update, over the optimal one's."""
+    model = Model(**runs[0].result["problem"])
+    best = solve(model)
+    usual = max(Service(model).quantile(1e-3), min(best.max_age // 4, 3 * model.k))
+    ages = range(model.k, min(usual, best.max_age) + 1)
+    top = max(min(usual, best.max_age - ages[-1]), 1)
+    held = sorted({min(max(round(model.k * i / 8), i), model.k - 1) for i in (1, 2, 3)})
+    lasts = (0, 1)[not model.bursty :]
+    figure, all_axes = panels(len(held) * len(lasts), len(held))
+    styles = _styles([run.result for run in runs])
+    optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "linewidth": 1.2}
+    drawn = [(best.policy, optimal)]
+    for run in runs:
+        drawn.append((run.policy, styles[_label(run.result)] | {"linestyle": "", "alpha": 0.7}))
+    for policy, style in drawn:
+        view = Thresholds(policy, model.k, ages[-1] + top, model.bursty)
+        for row, last in enumerate(lasts):
+            drops = np.array([view.drop_ages(age, last) for age in ages], float)
+            for axes, l in zip(all_axes[row * len(held) :], held, strict=False):
+                # An update that is kept throughout is drawn above the axis's last tick.
+                axes.plot(ages, np.fmin(drops[:, l], top + 1), **style)
+                channel = f", after {'a delivery' if last else 'an erasure'}" * model.bursty
+                axes.set(title=f"holding l = {l}{channel}", ylim=(0, 1.05 * (top + 1)))
+                axes.set(xlabel="age δ − d when the update started", ylabel="dropped at age d")
+    for axes in all_axes:
+        ticks = [t for t in MaxNLocator(5, integer=True).tick_values(0, top) if t < 0.93 * top]
+        axes.set_yticks([*ticks, top + 1], [*(f"{t:.0f}" for t in ticks), f"> {top}"])
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    figure.suptitle(str(model))
+    notes = {
+        label: _agreement(own) for label, own in grouped((r.result for r in runs), _label).items()
+    }
+    named = {label + notes[label]: style | {"linestyle": ""} for label, style in styles.items()}
+    _legend(figure, {"optimal": optimal} | named, columns=2 if len(held) > 2 else 1)
+    return figure
+
+
+def gap_map(policy: Any, model: Model) -> Figure:
+    """Where a policy loses: its gap by (δ, d), a panel for each of up to six groups of l."""
+    split = split_gap(policy, model)
+    age, d, l = split.states.T[:3]
+    groups = np.array_split(np.arange(model.k), min(model.k, 6))
+    figure, all_axes = panels(len(groups), width=3.4)
+    total = split.gap.sum()
+    shares = split.gap if total > 1e-12 else split.time_share
+    oldest = int(np.searchsorted(np.cumsum(np.bincount(age, shares)), 0.999 * shares.sum())) + 1
+    grids = np.zeros((len(groups), oldest - model.k + 1, oldest + 1))
+    for grid, group in zip(grids, groups, strict=True):
+        inside = np.isin(l, group) & (age <= oldest)
+        np.add.at(grid, (d[inside], age[inside]), 100 * split.gap[inside])
+    largest = max(grids.max(), 1e-10)
+    for axes, grid, group in zip(all_axes, grids, groups, strict=True):
+        shown = np.ma.masked_less(grid, largest / 1e4)
+        norm = LogNorm(largest / 1e4, largest)
+        picture = axes.imshow(shown, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
+        name = f"l = {group[0]}" + f" to {group[-1]}" * (len(group) > 1)
+        axes.set(
+            title=f"{name}: {100 * split.gap[np.isin(l, group)].sum():.2g}%", xlabel="δ", ylabel="d"
+        )
+        axes.set_xlim(left=model.k - 0.5)
+    figure.colorbar(picture, ax=all_axes, label="part of the gap (%)")
+    figure.suptitle(f"Where the gap of {100 * total:.3g}% is lost ({model})")
+    return figure
+
+
+def _title(problem: dict[str, Any]) -> str:
+    words = [f"{name} = {value:g}" for name, value in problem.items() if name != "bursty"]
+    return ", ".join(words[:2]) + "".join(f"\n{word}" for word in words[2:])
+
+
+def _label(result: Result) -> str:
+    informed = result["knows"] not in ("nothing", "not stated")
+    return str(result["agent"] + f" (knows {result['knows']})" * informed)
+
+
+def _styles(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
+    return {
+        label: {
+            "color": COLOURS[i % len(COLOURS)],
+            "marker": MARKERS[i % len(MARKERS)],
+            "linestyle": DASHES[i % len(DASHES)],
+            "markersize": 4,
+            "fillstyle": "none",
+        }
+        for i, label in enumerate(grouped(results, _label))
+    }
+
+
+def _legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int = 3) -> None:
+    lines = [Line2D([], [], **style) for style in styles.values()]
+    legend = figure.legend(
+        lines, ["x"] * len(lines), loc="outside lower center", ncols=columns, frameon=False
+    )
+    # Set afterwards and unparsed, since Matplotlib gives meaning to a leading _ and to $.
+    for text, label in zip(legend.get_texts(), styles, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def _agreement(results: Sequence[Result]) -> str:
+    summary = summarise(results)
+    notes = []
+    if summary["agreement"] is not None:
+        notes.append(f"optimal in {summary['agreement']:.1%} of slots")
+    if summary["structure_violations"] is not None:
+        notes.append(f"{summary['structure_violations']:,.0f} violations")
+    return ": " + ", ".join(notes) if notes else ""
+
+
+def _percent(gap: float) -> float:
+    return max(100 * gap, SMALLEST_GAP)
+
+
+def _restart_gap(result: Result) -> float:
+    optimal = result["optimal_cost"]
+    return _percent(result["restart_cost"] / optimal - 1) if optimal else math.nan
+
+
+def _latest(curve: list[Result], steps: int, exact: bool) -> float:
+    """A curve's value at its last checkpoint by `steps`; before its first, there is none."""
+    point = next((point for point in reversed(curve) if point["steps"] <= steps), None)
+    return math.inf if point is None else _percent(point["gap"]) if exact else point["average_cost"]
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """The lowest, the median and the highest, over the first axis."""
+    return np.array([values.min(axis=0), np.median(values, axis=0), values.max(axis=0)])
+
+
+def _band(axes: Any, x: Any, values: np.ndarray, style: dict[str, Any]) -> None:
+    low, middle, high = np.where(np.isinf(spread := _spread(values)), np.nan, spread)
+    axes.plot(x, middle, **style)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
