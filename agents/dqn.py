@@ -1,11 +1,14 @@
 """DQN from Stable-Baselines3, which knows nothing of the model."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import torch
+from torch.nn.utils import parametrize
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
@@ -26,7 +29,8 @@ def train(task: Task, settings: DQNSettings) -> TablePolicy:
     """DQN with its inputs, rewards, discount and exploration scaled by the ages that it sees."""
     scales = Scales.observe(task, seeds(task)[0])
     links = min(settings.num_envs, task.steps - task.steps_taken)
-    reward_scaling = scales.cost, settings.reward_scale / scales.age
+    # One symbol is 1/k of an update, so this keeps the errors small, where the loss is quadratic.
+    reward_scaling = scales.cost, settings.reward_scale * task.k / scales.age
     features = _features(task.make_vec(links), scales.age, *reward_scaling)
     epsilon = min(settings.explorations / scales.age, 0.5)
     model: Any = DQN(
@@ -52,14 +56,19 @@ def train(task: Task, settings: DQNSettings) -> TablePolicy:
     )
     # SB3 saves attributes with the model, so `evaluate` and `load_dqn` can rebuild its inputs.
     model.aoi_gym_age_scale, model.aoi_gym_reward_scaling = scales.age, reward_scaling
-    return _learn(task, model, features.observations, scales, settings)
+    with _dueling(model, settings.advantage_scale):
+        policy = _learn(task, model, features.observations, scales, settings)
+    _keep(task, model)
+    return policy
 
 
 def train_untouched(task: Task, settings: SB3Settings) -> TablePolicy:
     """DQN with every default of SB3, on raw observations."""
     scales = Scales.observe(task, seeds(task)[0])  # only to size the policy's table
     model = DQN("MlpPolicy", task.make_env(), seed=task.seed, device="cpu")
-    return _learn(task, model, lambda states: states, scales, settings)
+    policy = _learn(task, model, lambda states: states, scales, settings)
+    _keep(task, model)
+    return policy
 
 
 def load_dqn(path: str | Path, **keywords: Any) -> DQN:
@@ -85,6 +94,37 @@ def _features(
     return VectorScaledFeatures(centred, age_scale)
 
 
+class _ValueAndAdvantage(torch.nn.Module):
+    """Forms the two output rows of a layer as v and v + scale · a."""
+
+    def __init__(self, scale: float) -> None:
+        super().__init__()
+        self._mixing = torch.tensor([[1.0, 0.0], [1.0, scale]])
+
+    def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        return self._mixing @ rows
+
+
+@contextmanager
+def _dueling(model: DQN, scale: float) -> Iterator[None]:
+    """Train the last layer as a shared value and a small advantage, and then fold it back.
+
+    The actions' values differ by far less than they vary between states. Trained apart, the
+    rarely taken action's lags behind by more than that difference.
+    """
+    heads = [
+        (net.q_net[-1], name)
+        for net in (model.q_net, model.q_net_target)
+        for name in ("weight", "bias")
+    ]
+    for layer, name in heads:
+        parametrize.register_parametrization(layer, name, _ValueAndAdvantage(scale))
+    yield
+    for layer, name in heads:
+        parametrize.remove_parametrizations(layer, name)
+    model.policy.optimizer.state.clear()  # its moments were those of v and a
+
+
 def _learn(
     task: Task, model: DQN, observe: Callable[..., Any], scales: Scales, settings: SB3Settings
 ) -> TablePolicy:
@@ -102,11 +142,14 @@ def _learn(
     steps = (task.steps - task.steps_taken) // model.n_envs * model.n_envs
     model.learn(steps, _Reporter(task, policy), tb_log_name=f"seed{task.seed}")
     model.logger.close()
-    model.tensorboard_log = None
+    return policy()
+
+
+def _keep(task: Task, model: DQN) -> None:
+    model.tensorboard_log = None  # a path on this machine
     saved = io.BytesIO()
     model.save(saved)
     task.artifacts["model.zip"] = saved.getvalue()
-    return policy()
 
 
 class _Reporter(BaseCallback):

@@ -78,6 +78,9 @@ class DQNSettings(SB3Settings):
     buffer_size: int = _setting(10**6, 1, "transitions kept for replay")
     target_update_interval: int = _setting(1280, 1, "steps between copies to the target network")
     n_steps: int = _setting(1, 1, "slots of reward in a target")
-    reward_scale: float = _setting(2.0, "(0, inf)", "the scale of the centred rewards")
+    reward_scale: float = _setting(0.15, "(0, inf)", "of the centred rewards, times k")
+    advantage_scale: float = _setting(
+        0.05, "(0, inf)", "how fast the actions' difference is learned"
+    )
     width: int = _setting(64, 1, "units a hidden layer")
     depth: int = _setting(2, 1, "hidden layers")

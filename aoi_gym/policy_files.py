@@ -30,10 +30,8 @@ def policy_bytes(policy: StoredPolicy) -> bytes:
         arrays = {"tau": policy.tau}
     else:
         raise TypeError(f"only a TablePolicy or ThresholdPolicy can be saved, got {policy!r}")
-    if policy.k is not None:
-        arrays["k"] = policy.k
-    if policy.model is not None:
-        arrays["model"] = json.dumps(policy.model.keywords)
+    # Nothing is optional, so a file that has lost a part cannot pass for a whole one.
+    arrays |= {"k": policy.k or 0, "model": json.dumps(policy.model and policy.model.keywords)}
     buffer = io.BytesIO()
     np.savez_compressed(buffer, aoi_gym_policy_format=FORMAT_VERSION, **arrays)
     return buffer.getvalue()
@@ -74,13 +72,14 @@ def _policy(arrays: dict[str, np.ndarray]) -> StoredPolicy:
         raise ValueError(
             f"its format version {version} is newer than {FORMAT_VERSION}; upgrade aoi-gym"
         )
-    model = Model(**json.loads(arrays["model"].item())) if "model" in arrays else None
+    keywords = json.loads(arrays["model"].item())
+    model = None if keywords is None else Model(**keywords)
+    k = whole_number("k", arrays["k"].item(), 0, MAX_K)
     policy: StoredPolicy
     if "tau" in arrays:
-        k = whole_number("k", arrays["k"].item(), 1, MAX_K) if "k" in arrays else None
-        policy = ThresholdPolicy(arrays["tau"], k, model)
+        policy = ThresholdPolicy(arrays["tau"], k or None, model)
     else:
-        k, max_age, bursty = (arrays[name].item() for name in ("k", "max_age", "bursty"))
+        max_age, bursty = arrays["max_age"].item(), arrays["bursty"].item()
         policy = TablePolicy(arrays["actions"], k, max_age, bursty, model)
     if model is not None:
         check_fit(policy, model.k, model.bursty)

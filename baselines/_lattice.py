@@ -153,7 +153,8 @@ def epochs(
         for first in range(0, ages, _block_width(k)):
             width = min(_block_width(k), ages - first)
             events = _walk(rule, moves, progress, first, origin, np.ones(width), no_occupancy)
-            sums = np.zeros((4, width))
+            epoch = first * channels + origin  # the block's first
+            sums = np.zeros((4 + channels, width))  # the totals, and the third by channel state
             for d in range(reach + 1):
                 sending, idle = events[SENDING, d], events[IDLE, d]
                 cost = costs[1, k + first + d :]
@@ -163,22 +164,26 @@ def epochs(
                 inside = max(0, min(width, ages - first - d))
                 for c in range(channels):
                     preempted, toll = events[PREEMPTED + c, d], tolls[c, k + first + d :]
+                    if d >= k:
+                        row = flow[(d - k) * channels + c]
+                        for i in range(width):
+                            row[epoch + i * channels] += events[STARTED + c, d, i]
+                    for i in range(inside):
+                        source = epoch + i * channels
+                        flow[source + d * channels + c - origin, source] += preempted[i]
                     for i in range(width):
-                        epoch = (first + i) * channels + origin
-                        if d >= k:
-                            flow[(d - k) * channels + c, epoch] += events[STARTED + c, d, i]
-                        if i < inside:
-                            flow[(first + i + d) * channels + c, epoch] += preempted[i]
-                        else:
-                            flow[(ages - 1) * channels + c, epoch] += preempted[i]
-                            sums[1, i] += preempted[i] * toll[i]
-                            sums[2, i] += preempted[i]
+                        past = preempted[i] if i >= inside else 0.0
+                        sums[1, i] += past * toll[i]
+                        sums[4 + c, i] += past
             for i in range(width):
-                epoch = (first + i) * channels + origin
+                source = epoch + i * channels
                 sums[3, i] = events[SENDING, reach, i] + events[IDLE, reach, i]
-                flow[(ages - 1) * channels + best_channel, epoch] += sums[3, i]
+                flow[(ages - 1) * channels + best_channel, source] += sums[3, i]
+                for c in range(channels):
+                    flow[(ages - 1) * channels + c, source] += sums[4 + c, i]
+                    sums[2, i] += sums[4 + c, i]
                 for total in range(4):
-                    totals[total, epoch] = sums[total, i]
+                    totals[total, source] = sums[total, i]
     return flow, totals
 
 

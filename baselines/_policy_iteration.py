@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from aoi_gym._jit import compiled
 from aoi_gym.baselines import _lattice
 from aoi_gym.baselines._service import Service, check_size
 from aoi_gym.model import Model
@@ -90,15 +91,9 @@ class Box:
     def evaluate(self, rule: np.ndarray) -> tuple[Values, float]:
         """Return the values of `rule`, and how often a slot it passes the reach."""
         flow, totals = _lattice.epochs(rule, *self.service.channel, self.costs, self.tolls)
-        # Solve S + g · duration = cost + P S, with S = 0 for the youngest start and g in its place.
-        # The other starts are eliminated oldest first, which keeps rounding out of the tiny rates.
         order = -np.arange(len(flow))
         duration, cost, preempted_past, outlasted = totals[:, order]
-        system = np.roll(flow[::-1, ::-1], 1, axis=(0, 1))
-        np.negative(system, out=system)
-        system.flat[:: len(system) + 1] += 1.0
-        system[0] = duration
-        factors, pivots, singular = lapack.dgetrf(system.T, overwrite_a=True)
+        factors, pivots, singular = lapack.dgetrf(_system(flow, duration).T, overwrite_a=True)
         if singular:
             raise RuntimeError(f"policy iteration met a singular system for {self.model}")
         start = lapack.dgetrs(factors, pivots, cost)[0][order]
@@ -118,6 +113,24 @@ class Box:
         return float((2 * self.reach + 1 + slots) ** order + model.energy_price * slots)
 
 
+@compiled
+def _system(flow: np.ndarray, duration: np.ndarray) -> np.ndarray:
+    """The transposed matrix of S + g · duration − P S = cost, with g in place of the first S.
+
+    The epochs are in the order 0, −1, −2, …: eliminating the oldest starts early keeps rounding
+    out of their tiny rates.
+    """
+    size = len(flow)
+    system = np.empty((size, size))
+    system[0] = duration
+    for row in range(1, size):
+        system[row, 0] = -flow[size - row, 0]
+        for column in range(1, size):
+            system[row, column] = -flow[size - row, size - column]
+        system[row, row] += 1.0
+    return system
+
+
 def optimise(model: Model, least_reach: int = 0) -> Optimum:
     """Solve the problem among the policies that keep sending, on a box that closes the bounds."""
     service = Service(model)
@@ -133,9 +146,10 @@ def optimise(model: Model, least_reach: int = 0) -> Optimum:
     check_size(model, reach)
 
     # The first rounds run on a small box, whose values then start the full one.
-    box = Box(model, service, int(max(floor, service.quantile(1e-5))))
+    box = Box(model, service, int(max(floor, service.quantile(1e-3))))
     values = box.persistent_values()
-    for _ in range(2 if box.reach < 0.8 * reach and not model.deadline else 0):
+    rounds = 1 if reach < 2 * MIN_REACH else 3
+    for _ in range(rounds if box.reach < 0.8 * reach and not model.deadline else 0):
         values = box.evaluate(box.improve(values)[0])[0]
     while True:
         box = Box(model, service, reach)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._jit import compiled
 from aoi_gym.baselines._adapters import problem
 from aoi_gym.baselines._long_run import long_run
 from aoi_gym.baselines._policy_iteration import optimise
@@ -66,16 +67,20 @@ def solve(env: Any = None, **keywords: Any) -> Solution:
 
 
 def _policy(rule: np.ndarray, model: Model) -> ThresholdPolicy:
+    if not model.variants:
+        _straighten(rule[:, 0, 0], model.k)
     tau = rule[:, :, 0].transpose(2, 0, 1)
     tau = np.concatenate([np.repeat(tau[:1], model.k, axis=0), tau])  # no start is below k
-    if model.bursty:
-        return ThresholdPolicy(tau, model.k, model)
-    tau = tau[..., 0]
-    if not model.variants:
-        # Past the last age the lattice's edge bends τ down, where by Theorem 4 it cannot fall.
-        ages = np.arange(len(tau))
-        np.copyto(tau, np.maximum.accumulate(tau, axis=1), where=ages[:, None] > ages[::-1])
-    return ThresholdPolicy(tau, model.k, model)
+    return ThresholdPolicy(tau if model.bursty else tau[..., 0], model.k, model)
+
+
+@compiled
+def _straighten(tau: np.ndarray, k: int) -> None:
+    """Past the last age, the lattice's edge bends τ[d, δ0 − k] down. By Theorem 4 it cannot fall."""
+    reach = len(tau) - 1
+    for d in range(1, reach + 1):
+        for start in range(max(reach - k - d + 1, 0), tau.shape[1]):
+            tau[d, start] = max(tau[d, start], tau[d - 1, start])
 
 
 def _always_late(model: Model, lower: float = 1.0) -> Solution:

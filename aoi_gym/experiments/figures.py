@@ -37,7 +37,7 @@ def figure_files() -> dict[str, bytes | str]:
 
 def _sample_path() -> Drawing:
     env, policy = gym.make("RatelessAoI-v0", k=3, p=0.5), solve(k=3, p=0.5).policy
-    state, _ = env.reset(seed=3)
+    state, _ = env.reset(seed=25)
     slots = []
     for _ in range(30):
         action = int(policy(state))

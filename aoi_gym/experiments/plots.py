@@ -53,8 +53,11 @@ def learning_curves(results: Sequence[Result]) -> Figure:
             values = [[_latest(curve, step, exact) for step in steps] for curve in curves]
             _band(axes, np.maximum(steps, 1), np.array(values), styles[label])
         axes.axhline(_restart_gap(runs[0]) if exact else runs[0]["restart_cost"], **_RESTART)
-        ylabel = "exact gap to the optimum (%)" if exact else "cost replayed on the held-out half"
-        axes.set(title=title, xlabel="steps", ylabel=ylabel, xscale="log", yscale="log")
+        axes.set(title=title, xlabel="steps", xscale="log")
+        if exact:
+            _gap_axis(axes)
+        else:
+            axes.set(ylabel="cost replayed on the held-out half")
     _legend(figure, styles | {"restart rule": _RESTART})
     return figure
 
@@ -70,7 +73,8 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
             _band(axes, [p for p, _ in by_p], np.array(gaps).T, styles[label])
         restart = dict(sorted((run["p"], _restart_gap(run)) for run in runs))
         axes.plot(restart.keys(), restart.values(), marker="_", markersize=12, **_RESTART)
-        axes.set(title=f"k = {k}", xlabel="p", ylabel="exact gap to the optimum (%)", yscale="log")
+        axes.set(title=f"k = {k}", xlabel="p")
+        _gap_axis(axes)
     _legend(figure, styles | {"restart rule": _RESTART})
     return figure
 
@@ -182,6 +186,16 @@ def _agreement(results: Sequence[Result]) -> str:
     if summary["structure_violations"] is not None:
         notes.append(f"{summary['structure_violations']:,.0f} violations")
     return ": " + ", ".join(notes) if notes else ""
+
+
+def _gap_axis(axes: Any) -> None:
+    """Whole decades of percent. The lowest one also stands for every smaller gap."""
+    low, high = np.log10(np.clip(axes.dataLim.intervaly, SMALLEST_GAP, 1e6))
+    decades = 10.0 ** np.arange(np.floor(min(low, high) + 1e-9), np.floor(high) + 2)
+    axes.set_ylim(decades[0] / 1.5, decades[-1])
+    axes.set(ylabel="exact gap to the optimum", yscale="log")
+    axes.set_yticks(decades, ["≤ " * int(gap < 2 * SMALLEST_GAP) + f"{gap:g}%" for gap in decades])
+    axes.tick_params(which="minor", labelleft=False)
 
 
 def _percent(gap: float) -> float:

@@ -1,0 +1,79 @@
+"""General MDP solvers on the capped model. Each builds its model, and returns what is to be timed."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+from aoi_gym.baselines import CappedModel
+
+ACCURACY = 1e-6  # relative
+Solver = Callable[[], float]
+
+
+def sparse_value_iteration(mdp: CappedModel, optimum: float) -> Solver:
+    keep, start = mdp.transitions
+    cost = mdp.costs[:, 0].copy()
+
+    def run() -> float:
+        values = np.zeros(len(cost))
+        while True:
+            updated = cost + np.minimum(keep @ values, start @ values)
+            change = updated - values
+            if np.ptp(change) < 2 * ACCURACY * optimum:
+                return float(change[mdp.start])
+            values = updated - updated[mdp.start]
+
+    return run
+
+
+def storm(mdp: CappedModel, optimum: float) -> Solver:
+    import stormpy
+
+    with tempfile.TemporaryDirectory() as folder:
+        mdp.save_prism(Path(folder, "model.prism"))
+        program = stormpy.parse_prism_program(f"{folder}/model.prism")
+    [formula] = stormpy.parse_properties("Rmin=? [LRA]", program)
+    model = stormpy.build_model(program, [formula])
+    return lambda: stormpy.model_checking(model, formula).get_value(model.initial_states[0])
+
+
+def mdpsolver(mdp: CappedModel, optimum: float) -> Solver:
+    import mdpsolver
+
+    def by_state(field: str) -> list:
+        rows = [np.split(getattr(matrix, field), matrix.indptr[1:-1]) for matrix in mdp.transitions]
+        return [[keep.tolist(), start.tolist()] for keep, start in zip(*rows, strict=True)]
+
+    model = mdpsolver.model()
+    model.mdp(
+        rewards=(-mdp.costs).tolist(),
+        tranMatProbs=by_state("data"),
+        tranMatColumns=by_state("indices"),
+    )
+
+    def run() -> float:
+        model.solve(criterion="average", tolerance=ACCURACY * optimum)
+        values = -np.array(model.getValueVector())
+        ahead = min((matrix[mdp.start] @ values).item() for matrix in mdp.transitions)
+        return float(mdp.costs[mdp.start, 0] + ahead - values[mdp.start])
+
+    return run
+
+
+def pymdptoolbox(mdp: CappedModel, optimum: float) -> Solver:
+    from mdptoolbox.mdp import RelativeValueIteration
+
+    with mock.patch("mdptoolbox.util.check"):  # its check of the input makes the matrices dense
+        solver = RelativeValueIteration(mdp.transitions, -mdp.costs, ACCURACY * optimum, 10**5)
+
+    def run() -> float:
+        solver.run()
+        return -solver.average_reward
+
+    return run
+
+
+PEERS = (sparse_value_iteration, storm, mdpsolver, pymdptoolbox)

@@ -1,0 +1,139 @@
+import gymnasium as gym
+import numpy as np
+import oracle
+import pytest
+from stable_baselines3 import DQN
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+
+from aoi_gym.agents import Task
+from aoi_gym.agents._experience import finish_update, transitions
+from aoi_gym.agents.callbacks import ExactScoreCallback
+from aoi_gym.agents.catalogue import AGENTS, load_agent
+from aoi_gym.agents.dqn import load_dqn
+from aoi_gym.baselines import check_structure, discounted_value_iteration, evaluate
+from aoi_gym.experiments import train
+from aoi_gym.sb3 import SB3VecEnv
+from aoi_gym.wrappers import ScaledFeatures
+
+
+@pytest.mark.parametrize(
+    "agent, steps, keywords, least",
+    [
+        ("q-learning", 10**7, {}, 0.95),
+        ("q-learning", 10**7, {"p_after_success": 0.9, "p_after_erasure": 0.1}, 0.2),
+        ("q-learning", 3 * 10**6, {"energy_price": 20}, 0.95),
+        ("q-learning", 3 * 10**6, {"k": 2, "deadline": 8, "field_size": 4}, 0.8),
+        ("structured-q", 10**6, {}, 0.95),
+        ("plug-in", 10**4, {}, 0.99),
+        ("plug-in", 10**4, {**oracle.BURSTY, "energy_price": 20, "field_size": 2}, 0.99),
+        ("dqn", 150_000, {"energy_price": 20}, 0.8),
+    ],
+)
+def test_agents_learn(agent, steps, keywords, least):
+    run = train(agent, steps=steps, **keywords)
+    assert run.result["score"] >= least
+    assert run.result["gap"] == evaluate(run.policy).gap
+
+
+def test_q_learning_without_replay_still_learns():
+    assert train("q-learning", steps=10**7, settings={"replays": 0}, k=2).result["score"] > 0.8
+
+
+def test_discounted_q_learning_finds_the_discounted_policy():
+    learned = train("q-learning", steps=5 * 10**6, settings={"gamma": 0.7}, k=3).result["gap"]
+    myopic = evaluate(discounted_value_iteration(alpha=0.7, k=3).policy).gap
+    assert myopic > 0.005 and learned == pytest.approx(myopic, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "k, p, steps", [(1, 0.5, 3000), (4, 0.3, 3000), (5, 0.5, 10**5), (3, 1, 1000)]
+)
+def test_structured_q_always_has_the_structure(k, p, steps):
+    assert check_structure(train("structured-q", steps=steps, k=k, p=p).policy).passed
+
+
+@pytest.mark.parametrize("keywords", [oracle.BURSTY, {"energy_price": 1}, {"trace": [1, 0, 1, 1]}])
+def test_structured_q_refuses_a_variant_by_name(keywords):
+    with pytest.raises(ValueError, match=f"structured-q.*{next(iter(keywords))}"):
+        train("structured-q", **keywords)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_the_seed_decides_the_result_and_the_budget_holds(agent):
+    def run(seed, steps=8000):
+        result = train(agent, seed=seed, steps=steps, k=2).result
+        assert 0.9 * steps <= result["steps_taken"] <= steps
+        return result | {"seconds": None, "seed": None}
+
+    assert run(1) == run(1)
+    assert run(1, steps=1)["average_age"] > 4.9
+
+
+@pytest.mark.parametrize("agent", ["q-learning", "structured-q", "plug-in", "dqn"])
+def test_agents_learn_from_the_envs_answers_alone(agent):
+    """Swap the env behind a task's back. An agent that read p elsewhere would now differ."""
+    honest, misled = Task(steps=8000, k=3, p=0.4), Task(steps=8000, k=3, p=0.9)
+    envs = Task(steps=1, k=3, p=0.4)
+
+    def make_vec(count):
+        made = envs.make_vec(count)
+        made._task = misled
+        return made
+
+    misled.make_vec = make_vec
+    states = discounted_value_iteration(alpha=0.5, k=3, cap=30).mdp.states
+    assert np.array_equal(load_agent(agent)(honest)(states), load_agent(agent)(misled)(states))
+    assert "p" not in honest.known
+
+
+def test_no_transition_spans_a_reset():
+    batches = list(transitions(Task(steps=5000), 5000, 2, finish_update, seed=0))
+    assert len(batches) == 2500 and batches[1000].states.tolist() == [[5, 0, 0]] * 2
+    for batch in batches:
+        for state, action, reward, after in zip(
+            *(part.tolist() for part in batch[:4]), strict=True
+        ):
+            assert tuple(after) in oracle.successors(state, action) and reward == -state[0]
+
+
+def test_the_sb3_adapter_resets_in_the_same_step():
+    envs = SB3VecEnv(gym.make_vec("RatelessAoI-v0", 2, max_episode_steps=3))
+    envs.seed(0), envs.reset()
+    steps = [envs.step(np.zeros(2, int)) for _ in range(4)]
+    assert [step[0][0, 0] for step in steps] == [6, 7, 5, 6]
+    assert [step[1][0] for step in steps] == [-5, -6, -7, -5]
+    assert [step[2][0] for step in steps] == [False, False, True, False]
+    assert steps[2][3][1]["TimeLimit.truncated"]
+    assert steps[2][3][1]["terminal_observation"].tolist() == [8, 0, 0]
+
+
+def test_a_dqn_run_saves_an_ordinary_model(cli, tmp_path):
+    result = cli(
+        "train --agent dqn --steps 40000 --k 3 --out run --set tensorboard_log=logs --json"
+    )
+    assert list((tmp_path / "logs").glob("*/events.*"))
+    last_age = result["structure"]["max_age"]
+    assert evaluate(DQN.load("run/model.zip"), k=3, max_age=last_age).gap == pytest.approx(
+        result["gap"]
+    )
+    model = load_dqn("run/model.zip", k=3)
+    before = model.q_net.q_net[0].weight.clone()
+    model.learn(2000, reset_num_timesteps=False)
+    assert not before.equal(model.q_net.q_net[0].weight)
+    with pytest.raises(ValueError, match="observes"):
+        evaluate(model, k=4)
+
+
+def test_sb3_models_are_scored_greedily_through_their_wrappers():
+    env = ScaledFeatures(gym.make("RatelessAoI-v0", k=2), age_scale=9)
+    normalised = VecNormalize(make_vec_env("RatelessAoI-v0", env_kwargs={"k": 2}))
+    for trained_on, observe in [(env, env.observation), (normalised, normalised.normalize_obs)]:
+        curve = ExactScoreCallback(every=400, max_age=30)
+        model = DQN("MlpPolicy", trained_on, seed=0, exploration_final_eps=1).learn(1000, curve)
+        by_hand = evaluate(
+            lambda s, m=model, f=observe: m.predict(f(s), deterministic=True)[0], k=2, max_age=30
+        )
+        assert evaluate(model, trained_on, max_age=30) == evaluate(model, max_age=30) == by_hand
+        assert [steps for steps, _ in curve.history] == [400, 800, 1000]
+        assert curve.history[-1][1] == by_hand

@@ -1,0 +1,198 @@
+import contextlib
+import csv
+import json
+import math
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from aoi_gym.experiments.statistics import (
+    interquartile_mean,
+    steps_to_beat_restart,
+    stratified_interval,
+)
+from aoi_gym.experiments.tables import Table
+
+OWN_AGENTS = """
+import os, pathlib, time
+import numpy as np
+
+def rule(task):
+    print("noise")
+    depth = 12 + np.random.default_rng(task.seed).integers(20)
+    return lambda s: (s[..., 2] == 0) | (s[..., 1] >= depth)
+
+def held(task):  # seed 2 waits for as long as the test tells it to
+    gate = pathlib.Path(os.environ["GATE"])
+    if task.seed == 2 and gate.exists():
+        gate.with_suffix(".tmp").write_text(str(os.getpid()))
+        gate.with_suffix(".tmp").rename(gate.with_suffix(".pid"))
+        while gate.exists():
+            time.sleep(0.05)
+    return rule(task)
+
+def flaky(task):
+    if task.seed == 0:
+        raise RuntimeError("out of luck")
+    if task.seed == 1:
+        os._exit(9)
+    return rule(task)
+
+def starver(task):
+    return lambda s: 0
+"""
+SWEEP = "benchmark --agents mine:held plug-in --k 2 --seeds 4 --steps 60".split()
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start `python -m …` processes, and end them after the test."""
+    (tmp_path / "mine.py").write_text(OWN_AGENTS)
+    started = []
+
+    def start(*words, cwd=tmp_path):
+        env = os.environ | {"GATE": str(tmp_path / "gate")}
+        command = [sys.executable, "-m", *map(str, words)]
+        started.append(
+            subprocess.Popen(
+                command, cwd=cwd, env=env, stdout=subprocess.PIPE, start_new_session=True
+            )
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+
+
+def rows(folder):
+    return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
+
+
+def test_an_interrupted_sweep_ends_with_the_same_results(start, tmp_path):
+    import psutil
+
+    assert start("aoi_gym", *SWEEP, "--out", "whole").wait() == 0
+    (tmp_path / "gate").touch()
+    for stop, status in [
+        (lambda p: os.killpg(p.pid, signal.SIGINT), 130),
+        (lambda p: p.kill(), -9),
+    ]:
+        sweep = start("aoi_gym", *SWEEP, "--out", "broken", "--jobs", 1)
+        until((tmp_path / "gate.pid").exists)
+        worker = psutil.Process(int((tmp_path / "gate.pid").read_text()))
+        stop(sweep)
+        assert sweep.wait() == status
+        with contextlib.suppress(psutil.NoSuchProcess):  # no worker is left behind
+            until(lambda worker=worker: worker.status() == psutil.STATUS_ZOMBIE)
+        (tmp_path / "gate.pid").unlink()
+    stored = {
+        path: path.stat().st_mtime_ns for path in tmp_path.glob("broken/runs/*/*/result.json")
+    }
+    assert len(stored) == 2
+    (tmp_path / "gate").unlink()
+    assert start("aoi_gym", *SWEEP, "--out", "broken").wait() == 0
+    assert all(path.stat().st_mtime_ns == stamp for path, stamp in stored.items())
+    for name in ("results.csv", "summary.md", "summary.tex", "learning_curves.png"):
+        assert (tmp_path / "broken" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+
+
+def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
+    (elsewhere := tmp_path / "elsewhere").mkdir()  # the workers cannot import mine.py from here
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    start("dask", "scheduler", *local, "--port", 0, "--scheduler-file", "where.json", cwd=elsewhere)
+    until(
+        lambda: (
+            (elsewhere / "where.json").exists() and "}" in (elsewhere / "where.json").read_text()
+        )
+    )
+    address = json.loads((elsewhere / "where.json").read_text())["address"]
+    for _ in range(2):
+        start("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny", cwd=elsewhere)
+    (tmp_path / "gate").touch()
+    sweep = start("aoi_gym", *SWEEP, "--out", "remote", "--scheduler", address)
+    until((tmp_path / "gate.pid").exists)
+    os.kill(int((tmp_path / "gate.pid").read_text()), signal.SIGKILL)
+    (tmp_path / "gate").unlink()
+    assert sweep.wait(120) == 0
+    assert start("aoi_gym", *SWEEP, "--out", "local").wait() == 0
+    assert (
+        rows(tmp_path / "remote") == rows(tmp_path / "local") and len(rows(tmp_path / "local")) == 8
+    )
+    assert [path.name for path in elsewhere.iterdir()] == ["where.json"]
+
+
+def test_a_failing_run_spoils_no_other(start, tmp_path):
+    sweep = start(
+        "aoi_gym", *"benchmark --agents mine:flaky mine:starver --seeds 4 --out out --json".split()
+    )
+    document = json.loads(sweep.communicate()[0])
+    assert sweep.returncode == 1
+    assert sorted(document["failures"].values()) == [
+        "RuntimeError: out of luck",
+        "its process died with exit code 9",
+    ]
+    found = [
+        (row["agent"], row["seed"], row["average_age"] == "inf") for row in rows(tmp_path / "out")
+    ]
+    assert found[:3] == [
+        ("mine:flaky", "2", False),
+        ("mine:flaky", "3", False),
+        ("mine:starver", "0", True),
+    ]
+    assert "Incomplete" in (tmp_path / "out/summary.md").read_text()
+
+
+def test_changed_settings_are_refused(cli, tmp_path):
+    command = "benchmark --agents plug-in --k 1 2 --p 0.5 1 --seeds 1 --steps 50 --out out"
+    cli(command)
+    assert [row["score"] == "" for row in rows(tmp_path / "out")] == [True, True, False, True]
+    for change in ("--steps 60", "--set prior=2", "--seeds 2", "--energy-price 1", "--k 2"):
+        assert "other settings" in cli(f"{command} {change}", status=2)
+    assert "not empty" in cli(f"{command} --out out/runs", status=2)
+
+
+def test_an_agents_name_stays_text(start, tmp_path):
+    name = "=a_b|[red]$x^$&<i>"
+    (tmp_path / f"{name}.py").write_text(OWN_AGENTS)
+    sweep = start("aoi_gym", "benchmark", "--agents", f"{name}:rule", "--seeds", 1, "--out", "out")
+    assert name in sweep.communicate()[0].decode() and sweep.returncode == 0
+    assert rows(tmp_path / "out")[0]["agent"] == f"'{name}:rule"
+    assert r"=a\_b\|\[red\]\$x^\$\&\<i\>:rule" in (tmp_path / "out/summary.md").read_text()
+    assert (
+        r"=a\_b\textbar{}{[}red{]}\$x\textasciicircum{}\$\&"
+        in (tmp_path / "out/summary.tex").read_text()
+    )
+    assert Table(["a"], [["x\ny"]]).markdown().count("\n") == 3
+
+
+def test_the_interquartile_mean_and_its_interval():
+    assert interquartile_mean([-math.inf, 0, 1, 2, 3, 4, 50, 60]) == 2.5
+    # Problems differ widely, but seeds do not, and only seeds are resampled.
+    assert stratified_interval([[0.0] * 4, [1.0] * 4]) == [0.5, 0.5]
+    assert stratified_interval([[0.3], [0.9]]) is None
+    samples = np.random.default_rng(0).normal(size=(100, 2, 15))
+    covered = [low <= 0 <= high for low, high in (stratified_interval(s.tolist()) for s in samples)]
+    assert 85 <= sum(covered) < 100
+
+
+def test_beating_the_restart_rule_means_staying_ahead():
+    def steps(*scores):
+        curve = [{"steps": 10 * i, "score": score} for i, score in enumerate(scores, 1)]
+        return steps_to_beat_restart({"score": scores[-1], "learning_curve": curve})
+
+    assert (steps(0.5, -1, 0.2, 0.9), steps(0.5, 1e-13), steps(None)) == (30, math.inf, None)

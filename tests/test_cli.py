@@ -1,0 +1,155 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_the_comparison(cli, tmp_path):
+    text = cli("train --steps 7000")
+    for name in ("optimal", "restart", "persistent", "q-learning", "dqn", "13.7924", "15.0000"):
+        assert name in text
+    folder = tmp_path / "runs/comparison"
+    for name in ("learning_curve.png", "thresholds.png", "dqn/gap_map.png", "dqn/model.zip"):
+        assert (folder / name).stat().st_size > 1000
+    result = json.loads((folder / "q-learning/result.json").read_text())
+    assert {
+        "agent",
+        "k",
+        "p",
+        "seed",
+        "steps",
+        "settings",
+        "versions",
+        "format_version",
+    } < result.keys()
+    assert cli("evaluate runs/comparison/q-learning --json")["gap"] == result["gap"]
+
+
+def test_train_py_prints_one_json_document(tmp_path):
+    command = [sys.executable, ROOT / "train.py", "--agent", "plug-in", "--k", "1", "--json"]
+    result = json.loads(subprocess.check_output(command, cwd=tmp_path))
+    assert (result["average_age"], result["score"], result["knows"]) == (
+        pytest.approx(2),
+        None,
+        "the dynamics",
+    )
+
+
+def test_a_run_is_never_overwritten_silently(cli, tmp_path):
+    command = "train --agent plug-in --steps 50 --json"
+    assert [cli(command)["folder"] for _ in range(2)] == ["runs/plug-in", "runs/plug-in-2"]
+    assert "--overwrite" in cli(f"{command} --out runs/plug-in --seed 1", status=2)
+    assert cli(f"{command} --out runs/plug-in --seed 1 --overwrite")["seed"] == 1
+
+
+def test_an_unusable_folder_is_found_before_training(cli, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setattr("aoi_gym.cli.train.execute", pytest.fail)
+    assert "cannot write" in cli("train --out file/run", status=2)
+
+
+def test_ctrl_c_keeps_the_earlier_run(cli, tmp_path, monkeypatch):
+    cli("train --agent plug-in --steps 50 --out run")
+    before = (tmp_path / "run/result.json").read_bytes()
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("aoi_gym.agents.task.Task._count", interrupt)
+    assert "interrupted" in cli("train --agent plug-in --out run --overwrite", status=130)
+    assert (tmp_path / "run/result.json").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "command, words",
+    [
+        ("train --k 0", "k must be a whole number from 1"),
+        ("solve --k 2.5", "2.5"),
+        ("solve --p nan", "(0, 1], got nan"),
+        ("solve --p half", "half"),
+        ("solve --k 50000", "too large"),
+        ("solve --thresholds t.txt", ".csv or .json"),
+        ("train --agent sarsa", "'sarsa'; choose from q-learning"),
+        ("train --agent nowhere:agent", "nowhere"),
+        ("train --steps 0", "steps"),
+        ("train --seed -1", "seed"),
+        ("train --set gama=0.9", "no setting 'gama'"),
+        ("train --set gamma=2", "gamma must be"),
+        ("train --set ppo.gamma=1", "ppo"),
+        ("train --agent structured-q --deadline 20", "deadline"),
+        ("benchmark --p 0.5 0", "got 0"),
+        ("benchmark --seeds 0", "--seeds"),
+        ("evaluate missing.npz", "missing.npz"),
+        ("trace missing.csv", "missing.csv"),
+    ],
+)
+def test_bad_input_is_named_and_leaves_nothing(cli, tmp_path, command, words):
+    assert words in cli(command, status=2)
+    assert not list(tmp_path.iterdir())
+
+
+def test_settings_reach_the_agents_that_take_them(cli):
+    runs = cli(
+        "train --agent q-learning plug-in --steps 500 --set gamma=0.9 plug-in.steps=80 --json"
+    )["runs"]
+    assert (runs[0]["settings"]["gamma"], runs[0]["steps"], runs[1]["steps"]) == (0.9, 500, 80)
+
+
+def test_solve_and_evaluate(cli, tmp_path):
+    best = cli("solve --energy-price 20 --out best.npz --thresholds t.csv --prism m.prism --json")
+    assert best["lower_bound"] <= best["average_cost"] == pytest.approx(28.48107697)
+    assert (tmp_path / "m.prism").exists() and (tmp_path / "t.csv").exists()
+    assert cli("evaluate best.npz --json")["score"] == 1
+    assert cli("evaluate best.npz --p 0.8 --json")["problem"] == {
+        "k": 5,
+        "p": 0.8,
+        "energy_price": 20,
+    }
+    assert "k = 5" in cli("evaluate best.npz --k 6", status=2)
+    assert "Corollary 2" in cli("evaluate persistent --structure --gap-map map.pdf")
+    assert (tmp_path / "map.pdf").read_bytes().startswith(b"%PDF")
+    assert "13.7923689110" in cli("solve")
+    assert cli("solve --deadline 10 --energy-price 1 --json")["average_age"] == "inf"
+
+
+def test_figures(cli, tmp_path):
+    assert len(cli("figures --json")["files"]) == 12
+
+    def rows(name):
+        return list(csv.DictReader((tmp_path / f"figures/{name}.csv").read_text().splitlines()))
+
+    [half] = [row for row in rows("performance") if row["p"] == "0.5"]
+    assert (float(half["optimal"]), float(half["persistent"])) == pytest.approx((13.7923689110, 15))
+    first_drop = next(row for row in rows("thresholds") if row["action"] == "1")
+    assert [first_drop[name] for name in ("panel", "age", "d", "l")] == ["a", "16", "11", "3"]
+    curve = [
+        (float(r["send_rate"]), float(r["average_age"]))
+        for r in rows("age_and_energy")
+        if r["p"] == "0.5"
+    ]
+    assert [age for _, age in sorted(curve)] == pytest.approx(
+        sorted((age for _, age in curve), reverse=True)
+    )
+
+
+def test_help_loads_nothing_heavy():
+    code = (
+        "import sys; from aoi_gym.cli.parser import build_parser; build_parser().format_help(); "
+        "assert not {'torch', 'numba', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_second_solve_compiles_nothing():
+    code = (
+        "from numba.core import event; from aoi_gym.cli import main\n"
+        "with event.install_recorder('numba:compile') as seen: main(['solve'])\n"
+        "print(len(seen.buffer))"
+    )
+    outputs = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(2)]
+    assert outputs[1].split()[-1] == b"0"

@@ -1,0 +1,56 @@
+"""The code in the README, the manual and the examples runs."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from aoi_gym.cli.parser import build_parser
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page, cli, tmp_path):
+    """Python blocks run, and so do commands, but for those marked as slow, which must parse."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
+        if language == "python":
+            exec(code, names)
+        for line in code.replace("\\\n", "").splitlines():
+            if language == "sh" and line.startswith("aoi-gym "):
+                words = shlex.split(line, comments=True)[1:]
+                assert build_parser().parse_args(words) if "#" in line else cli(words)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def run_example(name, size, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, str(size)])
+    names = runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return names, capsys.readouterr().out
+
+
+def test_the_ppo_example(capsys, monkeypatch):
+    names, _ = run_example("ppo.py", 60_000, capsys, monkeypatch)
+    assert names["curve"].history[-1][1].gap < 0.2
+    assert names["result"].average_age == pytest.approx(names["curve"].history[-1][1].average_age)
+
+
+def test_the_raptorq_example(capsys, monkeypatch):
+    _, printed = run_example("raptorq_link.py", 40_000, capsys, monkeypatch)
+    measured, margin, predicted = map(float, re.findall(r"\d+\.\d+", printed))
+    assert abs(measured - predicted) < 2 * margin < 0.5
+
+
+def test_the_own_agent_example(cli, tmp_path):
+    shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
+    result = cli("train --agent own_agent:slope_search --steps 4e5 --set candidates=5 --json")
+    assert result["score"] > 0 and result["knows"] == "a policy's form"
+    assert len(result["learning_curve"]) == 5

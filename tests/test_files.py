@@ -1,0 +1,137 @@
+import contextlib
+import errno
+import io
+import json
+import pickle
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from aoi_gym import TablePolicy, load_policy, save_policy
+from aoi_gym.baselines import evaluate, restart, solve
+from aoi_gym.experiments import Run
+
+FIXTURES = Path(__file__).parent / "fixtures" / "v1"  # written by release 0.1.0; never regenerate
+
+
+def test_stored_policies_still_load():
+    assert evaluate(load_policy(FIXTURES / "thresholds.npz")).average_age == pytest.approx(
+        4.9416142057
+    )
+    bursty = load_policy(FIXTURES / "bursty_table.npz")
+    assert bursty([(5, 2, 1, 0), (5, 2, 1, 1), (6, 1, 1, 0), (30, 2, 0, 0)]).tolist() == [
+        1,
+        0,
+        0,
+        0,
+    ]
+
+
+def test_a_stored_run_still_loads_and_scores_the_same():
+    run = Run.load(FIXTURES / "sweep/runs/structured-q/k2-p0.5-seed0")
+    assert evaluate(run.policy).gap == pytest.approx(run.result["gap"])
+
+
+def test_a_stored_sweep_still_opens(cli, tmp_path):
+    shutil.copytree(FIXTURES / "sweep", tmp_path / "sweep")
+    cli("benchmark --agents structured-q --k 2 --seeds 1 --steps 20000 --out sweep")
+    assert (tmp_path / "sweep/results.csv").read_text() == (
+        FIXTURES / "sweep/results.csv"
+    ).read_text()
+
+
+@pytest.mark.parametrize("name", ["thresholds.csv", "thresholds.json"])
+def test_threshold_exports_keep_their_format(name, tmp_path):
+    from aoi_gym.baselines import Thresholds
+
+    Thresholds(solve(k=2).policy, k=2, max_age=8).save(tmp_path / name)
+    assert (tmp_path / name).read_text() == (FIXTURES / name).read_text()
+
+
+def test_policies_round_trip(tmp_path):
+    states = TablePolicy.from_policy(restart, 3, 30, bursty=True)._space.states
+    best = solve(k=3, p_after_success=0.9, p_after_erasure=0.4, energy_price=9).policy
+    for policy in (restart, best, TablePolicy.from_policy(best, 3, 20, bursty=True)):
+        save_policy(tmp_path / "policy.npz", policy)
+        loaded = load_policy(tmp_path / "policy.npz")
+        assert np.array_equal(loaded(states), policy(states)) and loaded.model == policy.model
+
+
+def archive(**changes):
+    buffer = io.BytesIO()
+    arrays = dict(np.load(FIXTURES / "bursty_table.npz")) | changes
+    np.savez(buffer, **{name: value for name, value in arrays.items() if value is not None})
+    return buffer.getvalue()
+
+
+def with_a_false_size():
+    buffer, member = io.BytesIO(), io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        member, {"descr": "|u1", "fortran_order": False, "shape": (2**50,)}
+    )
+    with zipfile.ZipFile(buffer, "w") as file:
+        file.writestr("actions.npy", member.getvalue())
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "make, message",
+    [
+        (lambda: b"", "damaged"),
+        (lambda: archive()[:-40], "damaged"),
+        (lambda: pickle.dumps({}), "not a policy"),
+        (with_a_false_size, "damaged"),
+        (lambda: archive(aoi_gym_policy_format=None), "not an aoi-gym policy"),
+        (lambda: archive(aoi_gym_policy_format=2), "newer.*upgrade"),
+        (lambda: archive(actions=np.array([{}])), "allow_pickle"),
+        (lambda: archive(actions=np.zeros(3)), "shape"),
+        (lambda: archive(max_age=10**6), "limit"),
+        (lambda: archive(model=json.dumps({"k": 9})), "k = 9"),
+    ],
+)
+def test_a_bad_policy_file_gets_a_clear_message(cli, tmp_path, make, message):
+    (tmp_path / "bad.npz").write_bytes(make())
+    with pytest.raises(ValueError, match=message):
+        load_policy(tmp_path / "bad.npz")
+    assert "bad.npz" in cli("evaluate bad.npz", status=2)
+
+
+def test_an_oversized_policy_is_refused(monkeypatch):
+    monkeypatch.setattr("aoi_gym.policy_files.MAX_BYTES", 1000)
+    with pytest.raises(ValueError, match="limit is 1,000"):
+        load_policy(FIXTURES / "thresholds.npz")
+
+
+def test_a_damaged_policy_is_refused_or_unharmed(tmp_path):
+    random, original = np.random.default_rng(0), (FIXTURES / "bursty_table.npz").read_bytes()
+    expected, refused = load_policy(FIXTURES / "bursty_table.npz"), 1000
+    for _ in range(1000):
+        data = bytearray(original)
+        data[random.integers(len(data))] ^= 1 << random.integers(8)
+        (tmp_path / "policy.npz").write_bytes(data)
+        with contextlib.suppress(ValueError):
+            loaded = load_policy(tmp_path / "policy.npz")
+            assert (
+                np.array_equal(loaded.actions, expected.actions) and loaded.model == expected.model
+            )
+            refused -= 1
+    assert refused > 400
+
+
+def test_a_full_disk_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch):
+    cli("train --agent plug-in --steps 100 --out run")
+    before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+    room = iter(range(3, -99, -1))
+
+    def fsync(_):
+        if next(room) <= 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", fsync)
+    assert "No space left" in cli(
+        "train --agent plug-in --steps 200 --out run --overwrite", status=2
+    )
+    assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before

@@ -1,0 +1,203 @@
+import csv
+import json
+import math
+
+import gymnasium as gym
+import numpy as np
+import oracle
+import pytest
+
+from aoi_gym import Model
+from aoi_gym.baselines import (
+    CappedModel,
+    Thresholds,
+    discounted_value_iteration,
+    evaluate,
+    relative_value_iteration,
+    restart,
+    solve,
+    structured_value_iteration,
+)
+from aoi_gym.baselines._policy_iteration import Box, _iterate
+from aoi_gym.baselines._service import Service
+
+OPTIMA = [
+    (1, 0.5, 2.0),
+    (2, 0.5, 4.9416142057),
+    (5, 0.1, 67.9934901310),
+    (5, 0.5, 13.7923689110),
+    (5, 0.9, 7.7590619239),
+    (5, 1.0, 7.0),
+    (10, 0.5, 28.6825749090),
+    (20, 0.5, 58.5867828474),
+    (100, 0.5, 298.4433342480),
+]
+VARIANTS = [
+    ({"p_after_success": 0.9, "p_after_erasure": 0.1}, 16.80032389),
+    ({"p_after_success": 0.8, "p_after_erasure": 0.3}, 11.90993928),
+    ({"field_size": 2}, 18.71870285),
+    ({"field_size": 256}, 13.80474116),
+    ({"energy_price": 20}, 28.48107697),
+    ({"age_exponent": 2}, 212.70105665),
+    ({"deadline": 20}, 0.08717220),
+]
+
+
+@pytest.mark.parametrize("k, p, optimum", OPTIMA)
+def test_reference_optima(k, p, optimum):
+    best = solve(k=k, p=p)
+    assert best.average_age == best.average_cost == pytest.approx(optimum, rel=1e-10)
+    assert best.lower_bound - 5e-11 <= optimum <= best.upper_bound + 5e-11
+    assert best.upper_bound - best.lower_bound <= 1e-9 * optimum
+    assert evaluate(best.policy).average_age == pytest.approx(optimum, rel=1e-10)
+
+
+@pytest.mark.parametrize("keywords, optimum", VARIANTS)
+def test_reference_variants(keywords, optimum):
+    best = solve(gym.make("RatelessAoI-v0", **keywords))
+    assert best.average_cost == pytest.approx(optimum, abs=6e-9)
+    assert best.upper_bound - best.lower_bound <= 1e-9 * optimum
+    assert evaluate(best.policy, **keywords).average_cost == pytest.approx(optimum, abs=6e-9)
+
+
+@pytest.mark.parametrize("k, p", [(1, 0.02), (2, 0.03), (250, 0.5), (30, 0.999999), (200, 1.0)])
+def test_bounds_close_at_the_extremes(k, p):
+    best = solve(k=k, p=p)
+    assert (
+        best.lower_bound <= best.average_cost <= best.upper_bound <= best.lower_bound * (1 + 1e-9)
+    )
+    assert (
+        (3 * k - 1) / (2 * p)
+        >= best.lower_bound
+        >= (k / p if k == 1 else 0.9 * (3 * k - 1) / (2 * p)) - 1e-6
+    )
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_solve_agrees_with_value_iteration(seed):
+    problem = oracle.random_problem(np.random.default_rng(seed))
+    best, reference = solve(**problem), relative_value_iteration(cap=110, **problem)
+    assert best.average_cost == pytest.approx(reference.average_cost, rel=1e-8, abs=1e-11)
+    assert best.upper_bound - best.lower_bound <= 1e-9 * best.average_cost + 1e-12
+    assert evaluate(best.policy).average_cost == pytest.approx(
+        best.average_cost, rel=1e-9, abs=1e-12
+    )
+    if math.isfinite(best.average_age):
+        young = np.flatnonzero(reference.mdp.states[:, 0] < 30)
+        chosen = reference.q_values[young, best.policy(reference.mdp.states[young])]
+        assert np.allclose(chosen, reference.values[young], atol=1e-6)
+
+
+@pytest.mark.parametrize("keywords", [{}, oracle.BURSTY, {"energy_price": 3}, {"age_exponent": 2}])
+@pytest.mark.parametrize("reach", [20, 30, 45])
+def test_the_bounds_hold_on_a_box_that_is_far_too_small(keywords, reach):
+    model = Model(**keywords)
+    box = Box(model, Service(model), reach)
+    rough, optimum = _iterate(box, box.persistent_values())[0], solve(model).average_cost
+    assert rough.lower < optimum < rough.upper
+    assert rough.upper - rough.lower > 1e-7
+
+
+def test_deadlines_that_are_never_or_always_met():
+    assert solve(p=1, deadline=20).average_cost == pytest.approx(0, abs=1e-13)
+    assert solve(deadline=4).average_cost == 1
+    silent = solve(deadline=10, energy_price=1)
+    assert (silent.lower_bound, silent.upper_bound, silent.average_age) == (1, 1, math.inf)
+    assert relative_value_iteration(deadline=10, energy_price=1).average_cost == pytest.approx(1)
+    assert evaluate(restart, p=1, deadline=20).gap == 0
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"k": 100_000},
+        {"k": 3000},
+        {"p": 1e-300},
+        {"p": 0.002},
+        {"deadline": 10**9},
+        {"energy_price": 1e12},
+    ],
+)
+def test_a_problem_past_the_limit_is_refused(keywords):
+    with pytest.raises(ValueError, match="too large.*limit"):
+        solve(**keywords)
+
+
+def test_a_cap_makes_the_optimum_too_low():
+    assert relative_value_iteration(k=10, cap=30).average_cost == pytest.approx(25.755, abs=5e-4)
+
+
+@pytest.mark.parametrize("k, p", [(1, 0.5), (2, 0.3), (5, 0.5), (5, 1.0), (8, 0.8)])
+def test_algorithm_1_agrees_with_the_other_solvers(k, p):
+    mdp = CappedModel(k=k, p=p)
+    structured, plain = structured_value_iteration(mdp), relative_value_iteration(mdp)
+    assert structured.average_cost == pytest.approx(solve(k=k, p=p).average_cost, rel=1e-9)
+    assert np.allclose(structured.q_values, plain.q_values, atol=1e-6)
+    chosen = plain.q_values[np.arange(len(mdp.states)), structured.policy.actions]
+    assert np.allclose(chosen, plain.values, atol=1e-6)
+
+
+@pytest.mark.parametrize("alpha, value", [(0.9, 98.94169767), (0.99, 1322.43400020)])
+def test_discounted_values(alpha, value):
+    solution = discounted_value_iteration(alpha=alpha)
+    assert solution.value((5, 0, 0)) == pytest.approx(value, abs=2e-8)
+    assert np.allclose(solution.q_values.min(axis=1), solution.values)
+
+
+def test_value_iteration_says_when_it_cannot_go_on():
+    with pytest.raises(RuntimeError, match="did not converge in 3"):
+        relative_value_iteration(max_iterations=3)
+    with pytest.raises(ValueError, match="field_size"):
+        structured_value_iteration(field_size=2)
+
+
+def test_thresholds_in_both_forms(tmp_path):
+    best = solve()
+    for thresholds in (best.thresholds, Thresholds(lambda s: best.policy(s), 5, 40)):
+        assert thresholds.drop_ages(5) == [1, 3, 6, 11, 24]
+        assert [thresholds.tau(d, 5) for d in (0, 2, 3, 5, 6, 11, 23, 24)] == [
+            1,
+            1,
+            2,
+            2,
+            3,
+            4,
+            4,
+            5,
+        ]
+    for name in ("t.json", "t.csv"):
+        best.thresholds.save(tmp_path / name)
+    assert json.loads((tmp_path / "t.json").read_text())["thresholds"][0]["drop_ages"] == [
+        1,
+        3,
+        6,
+        11,
+        24,
+    ]
+    rows = [
+        r
+        for r in csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
+        if r["start_age"] == "5"
+    ]
+    assert [r["d"] for r in rows if r["form"] == "drop"] == ["1", "3", "6", "11", "24"]
+    assert [r["l"] for r in rows if r["form"] == "tau"][:4] == ["1", "1", "1", "2"]
+
+
+@pytest.mark.parametrize("keywords", [{}, {"k": 10}, {**oracle.BURSTY, "energy_price": 20}])
+def test_the_thresholds_on_offer_do_not_feel_the_edge(keywords, monkeypatch):
+    best = solve(**keywords)
+    monkeypatch.setattr("aoi_gym.baselines._policy_iteration.MIN_REACH", 400)
+    states = CappedModel(cap=best.max_age, **keywords).states
+    assert np.array_equal(best.policy(states), solve(**keywords).policy(states))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_storm_reads_the_prism_file(seed, tmp_path):
+    stormpy = pytest.importorskip("stormpy")
+    mdp = CappedModel(cap=18, **oracle.random_problem(np.random.default_rng(seed)))
+    mdp.save_prism(tmp_path / "model.prism")
+    program = stormpy.parse_prism_program(str(tmp_path / "model.prism"))
+    [formula] = stormpy.parse_properties("Rmin=? [LRA]", program)
+    model = stormpy.build_model(program, [formula])
+    found = stormpy.model_checking(model, formula).get_value(model.initial_states[0])
+    assert found == pytest.approx(relative_value_iteration(mdp).average_cost, rel=1e-5, abs=1e-6)

@@ -1,0 +1,77 @@
+import numpy as np
+import oracle
+import pytest
+
+from aoi_gym.baselines import (
+    check_structure,
+    check_values,
+    discounted_value_iteration,
+    persistent,
+    relative_value_iteration,
+    solve,
+)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 5, 10, 20])
+@pytest.mark.parametrize("p", [0.2, 0.5, 0.75, 0.95, 1.0])
+def test_the_optimum_has_the_papers_structure(k, p):
+    report = check_structure(solve(k=k, p=p).policy, max_age=120)
+    assert report.passed and len(report.checks) == 6
+
+
+@pytest.mark.parametrize(
+    "name, flipped",
+    [
+        ("Corollary 1", (9, 0, 0)),
+        ("Corollary 2", (9, 2, 0)),
+        ("Theorem 1", (15, 8, 1)),
+        ("Theorem 2", (15, 4, 3)),
+        ("Theorem 3", (15, 4, 4)),
+        ("Theorem 4", (9, 4, 1)),
+    ],
+)
+def test_each_check_catches_a_planted_violation(name, flipped):
+    best = solve().policy
+
+    def policy(states):
+        return best(states) ^ (states == flipped).all(axis=-1)
+
+    check = check_structure(policy).checks[name]
+    assert check.violations.tolist() == [list(flipped)]
+    states, shares = oracle.stationary(policy, 70, k=5, p=0.5)
+    assert check.time_share == pytest.approx(shares @ (states == flipped).all(axis=1), abs=1e-9)
+
+
+def test_persistent_breaks_only_corollary_2():
+    checks = check_structure(persistent, k=5, p=0.5, max_age=80).checks
+    assert [name for name, check in checks.items() if not check.passed] == ["Corollary 2"]
+    assert checks["Corollary 2"].time_share == pytest.approx(0.1)  # one of an update's ten slots
+
+
+def test_a_starving_policy_has_violations_but_no_time_share():
+    check = check_structure(lambda s: 0).checks["Corollary 1"]
+    assert not check.passed and check.time_share is None
+
+
+@pytest.mark.parametrize("k, p", [(1, 0.5), (2, 0.3), (5, 0.5), (6, 1.0)])
+def test_optimal_values_obey_the_lemmas(k, p):
+    assert check_values(discounted_value_iteration(k=k, p=p, alpha=0.95)).passed
+    assert check_values(relative_value_iteration(k=k, p=p)).passed
+
+
+@pytest.mark.parametrize(
+    "name, state, change",
+    [
+        ("Lemma 1", (20, 6, 2), -100),
+        ("Lemma 2", (20, 6, 2), -100),
+        ("Lemma 3", (20, 6, 2), 100),
+        ("Lemma 4", (20, 6, 4), -200),
+        ("Lemma 5", (20, 6, 2), 100),
+    ],
+)
+def test_each_lemma_catches_a_planted_violation(name, state, change):
+    value = discounted_value_iteration(alpha=0.95).value
+    report = check_values(
+        lambda s: value(s) + change * np.all(s == state, axis=-1), k=5, max_age=40
+    )
+    assert report.checks[name].violations.tolist() == [list(state)]
