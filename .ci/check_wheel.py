@@ -1,4 +1,4 @@
-"""Build the wheel, check its types, and use it from a folder with its own agents/ and baselines/."""
+"""Build the wheel, check its types, and use it beside a user's own agents/ and baselines/."""
 
 import json
 import os

@@ -33,7 +33,7 @@ _state_index = inlined(state_index)
 class Choices(NamedTuple):
     """For each state, the entries of its default action and of the other one.
 
-    An entry is odd for action 1. A state with no choice has one entry twice, and states may share one.
+    An entry is odd for action 1. A state with no choice has one entry twice. States may share one.
     """
 
     default: np.ndarray
@@ -57,9 +57,8 @@ class QTable:
         average = settings.gamma == 1
         # ρ is the first plus the second times the reference entry, which holds the level of Q.
         self._gain = np.array([scales.cost, 0.3 / scales.age]) * average
-        self._epsilon = settings.epsilon
-        if self._epsilon is None:
-            self._epsilon = min(settings.explorations / scales.age, 1.0)
+        scaled = min(settings.explorations / scales.age, 1.0)
+        self._epsilon = scaled if settings.epsilon is None else settings.epsilon
 
     def act(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
         draws = random.random(len(states))

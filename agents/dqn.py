@@ -8,12 +8,12 @@ from typing import Any
 
 import gymnasium as gym
 import torch
-from torch.nn.utils import parametrize
 from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecMonitor
+from torch.nn.utils import parametrize
 
 from aoi_gym.agents._experience import Checkpoints, Scales, seeds
 from aoi_gym.agents.settings import DQNSettings, SB3Settings

@@ -1,5 +1,7 @@
 """Estimate the channel from feedback, and solve. It knows the dynamics, the code and the cost."""
 
+import contextlib
+
 import numpy as np
 
 from aoi_gym.agents._experience import Checkpoints, finish_update, transitions
@@ -22,8 +24,9 @@ def train(task: Task, settings: PlugInSettings) -> ThresholdPolicy:
     checkpoints = Checkpoints(task)
     # The finishing rule sends in every slot, so every slot tells something of the channel.
     for batch in transitions(task, task.steps, task.steps // 10_000, finish_update, task.seed):
-        last = batch.states[:, 3] if task.bursty else 0
+        last = batch.states[:, 3] if task.bursty else np.zeros_like(batch.actions)
         np.add.at(counts, (last, batch.info["delivered"].astype(int)), 1)
         if checkpoints.due():
-            task.report(policy())
+            with contextlib.suppress(ValueError):  # an early estimate may be too small to solve
+                task.report(policy())
     return policy()

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 from aoi_gym._checks import whole_number
-from aoi_gym.envs import link
+from aoi_gym._problem import configure, without_channel
 from aoi_gym.policies import Policy
 
 
@@ -41,9 +41,9 @@ class Task:
         self.steps = whole_number("steps", steps, 1)
         self.seed = whole_number("seed", seed, 0, 2**31 - 1)
         self._keywords, self._on_report, self._on_steps = keywords, on_report, on_steps
-        model, _ = link.configure(**keywords)
+        model, _ = configure(**keywords)
         self.k, self.bursty = model.k, model.bursty
-        self.known = {n: v for n, v in model.keywords.items() if n not in link.CHANNEL_KEYWORDS}
+        self.known = without_channel(model.keywords)
         self.steps_taken = self._next_notice = 0
         self.artifacts: dict[str, bytes] = {}
 

@@ -8,7 +8,7 @@ from aoi_gym._version import __version__
 from aoi_gym.model import Model
 from aoi_gym.policies import TablePolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy, save_policy
-from aoi_gym.traces import read_trace
+from aoi_gym.traces.reader import read_trace
 
 __all__ = [
     "Model",

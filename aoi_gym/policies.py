@@ -139,7 +139,7 @@ def _answer_at_once(policy: Policy, observations: np.ndarray) -> np.ndarray | No
         return None  # a real fault shows again when rows are asked singly
     if actions.shape != observations.shape[:1] or actions.dtype.kind not in "biuf":
         return None
-    for row in {0, len(actions) // 2, len(actions) - 1, actions.argmin(), actions.argmax()}:
+    for row in np.unique([0, len(actions) // 2, -1, actions.argmin(), actions.argmax()]):
         try:
             if _answer_one(policy, observations[row]) != actions[row]:
                 return None

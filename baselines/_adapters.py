@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym import wrappers
+from aoi_gym._problem import configure
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy, StoredPolicy, batched, check_fit
 
@@ -24,10 +25,10 @@ _WITH_MEMORY = {"TimeAwareObservation", "DelayObservation", "StickyAction"}
 
 def problem(env: Any, keywords: dict[str, Any]) -> Model:
     """The problem that an env, a `Model` or keywords describe."""
-    if "trace" in keywords:
+    if keywords.get("trace") is not None:
         raise ValueError("nothing is exact on a trace; use `replay` or `aoi-gym trace`")
     if env is None:
-        return Model(**keywords)
+        return configure(**keywords)[0]
     if keywords:
         raise TypeError(f"give an env or keywords, not both; got an env and {keywords}")
     if isinstance(env, Model):

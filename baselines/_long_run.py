@@ -94,10 +94,9 @@ def _rule(policy: Policy, model: Model, reach: int) -> np.ndarray:
     rule = np.zeros(_grid_shape(model, reach, MAX_ACTIONS), np.int16)
     if isinstance(policy, TablePolicy):
         rule[0] = k
-        age, d, l, *last = policy._space.states.T
-        rule[d, last[0] if last else slice(None), l, age - d - k] = (
-            policy.actions if last else policy.actions[:, None]
-        ) * np.int16(k)
+        age, d, l, last = policy._space.states.T[[0, 1, 2, -1]]
+        for c in [last] if policy.bursty else range(channels):
+            rule[d, c, l, age - d - k] = policy.actions * np.int16(k)
         return rule
     layers = max(1, 2**17 // rule[0].size)  # batches that a network can take
     for first in range(0, reach + 1, layers):
@@ -107,7 +106,8 @@ def _rule(policy: Policy, model: Model, reach: int) -> np.ndarray:
         rule[places] = k * (actions := policy(states))
         if first == 0 and np.mean(policy(states[:2000]) != actions[:2000]) > 0.001:
             raise ValueError(
-                "the policy gives different actions in the same state; only a deterministic one has an exact score, so use `simulate`"
+                "the policy gives different actions in the same state; "
+                "only a deterministic one has an exact score, so use `simulate`"
             )
     return rule
 

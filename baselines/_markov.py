@@ -1,37 +1,65 @@
-"""Long-run rates of a semi-Markov chain that may be periodic or have several closed classes."""
+"""Long-run rates of a semi-Markov chain that may be periodic or have several closed classes.
+
+This is the state elimination of Grassmann, Taksar and Heyman. It never subtracts, so it stays
+accurate when parts of the chain are joined only by very rare events. A state that can reach no
+remaining one is kept as the root of a closed class, and collects the chance of ending there.
+"""
 
 import numpy as np
 
 from aoi_gym._jit import compiled
 
+PANEL = 128  # states eliminated between two matrix products
 
-@compiled
+
 def long_run_rates(flow: np.ndarray, duration: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The expected visits per unit of time to each state. Overwrites `flow` and `start`.
-
-    This is the state elimination of Grassmann, Taksar and Heyman. It never subtracts, so it stays
-    accurate when parts of the chain are joined only by very rare events. A state that can reach
-    no remaining one stands for a closed class, and collects the chance of ending in that class.
 
     Args:
         flow: [next state, state], the transition probabilities.
         duration: The mean time from each state to the next.
         start: The distribution of the first state.
     """
+    leaving = np.zeros(len(start))
+    for high in range(len(start), 0, -PANEL):
+        low = max(high - PANEL, 0)
+        shares = _eliminate(flow, start, leaving, low, high)
+        for targets in (slice(low), high + np.flatnonzero(leaving[high:] == 0)):
+            flow[targets, :low] += shares[targets] @ flow[low:high, :low]
+    return _substitute(flow, duration, start, leaving)
+
+
+@compiled
+def _eliminate(
+    flow: np.ndarray, start: np.ndarray, leaving: np.ndarray, low: int, high: int
+) -> np.ndarray:
+    """Remove the states high − 1 … low, and return where each one's arrivals go instead.
+
+    Flow between two states outside that panel is left to the caller.
+    """
     size = len(start)
-    leaving = np.zeros(size)
-    for gone in range(size - 1, -1, -1):
+    shares = np.zeros((size, high - low))
+    for gone in range(high - 1, low - 1, -1):
         for target in range(size):
             if target < gone or (target > gone and leaving[target] == 0.0):
+                shares[target, gone - low] = flow[target, gone]
                 leaving[gone] += flow[target, gone]
-        for target in range(size if leaving[gone] > 0.0 else 0):
-            if target < gone or (target > gone and leaving[target] == 0.0):
-                share = flow[target, gone] / leaving[gone]
-                if share > 0.0:
-                    start[target] += share * start[gone]
-                    for source in range(gone):
-                        flow[target, source] += share * flow[gone, source]
+        for target in range(size):
+            if shares[target, gone - low] > 0.0:
+                shares[target, gone - low] /= leaving[gone]
+                share, first = shares[target, gone - low], 0 if low <= target < high else low
+                start[target] += share * start[gone]
+                arrivals, rerouted = flow[target, first:gone], flow[gone, first:gone]
+                for source in range(gone - first):
+                    arrivals[source] += share * rerouted[source]
+    return shares
 
+
+@compiled
+def _substitute(
+    flow: np.ndarray, duration: np.ndarray, start: np.ndarray, leaving: np.ndarray
+) -> np.ndarray:
+    size = len(start)
     rates = np.zeros(size)
     for root in range(size):
         if leaving[root] == 0.0 and start[root] > 0.0:

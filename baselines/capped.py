@@ -65,7 +65,8 @@ class CappedModel:
             kept = f"(age' = older) & (d' = min({next_d}, cap - k)) & (l' = {held})"
             raised = (
                 f"(age' = {decoded} ? {next_d} : older) "
-                f"& (d' = {decoded} ? 0 : min({next_d}, cap - k)) & (l' = {decoded} ? 0 : {held} + 1)"
+                f"& (d' = {decoded} ? 0 : min({next_d}, cap - k)) "
+                f"& (l' = {decoded} ? 0 : {held} + 1)"
             )
             return branches(
                 (f"p * {novel}", raised, 1), (f"p * (1 - {novel})", kept, 1), ("1 - p", kept, 0)

@@ -15,7 +15,8 @@ from aoi_gym.baselines.solver import solve
 from aoi_gym.model import Model
 from aoi_gym.policies import TablePolicy
 
-SAME = 1e-10  # costs this close, relatively, are equal as far as the solver can tell
+SAME = 1e-9  # costs this close, relatively, are equal as far as the solver's bounds can tell
+NOTHING = 1e-11  # a deadline missed more rarely than this has a cost of 0 as far as they can
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,9 @@ def evaluate(
     if max_age is not None:
         policy = TablePolicy.from_policy(policy, model.k, max_age, model.bursty)
     run = long_run(policy, model)
-    noise = SAME * optimal + 1e-14
+    noise = SAME * optimal + NOTHING
     excess = run.average_cost - optimal
-    if -noise <= excess < noise / 100:
+    if -noise <= excess < (1e-13 * optimal + 1e-15 if optimal else NOTHING):  # only rounding
         excess = 0.0
     past_table = None
     if isinstance(policy, TablePolicy):
@@ -108,5 +109,5 @@ def yardsticks(model: Model) -> tuple[float, float]:
     """The optimal cost and the restart rule's."""
     optimal = solve(model).average_cost
     if model.variants:
-        return optimal, long_run(rules.restart, model).average_cost
+        return optimal * (optimal > NOTHING), long_run(rules.restart, model).average_cost
     return optimal, rules.restart_age(**model.keywords)

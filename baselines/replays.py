@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
+from aoi_gym._problem import configure
 from aoi_gym.baselines._adapters import policy_and_problem
-from aoi_gym.envs import link
 from aoi_gym.model import Model, advance
 from aoi_gym.policies import Policy, StoredPolicy, TablePolicy, ThresholdPolicy
 from aoi_gym.state_space import StateSpace, state_index
@@ -36,7 +36,7 @@ def replay(policy: Any, trace: Any, *, seed: int = 0, **keywords: Any) -> Replay
     """
     if isinstance(policy, StoredPolicy):
         keywords = {"k": policy.k or Model.k, "bursty": policy.bursty} | keywords
-    model, trace = link.configure(np.zeros(0) if trace is None else trace, **keywords)
+    model, trace = configure(np.zeros(0) if trace is None else trace, **keywords)
     policy, _ = policy_and_problem(policy, model, {})
     draws = np.random.default_rng(seed).random(len(trace) if model.field_size else 1)
     if isinstance(policy, StoredPolicy):

@@ -76,7 +76,7 @@ def _policy(rule: np.ndarray, model: Model) -> ThresholdPolicy:
 
 @compiled
 def _straighten(tau: np.ndarray, k: int) -> None:
-    """Past the last age, the lattice's edge bends τ[d, δ0 − k] down. By Theorem 4 it cannot fall."""
+    """Past the last age, the lattice's edge bends τ[d, δ0 − k] down, against Theorem 4."""
     reach = len(tau) - 1
     for d in range(1, reach + 1):
         for start in range(max(reach - k - d + 1, 0), tau.shape[1]):

@@ -1,4 +1,4 @@
-"""General MDP solvers on the capped model. Each builds its model, and returns what is to be timed."""
+"""General MDP solvers on the capped model. Each builds its model, and returns what to time."""
 
 import tempfile
 from collections.abc import Callable

@@ -54,7 +54,8 @@ def solver_against_peers(k: int = 20, p: float = 0.5) -> None:
     cap = bisect.bisect_left(range(int(8 * k / p)), True, lo=2 * k, key=accurate)
     mdp = CappedModel(k=k, p=p, cap=cap)
     print(
-        f"solve, k = {k}, p = {p}: {ours * 1e3:.2f} ms. Peers at cap {cap}, {len(mdp.states):,} states:"
+        f"solve, k = {k}, p = {p}: {ours * 1e3:.2f} ms. "
+        f"Peers at cap {cap}, {len(mdp.states):,} states:"
     )
     for peer in PEERS:
         times = []
@@ -65,7 +66,8 @@ def solver_against_peers(k: int = 20, p: float = 0.5) -> None:
             times.append(time.perf_counter() - start)
             assert error < 3 * ACCURACY, f"{peer.__name__} disagrees by {error:.1e}"
         print(
-            f"  {peer.__name__:23}{min(times):6.3f} s, {min(times) / ours:5.0f} times ours, off by {error:.1e}"
+            f"  {peer.__name__:23}{min(times):6.3f} s, "
+            f"{min(times) / ours:5.0f} times ours, off by {error:.1e}"
         )
 
 

@@ -3,12 +3,14 @@ import csv
 import json
 import math
 import os
+import shlex
 import signal
 import subprocess
 import sys
 import time
 
 import numpy as np
+import psutil
 import pytest
 
 from aoi_gym.experiments.statistics import (
@@ -46,7 +48,7 @@ def flaky(task):
 def starver(task):
     return lambda s: 0
 """
-SWEEP = "benchmark --agents mine:held plug-in --k 2 --seeds 4 --steps 60".split()
+SWEEP = shlex.split("benchmark --agents mine:held plug-in --k 2 --seeds 4 --steps 60")
 
 
 @pytest.fixture
@@ -84,8 +86,6 @@ def rows(folder):
 
 
 def test_an_interrupted_sweep_ends_with_the_same_results(start, tmp_path):
-    import psutil
-
     assert start("aoi_gym", *SWEEP, "--out", "whole").wait() == 0
     (tmp_path / "gate").touch()
     for stop, status in [
@@ -138,7 +138,8 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
 
 def test_a_failing_run_spoils_no_other(start, tmp_path):
     sweep = start(
-        "aoi_gym", *"benchmark --agents mine:flaky mine:starver --seeds 4 --out out --json".split()
+        "aoi_gym",
+        *shlex.split("benchmark --agents mine:flaky mine:starver --seeds 4 --out out --json"),
     )
     document = json.loads(sweep.communicate()[0])
     assert sweep.returncode == 1

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from aoi_gym import TablePolicy, load_policy, save_policy
-from aoi_gym.baselines import evaluate, restart, solve
+from aoi_gym.baselines import Thresholds, evaluate, restart, solve
 from aoi_gym.experiments import Run
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"  # written by release 0.1.0; never regenerate
@@ -45,8 +45,6 @@ def test_a_stored_sweep_still_opens(cli, tmp_path):
 
 @pytest.mark.parametrize("name", ["thresholds.csv", "thresholds.json"])
 def test_threshold_exports_keep_their_format(name, tmp_path):
-    from aoi_gym.baselines import Thresholds
-
     Thresholds(solve(k=2).policy, k=2, max_age=8).save(tmp_path / name)
     assert (tmp_path / name).read_text() == (FIXTURES / name).read_text()
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym._files import write_files
+from aoi_gym._problem import CHANNEL_KEYWORDS, without_channel
 from aoi_gym.baselines import check_structure, evaluate, persistent, restart
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
-from aoi_gym.envs.link import CHANNEL_KEYWORDS
 from aoi_gym.experiments.tables import Table, count, number, percent
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy
@@ -20,6 +20,7 @@ QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
 def run(args: argparse.Namespace) -> Output:
     given, path = problem_keywords(args), Path(args.policy)
+    policy: StoredPolicy
     if args.policy in RULES and not path.exists():
         policy, model = RULES[args.policy], Model(**given)
     else:
@@ -74,5 +75,5 @@ def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Model:
             "the policy names no channel; give --p, or replay it with `aoi-gym trace FILE --policy`"
         )
     if new_channel and ("p" in own or "p" in given):
-        own = {name: value for name, value in own.items() if name not in CHANNEL_KEYWORDS}
+        own = without_channel(own)
     return Model(**own | given)

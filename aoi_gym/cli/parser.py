@@ -176,7 +176,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
 
 def _agent_help() -> str:
     lines = ["agents and their hyperparameters:"]
-    described = {}
+    described: dict[type, str] = {}
     for name, entry in AGENTS.items():
         lines.append(f"\n  {name} (knows {entry.knows}; {entry.steps:,} steps)")
         if entry.settings in described:

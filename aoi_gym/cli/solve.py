@@ -58,10 +58,10 @@ def run(args: argparse.Namespace) -> Output:
         "thresholds": drops,
     }
     parts = [
-        f"{model}: the optimum's average age is {number(best.average_age, 10)}, and its cost lies in",
+        f"{model}: the optimum's age is {number(best.average_age, 10)}, and its cost lies in",
         f"[{best.lower_bound!r}, {best.upper_bound!r}].",
         Table(["policy", "average cost", "gap"], rows),
-        f"An update that holds l symbols is dropped at this age d (-: not while δ ≤ {best.max_age}).",
+        f"An update with l symbols is dropped at this age (-: not by age {best.max_age}).",
         _drop_table(drops, model.k, model.bursty),
     ]
     return Output(document, parts)

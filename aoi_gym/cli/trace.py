@@ -23,7 +23,8 @@ def run(args: argparse.Namespace) -> Output:
     report = found.report
     parts: list[Any] = [
         f"{args.file}: {'; '.join(understood)}.",
-        f"{report['slots']:,} slots, {report['delivered']:,} delivered; the longest outage is {report['longest_outage']:,}.",
+        f"{report['slots']:,} slots, {report['delivered']:,} delivered; "
+        f"the longest outage is {report['longest_outage']:,}.",
         "",
         f"Fitted and replayed on the whole trace, k = {k}: {_channel(report)}",
         _table(report["whole"]),

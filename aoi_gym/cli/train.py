@@ -3,8 +3,11 @@
 import argparse
 import contextlib
 import itertools
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+from rich.progress import Progress, TaskID
 
 from aoi_gym._files import check_writable, write_files
 from aoi_gym.baselines import evaluate, persistent, replay, restart, solve
@@ -18,8 +21,15 @@ from aoi_gym.experiments.sweeps import file_name
 from aoi_gym.experiments.tables import Table, count, interval, number, percent
 from aoi_gym.traces.reader import read_log
 
-RUN_FILES = ("result.json", "policy.npz", "model.zip", "learning_curve.csv", "learning_curve.png")
-RUN_FILES += ("thresholds.png", "gap_map.png")
+RUN_FILES = (
+    "result.json",
+    "policy.npz",
+    "model.zip",
+    "learning_curve.csv",
+    "learning_curve.png",
+    "thresholds.png",
+    "gap_map.png",
+)
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -42,7 +52,7 @@ def run(args: argparse.Namespace) -> Output:
     with progress_bars() as bars:
         for plan, folder in zip(plans, folders, strict=True):
             bar = bars.add_task(plan.agent, total=plan.steps)
-            runs.append(execute(plan, on_steps=lambda n, bar=bar: bars.update(bar, completed=n)))
+            runs.append(execute(plan, on_steps=partial(_show_steps, bars, bar)))
             bars.update(bar, completed=plan.steps)
             _check_free(folder, args.overwrite)  # another command may have finished meanwhile
             _store(folder, _pictures(runs[-1:], plan) | runs[-1].files())
@@ -57,6 +67,10 @@ def run(args: argparse.Namespace) -> Output:
         else _exact_parts(plans[0], references, results)
     )
     return Output(document, [*lines, *shown, f"Policies, results and plots are in {out}"])
+
+
+def _show_steps(bars: Progress, bar: TaskID, steps: int) -> None:
+    bars.update(bar, completed=steps)
 
 
 def _new_folder(name: str) -> Path:

@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym._problem import configure
 from aoi_gym.envs import link
 from aoi_gym.envs.rendering import Renderer, Slot
 from aoi_gym.model import advance, slot_cost
@@ -52,7 +53,7 @@ class RatelessAoIEnv(gym.Env[np.ndarray, Any]):
         if render_mode not in (None, *self.metadata["render_modes"]):
             modes = ", ".join(self.metadata["render_modes"])
             raise ValueError(f"render_mode must be one of {modes}, got {render_mode!r}")
-        self._model, self._trace = link.configure(trace, bursty, **keywords)
+        self._model, self._trace = configure(trace, bursty, **keywords)
         self.k = self._model.k
         self.observation_space = link.observation_space(self._model)
         self.action_space = gym.spaces.Discrete(2)

@@ -8,6 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym._checks import whole_number
+from aoi_gym._problem import configure
 from aoi_gym.envs import kernels, link
 from aoi_gym.policies import checked_actions
 
@@ -39,7 +40,7 @@ class RatelessAoIVectorEnv(VectorEnv):
         if render_mode is not None:
             raise ValueError(f"render_mode={render_mode!r} needs vectorization_mode='sync'")
         self.num_envs = count = whole_number("num_envs", num_envs, 1, MAX_ENVS)
-        self._model, self._trace = link.configure(trace, bursty, **keywords)
+        self._model, self._trace = configure(trace, bursty, **keywords)
         self.k = self._model.k
         self._time_limit = link.UNBOUNDED
         if max_episode_steps is not None and max_episode_steps != -1:

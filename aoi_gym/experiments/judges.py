@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._problem import configure
 from aoi_gym.baselines import check_structure, evaluate, replay, restart, split_gap
 from aoi_gym.baselines._adapters import policy_and_problem
 from aoi_gym.baselines._service import Service
 from aoi_gym.baselines.evaluation import yardsticks
 from aoi_gym.baselines.replays import block_interval, block_length
-from aoi_gym.envs import link
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy, TablePolicy
 
@@ -57,7 +57,7 @@ class ExactJudge:
 class ReplayJudge:
     def __init__(self, held_out: np.ndarray, keywords: dict[str, Any]) -> None:
         self._trace, self._keywords = held_out, keywords
-        self._model = link.configure(**keywords)[0]
+        self._model = configure(**keywords)[0]
 
     def measure(self, policy: Any) -> dict[str, Any]:
         run = replay(policy, self._trace, **self._keywords)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.baselines import Solution, evaluate, persistent, replay, restart, solve
+from aoi_gym.baselines import Solution, persistent, replay, restart, solve
+from aoi_gym.baselines._long_run import long_run
 from aoi_gym.baselines.replays import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
 from aoi_gym.policies import StoredPolicy, check_fit
@@ -96,9 +97,11 @@ def _compare(
 def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
     if policy is best.policy:
         return best.average_age
+    if policy.bursty and not best.model.bursty:  # it reads what this model lacks
+        return None
     try:
-        return evaluate(policy, best.model).average_age
-    except ValueError:  # it reads the last outcome, which this model lacks, or is too large
+        return long_run(policy, best.model).average_age
+    except ValueError:  # too large
         return None
 
 

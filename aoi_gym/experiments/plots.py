@@ -91,7 +91,7 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     figure, all_axes = panels(len(held) * len(lasts), len(held))
     styles = _styles([run.result for run in runs])
     optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "linewidth": 1.2}
-    drawn = [(best.policy, optimal)]
+    drawn: list[tuple[Any, dict[str, Any]]] = [(best.policy, optimal)]
     for run in runs:
         drawn.append((run.policy, styles[_label(run.result)] | {"linestyle": "", "alpha": 0.7}))
     for policy, style in drawn:

@@ -1,9 +1,11 @@
 """One training run: what to run, running it, and what came of it."""
 
 import json
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -14,9 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
+from aoi_gym._problem import configure, without_channel
 from aoi_gym._version import __version__
 from aoi_gym.agents import Task, catalogue
-from aoi_gym.envs import link
 from aoi_gym.experiments.judges import ExactJudge, ReplayJudge, split_trace
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy
@@ -49,8 +51,7 @@ class Plan:
         """The model's keywords, less the channel if a trace takes its place."""
         if self.trace is None:
             return self.model.keywords
-        known = {n: v for n, v in self.model.keywords.items() if n not in link.CHANNEL_KEYWORDS}
-        return known | {"bursty": self.model.bursty}
+        return without_channel(self.model.keywords) | {"bursty": self.model.bursty}
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ class Run:
     def load(cls, folder: str | Path) -> "Run":
         """Read a run's folder."""
         result = read_versioned(Path(folder) / "result.json", FORMAT_VERSION)
+        for name in {"agent", "problem", "seed", "learning_curve", *CURVE_COLUMNS} - result.keys():
+            raise ValueError(f"the result.json in {folder} is damaged: it has no {name!r}")
         return cls(load_policy(Path(folder) / "policy.npz"), result)
 
 
@@ -93,7 +96,7 @@ def train(
 def plan(
     agent: str, *, seed: int, steps: int | None, settings: dict[str, Any] | None, **keywords: Any
 ) -> Plan:
-    model, trace = link.configure(**keywords)
+    model, trace = configure(**keywords)
     entry = catalogue.AGENTS.get(agent)
     if entry is None:
         catalogue.load_agent(agent)
@@ -122,8 +125,18 @@ def execute(
 ) -> Run:
     """Train and judge, on one thread, so that the result is the same wherever this runs."""
     agent = agent or catalogue.load_agent(plan.agent)
-    with _ONE_AT_A_TIME, threadpool_limits(1):
+    with _ONE_AT_A_TIME, _one_thread():
         return _execute(plan, agent, on_steps)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    with ExitStack() as restore:
+        if torch := sys.modules.get("torch"):  # its own pool is out of threadpoolctl's sight
+            restore.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        restore.enter_context(threadpool_limits(1))
+        yield
 
 
 def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], None] | None) -> Run:

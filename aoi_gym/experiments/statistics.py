@@ -10,7 +10,8 @@ from scipy.stats import trim_mean
 
 RESAMPLES = 5000
 Result = dict[str, Any]
-Item, Key = TypeVar("Item"), TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+Key = TypeVar("Key", bound=Hashable)
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:

@@ -1,5 +1,1 @@
-"""Measured loss logs, as Boolean arrays."""
-
-from aoi_gym.traces.reader import checked_trace, read_trace
-
-__all__ = ["checked_trace", "read_trace"]
+"""Reading loss logs. Its public name is `aoi_gym.read_trace`."""

@@ -24,7 +24,7 @@ def to_trace(
             steps[wraps] -= np.sign(steps[wraps]) * 2**bits
             notes.append(f"a {bits}-bit counter that wraps")
             break
-    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
+    if np.sign(steps).sum() < 0:
         numbers, received, steps = numbers[::-1], received[::-1], -steps[::-1]
         notes.append("newest first")
 

@@ -186,5 +186,5 @@ def _newest_first(header: list[str], sample: list[list[str]]) -> bool:
             except (ValueError, OverflowError, OSError):
                 continue
             if steps.any():
-                return np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0)
+                return bool(np.sign(steps).sum() < 0)
     return False

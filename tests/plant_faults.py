@@ -1,0 +1,66 @@
+"""Plant faults in a copy of the source, one at a time, and see that the tests catch each."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+# A fault's name: the file, the right text, the wrong text, and the tests that should notice.
+FAULTS = {
+    "an age off by one": ("aoi_gym/model.py", "+ d * decoded", "+ (d + 1) * decoded", "env"),
+    "swapped actions": ("aoi_gym/envs/scalar.py", "{0: 0, 1: 1}", "{0: 1, 1: 0}", "env"),
+    "the next state's reward": ("aoi_gym/envs/kernels.py", "(before[i],", "(ages[i],", "env"),
+    "learning across a reset": (
+        "agents/_experience.py",
+        "if truncated.any():",
+        "if False:",
+        "agents",
+    ),
+    "no terminal observation": (
+        "aoi_gym/sb3.py",
+        "observations[i].copy()",
+        "0 * observations[i]",
+        "agents",
+    ),
+    "an upper bound that ignores the reach": (
+        "baselines/_policy_iteration.py",
+        "+ truncation + rounding",
+        "+ rounding",
+        "solvers",
+    ),
+    "starving unnoticed": (
+        "baselines/_starvation.py",
+        "return traps & reached",
+        "return set()",
+        "evaluate",
+    ),
+    "a wrong rule past the table": (
+        "baselines/_long_run.py",
+        "rule[0] = k",
+        "rule[0, :, :, 40:] = k",
+        "evaluate",
+    ),
+}
+
+
+def caught(file, right, wrong, tests):
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = shutil.copytree(
+            ROOT, Path(scratch, "copy"), ignore=shutil.ignore_patterns(".*", "__pycache__", "runs")
+        )
+        source = (copy / file).read_text()
+        assert source.count(right) == 1, f"{file} no longer has {right!r} once"
+        (copy / file).write_text(source.replace(right, wrong))
+        command = [sys.executable, "-m", "pytest", "-x", f"tests/test_{tests}.py"]
+        return subprocess.run(command, cwd=copy, capture_output=True).returncode == 1
+
+
+if __name__ == "__main__":
+    missed = 0
+    for name, fault in FAULTS.items():
+        found = caught(*fault)
+        missed += not found
+        print("caught" if found else "MISSED", name, flush=True)
+    sys.exit(missed)
