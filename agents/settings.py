@@ -68,7 +68,7 @@ class SB3Settings(TableSettings):
 @dataclass(frozen=True)
 class DQNSettings(SB3Settings):
     gamma: float | None = _setting(None, "(0, 1)", "the discount; None uses horizon")
-    horizon: float = _setting(5.0, "[1, inf)", "1 / (1 − gamma), in mean ages")
+    horizon: float = _setting(10.0, "[1, inf)", "1 / (1 − gamma), in mean ages")
     explorations: float = _setting(1.5, "[0, inf)", "exploring slots per mean age")
     learning_rate: float = _setting(2e-3, "(0, 1]", "Adam's first step, which falls to 0")
     batch_size: int = _setting(1024, 1, "transitions a gradient step")
