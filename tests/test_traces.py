@@ -43,6 +43,8 @@ LOGS = {
     "tabs and capitals": (lines("x y\t{}", SEEN, "GATEWAY\tSEQ_NO"), {}),
     "spaces": (lines("  1,5   {}", SEEN, "# time seq"), {}),
     "title and blank rows": (lines("1,{}\n,\n", SEEN, "Export,2026\nLink log\n\nport,seq"), {}),
+    "exponents": (lines("{:.2E}", SEEN, "seq"), {}),
+    "trailing commas": (lines("{},", SEEN, "seq"), {}),
     "duplicates": (lines("{0}\n{0}", SEEN, "seq"), {}),
     "newest first": (lines("{}", SEEN[::-1], "seq"), {}),
     "a late frame": (lines("{}", [100, 103, 101, 106, 108, 107, 111], "seq"), {}),
@@ -102,6 +104,7 @@ def test_ping_counts_losses_at_both_ends_and_errors_as_losses(read):
         [LINUX, REPLY.format(3), error, REPLY.format(5), REPLY.format(5) + " (DUP!)", total]
     )
     assert read(log) == [0, 0, 1, 0, 1, 0, 0]
+    assert read(log.replace("7 packets", "\x1b[1m7\xa0packets")) == [0, 0, 1, 0, 1, 0, 0]
     bsd = [
         "PING example (192.0.2.1): 56 data bytes",
         "Request timeout for icmp_seq 0",
@@ -130,6 +133,9 @@ def test_ping_counts_losses_at_both_ends_and_errors_as_losses(read):
         ("seq\n1\n2\n99999999999\n", "jumps from 2.*limit of 100,000,000"),
         ("seq\n1\n2\nthree\n", "line 4"),
         ("seq\n999\n1.000\n", "line 3"),
+        ("seq\n1\n1.2E+03\n", "line 3"),
+        ("seq\n1\n#N/A\n3\n", "line 3"),
+        ("day,seq\nMon,7\nTue,8\nTotal,15\n", "line 4 is a total"),
         ("snr,seq\n1,5\n-8,5,6\n2,7\n3,8\n", "line 3 has 3 fields"),
         ('{"seq": 1}\n{"seq": 2', "line 2"),
         (gzip.compress(b"seq\n1\n2\n")[:-6], "gzip"),

@@ -19,7 +19,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_NO_SPACES = str.maketrans("", "", " \t\n\xa0")
+_NO_SPACES = str.maketrans("", "", " \t\n")
 
 
 def read_trace(
@@ -98,7 +98,9 @@ def _text(path: Path, notes: list[str]) -> str:
     notes += ["gzip"] * packed + [encoding.upper()] * (encoding != "utf-8-sig")
     # What is read of a log is ASCII, so a legacy code page in other columns does no harm.
     text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    if "\x1b" in text:  # a terminal's colours
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)
     if "\0" in text:
         raise ValueError("it is not a text file; save a spreadsheet or a capture as CSV first")
     if not text or text.isspace():

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 SAMPLE_ROWS = 200
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", None: "space"}
 _VALUE = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?|0x[\da-f]+|true|false", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 Rows = Iterator[tuple[int, list[str]]]  # with their line numbers
 
@@ -74,7 +75,7 @@ def _layout(
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#")
+    return cells[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
 
 def _names(cells: list[str]) -> list[str]:

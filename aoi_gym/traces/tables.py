@@ -21,7 +21,9 @@ _TIME = {"time", "timestamp", "datetime", "date", "t", "ts", "slot"}
 _BITS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], True)
 _BITS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], False)
 # Three zeros after a separator may be a thousand, so they are not taken for a fraction.
-_WHOLE = re.compile(r"(\d+)[.,](0{1,2}|0{4,})|(0x[\da-f]+)", re.IGNORECASE)
+_WHOLE = re.compile(r"(\d+)(?:[.,](?:0{1,2}|0{4,})|[,;])|(0x[\da-f]+)", re.IGNORECASE)
+_EXPONENT = re.compile(r"(\d)[.,](\d+)e\+?(\d\d?)", re.IGNORECASE)
+_TOTAL = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
 def names_a_column(text: str) -> bool:
@@ -87,8 +89,10 @@ def read(
             if table.sparse and "" in [cells[i] for i in (counter, outcome) if i is not None]:
                 skipped += 1
             elif [cell.strip() for cell in cells] != table.header:  # files joined end to end
-                wanted = "a sequence number" if outcome is None else "an outcome"
+                wanted = "a sequence number in plain digits" if outcome is None else "an outcome"
                 raise ValueError(f"line {line} lacks {wanted}: {str(cells)[:200]}") from None
+    if any(map(_TOTAL.fullmatch, cells)):
+        raise ValueError(f"line {line} is a total and no slot; remove it")
     if skipped:
         notes.append(f"records without that field skipped: {skipped:,}")
     if not (numbers or received):
@@ -166,9 +170,15 @@ def _whole(cell: str) -> int:
     try:
         number = int(cell)
     except ValueError:
-        if not (match := _WHOLE.fullmatch(cell.strip())):
+        if match := _WHOLE.fullmatch(cell.strip()):
+            number = int(match[1]) if match[1] else int(match[2], 16)
+        elif match := _EXPONENT.fullmatch(cell.strip()):
+            decimals, power = match[2], int(match[3])
+            if len(decimals) < power or decimals[power:].strip("0"):  # rounded, or a fraction
+                raise
+            number = int(match[1] + decimals[:power])
+        else:
             raise
-        number = int(match[1]) if match[1] else int(match[3], 16)
     if not 0 <= number < 2**62:
         raise ValueError(cell)
     return number
