@@ -49,6 +49,7 @@ class Scales(NamedTuple):
     age: float
     cost: float
     highest_age: int
+    spread: float  # the product of the age's and the cost's coefficients of variation
 
     @classmethod
     def observe(cls, task: Task, seed: int) -> "Scales":
@@ -56,7 +57,8 @@ class Scales(NamedTuple):
         batches = list(transitions(task, steps, max(steps // 1000, 1), finish_update, seed))
         ages = np.concatenate([[2 * task.k], *(batch.states[:, 0] for batch in batches)])
         costs = np.concatenate([[1.0], *(-batch.rewards for batch in batches)])
-        return cls(float(ages.mean()), float(costs.mean()), int(ages.max()))
+        age, cost = float(ages.mean()), float(costs.mean())
+        return cls(age, cost, int(ages.max()), float(ages.std() / age * costs.std() / cost))
 
     def state_space(self, task: Task, max_age: int | None) -> StateSpace:
         """The states that a table should cover."""

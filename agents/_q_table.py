@@ -81,7 +81,7 @@ class QTable:
 
     def replay(self) -> None:
         s = self._settings
-        for _ in range(s.replays):
+        for _ in range(s.sweeps if s.replays else 0):
             self._gain[0] = _replay(
                 self.entries, self._choices, s.min_visits, s.gamma, self._gain[0], self._reference
             )

@@ -29,8 +29,8 @@ def train(task: Task, settings: DQNSettings) -> TablePolicy:
     """DQN with its inputs, rewards, discount and exploration scaled by the ages that it sees."""
     scales = Scales.observe(task, seeds(task)[0])
     links = min(settings.num_envs, task.steps - task.steps_taken)
-    # One symbol is 1/k of an update, so this keeps the errors small, where the loss is quadratic.
-    reward_scaling = scales.cost, settings.reward_scale * task.k / scales.age
+    # Errors grow with the spread. They must stay below 1, where the Huber loss is unbiased.
+    reward_scaling = scales.cost, settings.reward_scale / max(scales.spread, 0.04) / scales.age
     features = _features(task.make_vec(links), scales.age, *reward_scaling)
     epsilon = min(settings.explorations / scales.age, 0.5)
     model: Any = DQN(

@@ -34,10 +34,15 @@ def learn_table(
     steps = task.steps - task.steps_taken
     links = settings.num_envs or int(np.clip(steps // 8000, 8, 2048))
     checkpoints = Checkpoints(task)
-    for batch in transitions(task, steps, links, lambda s: table.act(s, random), env_seed):
+    # A replay steers toward states whose few samples were lucky, and the visits then correct them.
+    replay_every = max(steps // links // max(settings.replays, 1), 1)
+    batches = transitions(task, steps, links, lambda states: table.act(states, random), env_seed)
+    for count, batch in enumerate(batches, 1):
         table.learn(batch)
-        if checkpoints.due():
+        reporting = checkpoints.due()
+        if reporting or count % replay_every == 0:
             table.replay()
+        if reporting:
             task.report(policy(table, space))
     table.replay()
     return policy(table, space)

@@ -50,7 +50,8 @@ class TabularSettings(TableSettings):
     directed: bool = _setting(True, bool, "explore the less tried action, not a random one")
     step_size: float | None = _setting(None, "(0, 1]", "a fixed step; None uses step_visits")
     step_visits: float = _setting(30.0, "(0, inf)", "c in the step c / (c + visits)")
-    replays: int = _setting(10, 0, "replays of all past transitions at each checkpoint")
+    replays: int = _setting(100, 0, "replays of all past transitions in a run; 0 is purely online")
+    sweeps: int = _setting(5, 1, "passes over them in each replay")
     min_visits: int = _setting(3, 0, "tries of both actions before leaving the default one")
     num_envs: int | None = _setting(None, 1, "links run at once; None goes by the budget")
 
@@ -78,7 +79,7 @@ class DQNSettings(SB3Settings):
     buffer_size: int = _setting(10**6, 1, "transitions kept for replay")
     target_update_interval: int = _setting(1280, 1, "steps between copies to the target network")
     n_steps: int = _setting(1, 1, "slots of reward in a target")
-    reward_scale: float = _setting(0.15, "(0, inf)", "of the centred rewards, times k")
+    reward_scale: float = _setting(0.075, "(0, inf)", "of the centred rewards, over their spread")
     advantage_scale: float = _setting(
         0.05, "(0, inf)", "how fast the actions' difference is learned"
     )

@@ -21,7 +21,7 @@ from aoi_gym.wrappers import ScaledFeatures
     "agent, steps, keywords, least",
     [
         ("q-learning", 10**7, {}, 0.95),
-        ("q-learning", 10**7, {"p_after_success": 0.9, "p_after_erasure": 0.1}, 0.2),
+        ("q-learning", 10**7, {"p_after_success": 0.9, "p_after_erasure": 0.1}, 0.5),
         ("q-learning", 3 * 10**6, {"energy_price": 20}, 0.95),
         ("q-learning", 3 * 10**6, {"k": 2, "deadline": 8, "field_size": 4}, 0.8),
         ("structured-q", 10**6, {}, 0.95),
