@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.baselines import _lattice
+from aoi_gym.baselines import _forward, _lattice
 from aoi_gym.baselines._markov import long_run_rates
 from aoi_gym.baselines._service import Service, check_size
 from aoi_gym.baselines._starvation import traps_reached
@@ -117,9 +117,9 @@ def _rates(
 ) -> tuple[np.ndarray, float]:
     """The rate of each event at each age, and the rate of passing the reach."""
     no_costs = np.zeros((2, 2 * len(rule)))
-    flow, (duration, _, *exits) = _lattice.epochs(rule, *channel, no_costs, no_costs)
+    flow, (duration, _, *exits) = _forward.epochs(rule, *channel, no_costs, no_costs)
     rates = long_run_rates(flow, duration, _first_epoch(rule, channel.moves))
-    return _lattice.profile(rule, *channel, rates, occupancy), float(rates @ np.sum(exits, axis=0))
+    return _forward.profile(rule, *channel, rates, occupancy), float(rates @ np.sum(exits, axis=0))
 
 
 def _first_epoch(rule: np.ndarray, moves: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from aoi_gym._jit import compiled
-from aoi_gym.baselines import _lattice
+from aoi_gym.baselines import _backward, _forward, _lattice
 from aoi_gym.baselines._service import Service, check_size
 from aoi_gym.model import Model
 
@@ -77,7 +77,7 @@ class Box:
         """Return the best rule against `values`, its smallest residual, and their rounding."""
         start = self.extended(values.start)
         rounding = ROUNDING * (float(np.abs(start).max()) + values.gain)
-        rule, improved = _lattice.best_response(
+        rule, improved = _backward.best_response(
             *self.service.channel,
             self.service.remaining,
             self.costs - values.gain,
@@ -90,7 +90,7 @@ class Box:
 
     def evaluate(self, rule: np.ndarray) -> tuple[Values, float]:
         """Return the values of `rule`, and how often a slot it passes the reach."""
-        flow, totals = _lattice.epochs(rule, *self.service.channel, self.costs, self.tolls)
+        flow, totals = _forward.epochs(rule, *self.service.channel, self.costs, self.tolls)
         order = -np.arange(len(flow))
         duration, cost, preempted_past, outlasted = totals[:, order]
         factors, pivots, singular = lapack.dgetrf(_system(flow, duration).T, overwrite_a=True)
@@ -101,7 +101,8 @@ class Box:
         rates = lapack.dgetrs(factors, pivots, np.eye(1, len(flow))[0], trans=1)[0]
         # Past a deadline all ages are alike, so restarting at the reach is exact.
         exits = outlasted if self.model.deadline else outlasted + preempted_past
-        return Values(gain, start.reshape(-1, 1 + self.model.bursty).T), float(abs(rates) @ exits)
+        exit_rate = float(_balanced(flow, abs(rates[order])) @ exits[order])
+        return Values(gain, start.reshape(-1, 1 + self.model.bursty).T), exit_rate
 
     def excursion_cost(self) -> float:
         """At most the mean cost of finishing updates until one is decoded within the reach."""
@@ -131,15 +132,24 @@ def _system(flow: np.ndarray, duration: np.ndarray) -> np.ndarray:
     return system
 
 
+@compiled
+def _balanced(flow: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Set each rate from what flows in, since the solve's rounding can swamp the rarest ones."""
+    for epoch in range(len(rates)):
+        if flow[epoch, epoch] < 1.0 - 1e-9:
+            rates[epoch] = 0.0
+            rates[epoch] = np.dot(flow[epoch], rates) / (1.0 - flow[epoch, epoch])
+    return rates
+
+
 def optimise(model: Model, least_reach: int = 0) -> Optimum:
     """Solve the problem among the policies that keep sending, on a box that closes the bounds."""
     service = Service(model)
     mean = float(service.remaining[:, 0].max())
-    # No optimal source idles much longer than this.
+    # The reach must pass the optimal age, which is near 1.5 means plus the time spent idling.
     idling = 2 * (model.energy_price * mean) ** (1 / (model.age_exponent + 1))
-    floor = (
-        max(2 * model.k, 1.55 * mean, model.deadline or 0) + 1 + (0 if model.deadline else idling)
-    )
+    floor = max(2 * model.k, 1.55 * mean) + 1
+    floor = max(floor, model.deadline + 1) if model.deadline else floor + idling
     # A poor channel passes the reach many times once it has, and each time costs more.
     tail = max(1e-12 * float(model._delivery.min()) ** 3, 1e-17)
     reach = int(max(floor, service.quantile(tail), MIN_REACH, least_reach))
@@ -151,6 +161,7 @@ def optimise(model: Model, least_reach: int = 0) -> Optimum:
     rounds = 1 if reach < 2 * MIN_REACH else 3
     for _ in range(rounds if box.reach < 0.8 * reach and not model.deadline else 0):
         values = box.evaluate(box.improve(values)[0])[0]
+    narrowest = math.inf
     while True:
         box = Box(model, service, reach)
         optimum, truncation = _iterate(box, values)
@@ -158,8 +169,10 @@ def optimise(model: Model, least_reach: int = 0) -> Optimum:
         # The lower bound takes time past the reach to cost at least the gain.
         valid = bool(model.deadline) or box.costs[0, reach] >= values.gain
         closed = truncation <= WIDTH / 2 * values.gain + 1e-15
-        if (valid and closed) or (model.deadline and optimum.lower >= 1):
+        at_rounding = narrowest <= truncation < 1e-6 * values.gain
+        if (valid and (closed or at_rounding)) or (model.deadline and optimum.lower >= 1):
             return optimum
+        narrowest = truncation
         reach += max((reach - model.k) // 4, 1)
 
 

@@ -98,6 +98,16 @@ def test_the_bounds_hold_on_a_box_that_is_far_too_small(keywords, reach):
     assert rough.upper - rough.lower > 1e-7
 
 
+@pytest.mark.parametrize(
+    "keywords", [{"p": 0.8}, {"p_after_success": 0.5, "p_after_erasure": 0.25, "energy_price": 30}]
+)
+def test_a_steep_cost_does_not_magnify_rounding(keywords):
+    best = solve(k=3, age_exponent=3, **keywords)
+    reference = relative_value_iteration(k=3, age_exponent=3, cap=170, tolerance=1e-10, **keywords)
+    assert best.average_cost == pytest.approx(reference.average_cost, rel=1e-8)
+    assert best.upper_bound < best.lower_bound * (1 + 1e-7) and best.max_age < 300
+
+
 def test_deadlines_that_are_never_or_always_met():
     assert solve(p=1, deadline=20).average_cost == pytest.approx(0, abs=1e-13)
     assert solve(deadline=4).average_cost == 1

@@ -44,12 +44,16 @@ def run(args: argparse.Namespace) -> Output:
         ]
         for name, cost in costs.items()
     ]
-    drops = _drops(best)
+    try:
+        age = best.average_age
+    except ValueError:  # a deadline that is hardly ever met can let the age grow past the limit
+        age = None
+    drops = _drops(best, age or best.max_age)
     document = {
         "k": model.k,
         "p": model.p,
         "problem": model.keywords,
-        "average_age": best.average_age,
+        "average_age": age,
         "average_cost": best.average_cost,
         "lower_bound": best.lower_bound,
         "upper_bound": best.upper_bound,
@@ -58,7 +62,7 @@ def run(args: argparse.Namespace) -> Output:
         "thresholds": drops,
     }
     parts = [
-        f"{model}: the optimum's age is {number(best.average_age, 10)}, and its cost lies in",
+        f"{model}: the optimum's age is {number(age, 10)}, and its cost lies in",
         f"[{best.lower_bound!r}, {best.upper_bound!r}].",
         Table(["policy", "average cost", "gap"], rows),
         f"An update with l symbols is dropped at this age (-: not by age {best.max_age}).",
@@ -67,10 +71,10 @@ def run(args: argparse.Namespace) -> Output:
     return Output(document, parts)
 
 
-def _drops(best: Solution) -> list[dict[str, Any]]:
+def _drops(best: Solution, average_age: float) -> list[dict[str, Any]]:
     """The thresholds at a few starting ages across the usual ones."""
     model = best.model
-    usual = min(best.average_age, best.max_age / 2)
+    usual = min(average_age, best.max_age / 2)
     ages = sorted({model.k, *(max(round(usual * share), model.k) for share in (0.5, 0.75, 1, 1.5))})
     return [
         {
