@@ -35,9 +35,12 @@ def test_a_stored_run_still_loads_and_scores_the_same():
     assert evaluate(run.policy).gap == pytest.approx(run.result["gap"])
 
 
-def test_a_stored_sweep_still_opens(cli, tmp_path):
+def test_a_stored_sweep_opens_in_a_later_release(cli, tmp_path, monkeypatch):
     shutil.copytree(FIXTURES / "sweep", tmp_path / "sweep")
-    cli("benchmark --agents structured-q --k 2 --seeds 1 --steps 20000 --out sweep")
+    monkeypatch.setattr("aoi_gym.experiments.sweeps.__version__", "99.0")
+    monkeypatch.setitem(AGENTS["structured-q"].preset, "sweeps", 7)
+    command = "benchmark --agents structured-q --k 2 --seeds 1 --steps 20000 --out sweep"
+    cli(command)
     assert (tmp_path / "sweep/results.csv").read_text() == (
         FIXTURES / "sweep/results.csv"
     ).read_text()

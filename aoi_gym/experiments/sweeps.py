@@ -29,29 +29,23 @@ class SweepFolder:
         check_writable(path)
         settings = _settings(plans)
         sources = {name: _source_hash(name) for name in settings["agents"]}
+        defaults = {name: catalogue.full_settings(name, {}) for name in settings["agents"]}
+        self._release = {"aoi_gym": __version__, "defaults": defaults}
         manifest = path / "sweep.json"
-        self.edited: list[str] = []
-        if manifest.exists():
-            stored = read_versioned(manifest, FORMAT_VERSION)
-            self._check_same(stored.get("settings"), settings, "settings")
-            self.edited = [n for n in sources if stored.get("sources", {}).get(n) != sources[n]]
-            self._version = stored.get("aoi_gym")
-        elif any(not file.name.startswith(".") for file in path.iterdir()):
-            raise ValueError(f"{path} is not empty and holds no sweep; choose another --out")
-        else:
-            head = {"format_version": FORMAT_VERSION, "aoi_gym": __version__}
-            write_files(
-                path, {manifest.name: json_text(head | {"settings": settings, "sources": sources})}
-            )
-            self._version = __version__
+        if not manifest.exists():
+            if any(not file.name.startswith(".") for file in path.iterdir()):
+                raise ValueError(f"{path} is not empty and holds no sweep; choose another --out")
+            document = {"format_version": FORMAT_VERSION, "settings": settings, "sources": sources}
+            write_files(path, {manifest.name: json_text(document | {"release": self._release})})
+        self._stored = read_versioned(manifest, FORMAT_VERSION)
+        self._check_same(self._stored.get("settings"), settings, "settings")
+        self.edited = [n for n in sources if self._stored.get("sources", {}).get(n) != sources[n]]
 
     def missing(self, plans: Sequence[Plan]) -> list[Plan]:
+        """A finished sweep opens in any later release, but only its own may add runs to it."""
         missing = [plan for plan in plans if not (self._folder(plan) / "result.json").exists()]
-        if missing and self._version != __version__:
-            raise ValueError(
-                f"{self.path} was begun with aoi-gym {self._version}; finish it with that version, "
-                "or choose another --out"
-            )
+        if missing:
+            self._check_same(self._stored.get("release"), self._release, "release")
         return missing
 
     def store(self, plan: Plan, run: Run) -> None:
@@ -65,16 +59,14 @@ class SweepFolder:
         return self.path / "runs" / file_name(plan.agent) / f"{problem}-seed{plan.seed}"
 
     def _check_same(self, stored: Any, wanted: Any, name: str) -> None:
-        if isinstance(stored, dict) and isinstance(wanted, dict) and stored.keys() == wanted.keys():
-            for key in stored:
-                self._check_same(
-                    stored[key], wanted[key], f"{name}.{key}".removeprefix("settings.")
-                )
+        if isinstance(stored, dict) and isinstance(wanted, dict):
+            for key in stored | wanted:
+                path = f"{name}.{key}".removeprefix("settings.")
+                self._check_same(stored.get(key, "unset"), wanted.get(key, "unset"), path)
         elif stored != wanted:
-            old, new = (list(v) if isinstance(v, dict) else v for v in (stored, wanted))
             raise ValueError(
-                f"{self.path} holds a sweep with other settings ({name} was {old}, and is now "
-                f"{new}); choose another --out"
+                f"{self.path} holds a sweep with other settings ({name} was {stored}, and is now "
+                f"{wanted}); choose another --out"
             )
 
 
@@ -93,11 +85,16 @@ def file_name(agent: str) -> str:
 def _settings(plans: Sequence[Plan]) -> dict[str, Any]:
     problems = {str(plan.model.keywords): plan.model.keywords for plan in plans}
     settings = {
-        "agents": {plan.agent: {"steps": plan.steps, "settings": plan.settings} for plan in plans},
+        "agents": {plan.agent: {"steps": plan.steps, **_chosen(plan)} for plan in plans},
         "problems": [problems[key] for key in sorted(problems)],
         "seeds": sorted({plan.seed for plan in plans}),
     }
     return dict(json.loads(json_text(settings)))
+
+
+def _chosen(plan: Plan) -> dict[str, Any]:
+    defaults = catalogue.full_settings(plan.agent, {}).items()
+    return {name: value for name, value in plan.settings.items() if (name, value) not in defaults}
 
 
 def _source_hash(agent: str) -> str | None:
