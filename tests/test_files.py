@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from aoi_gym import TablePolicy, load_policy, save_policy
+from aoi_gym.agents.catalogue import AGENTS
 from aoi_gym.baselines import Thresholds, evaluate, restart, solve
 from aoi_gym.experiments import Run
 
@@ -44,6 +45,8 @@ def test_a_stored_sweep_opens_in_a_later_release(cli, tmp_path, monkeypatch):
     assert (tmp_path / "sweep/results.csv").read_text() == (
         FIXTURES / "sweep/results.csv"
     ).read_text()
+    shutil.rmtree(tmp_path / "sweep/runs")
+    assert "99.0" in cli(command, status=2)
 
 
 @pytest.mark.parametrize("name", ["thresholds.csv", "thresholds.json"])
