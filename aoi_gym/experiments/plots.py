@@ -90,7 +90,7 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     lasts = (0, 1)[not model.bursty :]
     figure, all_axes = panels(len(held) * len(lasts), len(held))
     styles = _styles([run.result for run in runs])
-    optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "linewidth": 1.2}
+    optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "zorder": 3}
     drawn: list[tuple[Any, dict[str, Any]]] = [(best.policy, optimal)]
     for run in runs:
         drawn.append((run.policy, styles[_label(run.result)] | {"linestyle": "", "alpha": 0.7}))
@@ -182,7 +182,7 @@ def _agreement(results: Sequence[Result]) -> str:
     summary = summarise(results)
     notes = []
     if summary["agreement"] is not None:
-        notes.append(f"optimal in {summary['agreement']:.1%} of slots")
+        notes.append(f"optimal in {summary['agreement']:.2%} of slots")
     if summary["structure_violations"] is not None:
         notes.append(f"{summary['structure_violations']:,.0f} violations")
     return ": " + ", ".join(notes) if notes else ""
