@@ -197,3 +197,8 @@ def test_beating_the_restart_rule_means_staying_ahead():
         return steps_to_beat_restart({"score": scores[-1], "learning_curve": curve})
 
     assert (steps(0.5, -1, 0.2, 0.9), steps(0.5, 1e-13), steps(None)) == (30, math.inf, None)
+
+
+def test_a_wide_table_is_split_for_a_narrow_terminal():
+    pieces = Table(["name", "a", "b"], [["x", "1" * 20, "2" * 20]]).pieces(40)
+    assert [piece.rows for piece in pieces] == [[["x", "1" * 20]], [["x", "2" * 20]]]

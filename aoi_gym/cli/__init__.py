@@ -26,10 +26,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"aoi-gym {args.command}: interrupted; what was stored before is whole", file=sys.stderr
         )
         return 130
-    if args.json:
-        sys.stdout.write(json_text(output.document))
-    else:
-        show(output.parts)
+    with contextlib.suppress(BrokenPipeError):  # as under `| head`
+        if args.json:
+            sys.stdout.write(json_text(output.document))
+        else:
+            show(output.parts)
     return output.status
 
 

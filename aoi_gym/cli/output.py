@@ -21,7 +21,10 @@ def show(parts: Sequence[Any]) -> None:
     if not console.is_terminal:
         console.width = 400  # a file has no margin to wrap at
     for part in parts:
-        console.print(Text(part) if isinstance(part, str) else part.rich())
+        if isinstance(part, str):
+            console.print(Text(part))
+        else:
+            console.print(*(piece.rich() for piece in part.pieces(console.width)))
 
 
 def progress_bars() -> Progress:

@@ -27,6 +27,21 @@ class Table(NamedTuple):
     rows: list[list[str]]
     text_columns: int = 1
 
+    def pieces(self, width: int) -> list["Table"]:
+        """Narrower tables that each repeat the first column, so that no number is broken."""
+        lines = [self.header, *self.rows]
+        widths = [max(len(line[i]) for line in lines) + 3 for i in range(len(self.header))]
+        groups = [[0]]
+        for column in range(1, len(widths)):
+            if len(groups[-1]) > 1 and sum(widths[i] for i in [*groups[-1], column]) > width:
+                groups.append([0])
+            groups[-1].append(column)
+        pieces = []
+        for group in groups:
+            header, *rows = ([line[i] for i in group] for line in lines)
+            pieces.append(Table(header, rows, sum(i < self.text_columns for i in group)))
+        return pieces
+
     def rich(self) -> rich.table.Table:
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for i, name in enumerate(self.header):
