@@ -138,7 +138,7 @@ def test_ping_counts_losses_at_both_ends_and_errors_as_losses(read):
         ("day,seq\nMon,7\nTue,8\nTotal,15\n", "line 4 is a total"),
         ("snr,seq\n1,5\n-8,5,6\n2,7\n3,8\n", "line 3 has 3 fields"),
         ('{"seq": 1}\n{"seq": 2', "line 2"),
-        (gzip.compress(b"seq\n1\n2\n")[:-6], "gzip"),
+        (gzip.compress(b"seq\n1\n2\n", mtime=0)[:-6], "gzip"),
         (b"PK\x03\x04\x14\x00\x00\x00" + bytes(range(1, 200)), "not a text file"),
         (LINUX + "\n3 packets transmitted, 0 received", "no deliveries"),
     ],
