@@ -15,6 +15,8 @@ persistent = ThresholdPolicy([[1, 0]])
 restart = ThresholdPolicy([[1]])
 """Start a new update whenever no symbol of the current one has been delivered."""
 
+RULES = {"restart": restart, "persistent": persistent}
+
 
 def persistent_age(k: int = 5, p: float = 0.5) -> float:
     Model(k, p)

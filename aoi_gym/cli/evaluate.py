@@ -6,7 +6,8 @@ from typing import Any
 
 from aoi_gym._files import write_files
 from aoi_gym._problem import CHANNEL_KEYWORDS, without_channel
-from aoi_gym.baselines import check_structure, evaluate, persistent, restart
+from aoi_gym.baselines import check_structure, evaluate
+from aoi_gym.baselines.rules import RULES
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.experiments.tables import Table, count, number, percent
@@ -14,7 +15,6 @@ from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_files import load_policy
 
-RULES = {"restart": restart, "persistent": persistent}
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
 

@@ -3,8 +3,8 @@
 import argparse
 from typing import Any
 
-from aoi_gym.baselines import CappedModel, Solution, evaluate, persistent, restart, solve
-from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age
+from aoi_gym.baselines import CappedModel, Solution, evaluate, solve
+from aoi_gym.baselines.rules import RULES, best_fixed_redundancy, persistent_age, restart_age
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.experiments.tables import Table, number, percent
@@ -27,8 +27,7 @@ def run(args: argparse.Namespace) -> Output:
 
     costs = {"optimal": best.average_cost}
     if model.variants:
-        rules = {"restart": restart, "persistent": persistent}
-        costs |= {name: evaluate(rule, model).average_cost for name, rule in rules.items()}
+        costs |= {name: evaluate(rule, model).average_cost for name, rule in RULES.items()}
     else:
         costs |= {
             "restart": restart_age(**model.keywords),

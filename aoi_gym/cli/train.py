@@ -10,7 +10,8 @@ from typing import Any
 from rich.progress import Progress, TaskID
 
 from aoi_gym._files import check_writable, write_files
-from aoi_gym.baselines import evaluate, persistent, replay, restart, solve
+from aoi_gym.baselines import evaluate, replay, solve
+from aoi_gym.baselines.rules import RULES
 from aoi_gym.cli.output import Output, progress_bars
 from aoi_gym.cli.parser import problem_keywords, reading_keywords
 from aoi_gym.cli.planning import plans_for
@@ -103,12 +104,11 @@ def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
 
 
 def _references(plan: Plan) -> dict[str, dict[str, Any]]:
-    rules = {"restart": restart, "persistent": persistent}
     if plan.trace is None:
-        policies = {"optimal": solve(plan.model).policy} | rules
+        policies = {"optimal": solve(plan.model).policy} | RULES
         return {name: evaluate(policy, plan.model).to_dict() for name, policy in policies.items()}
     held_out = split_trace(plan.trace)[1]
-    replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in rules.items()}
+    replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in RULES.items()}
     return {
         n: {"average_age": r.average_age, "average_cost": r.average_cost}
         for n, r in replays.items()

@@ -12,7 +12,7 @@ from aoi_gym.baselines import check_structure, evaluate, replay, restart, split_
 from aoi_gym.baselines._adapters import policy_and_problem
 from aoi_gym.baselines._service import Service
 from aoi_gym.baselines.evaluation import yardsticks
-from aoi_gym.baselines.replays import block_interval, block_length
+from aoi_gym.baselines.replays import Replay, block_interval, block_length
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy, TablePolicy
 
@@ -60,20 +60,14 @@ class ReplayJudge:
         self._model = configure(**keywords)[0]
 
     def measure(self, policy: Any) -> dict[str, Any]:
-        run = replay(policy, self._trace, **self._keywords)
-        return {
-            "average_age": run.average_age,
-            "average_cost": run.average_cost,
-            "gap": None,
-            "score": None,
-        }
+        return _figures(replay(policy, self._trace, **self._keywords))
 
     def verdict(self, policy: Any) -> dict[str, Any]:
         run, rule = (replay(each, self._trace, **self._keywords) for each in (policy, restart))
         block = block_length(rule.ages)
         return {
             "method": "replay",
-            **self.measure(policy),
+            **_figures(run),
             "held_out_slots": len(self._trace),
             "cost_interval": block_interval(run.costs, block),
             "restart_cost": rule.average_cost,
@@ -82,6 +76,15 @@ class ReplayJudge:
 
     def storable(self, policy: Any) -> StoredPolicy:
         return _stored(policy, self._model, None)
+
+
+def _figures(run: Replay) -> dict[str, Any]:
+    return {
+        "average_age": run.average_age,
+        "average_cost": run.average_cost,
+        "gap": None,
+        "score": None,
+    }
 
 
 def _stored(policy: Any, model: Model, made_for: Model | None) -> StoredPolicy:

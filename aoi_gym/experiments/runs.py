@@ -155,7 +155,9 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
     started = time.perf_counter()
     policy = agent(task, **plan.settings)
     seconds = time.perf_counter() - started
-    record(task.steps_taken, policy)
+    verdict = judge.verdict(policy)
+    last_point = {"steps": task.steps_taken} | verdict
+    curve[task.steps_taken] = {name: last_point[name] for name in CURVE_COLUMNS}
     entry = catalogue.AGENTS.get(plan.agent)
     result = {
         "format_version": FORMAT_VERSION,
@@ -167,7 +169,7 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
         "seed": plan.seed,
         "steps": plan.steps,
         "steps_taken": task.steps_taken,
-        **judge.verdict(policy),
+        **verdict,
         "settings": plan.settings,
         "seconds": seconds,
         "versions": {"aoi-gym": __version__} | {name: version(name) for name in PACKAGES},
