@@ -6,8 +6,8 @@ from typing import Any
 import gymnasium as gym
 
 from aoi_gym._checks import whole_number
-from aoi_gym._problem import configure, without_channel
 from aoi_gym.policies import Policy
+from aoi_gym.problems import configure, without_channel
 
 
 class Task:

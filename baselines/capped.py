@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from aoi_gym._files import write_files
-from aoi_gym.baselines._adapters import problem
-from aoi_gym.baselines._service import Service
+from aoi_gym.adapters import problem
+from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.state_space import StateSpace
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import number_in
+from aoi_gym.adapters import policy_and_problem
 from aoi_gym.baselines import rules
-from aoi_gym.baselines._adapters import policy_and_problem
-from aoi_gym.baselines._long_run import long_run
+from aoi_gym.baselines._lattice.long_run import long_run
 from aoi_gym.baselines.solver import solve
 from aoi_gym.model import Model
 from aoi_gym.policies import TablePolicy

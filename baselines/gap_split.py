@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.baselines._adapters import policy_and_problem
-from aoi_gym.baselines._long_run import grid_states, long_run, occupancy
-from aoi_gym.baselines._policy_iteration import Box, optimise
-from aoi_gym.baselines._service import Service
+from aoi_gym.adapters import policy_and_problem
+from aoi_gym.baselines._lattice.long_run import grid_states, long_run, occupancy
+from aoi_gym.baselines._lattice.policy_iteration import Box, optimise
+from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines.evaluation import yardsticks
 
 

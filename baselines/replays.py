@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
-from aoi_gym._problem import configure
-from aoi_gym.baselines._adapters import policy_and_problem
+from aoi_gym.adapters import policy_and_problem
 from aoi_gym.model import Model, advance
 from aoi_gym.policies import Policy, StoredPolicy, TablePolicy, ThresholdPolicy
+from aoi_gym.problems import configure
 from aoi_gym.state_space import StateSpace, state_index
 
 RESAMPLES = 2000

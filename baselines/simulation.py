@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from aoi_gym._checks import number_in, whole_number
-from aoi_gym.baselines._adapters import policy_and_problem
-from aoi_gym.baselines._service import Service
+from aoi_gym.adapters import policy_and_problem
+from aoi_gym.baselines._lattice.service import Service
 
 WARM_UP_UPDATES = 30
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._jit import compiled
-from aoi_gym.baselines._adapters import problem
-from aoi_gym.baselines._long_run import long_run
-from aoi_gym.baselines._policy_iteration import optimise
+from aoi_gym.adapters import problem
+from aoi_gym.baselines._lattice.long_run import long_run
+from aoi_gym.baselines._lattice.policy_iteration import optimise
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.model import Model
 from aoi_gym.policies import ThresholdPolicy

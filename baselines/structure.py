@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.baselines._adapters import policy_and_problem, problem
-from aoi_gym.baselines._long_run import long_run, occupancy
-from aoi_gym.baselines._service import Service
+from aoi_gym.adapters import policy_and_problem, problem
+from aoi_gym.baselines._lattice.long_run import long_run, occupancy
+from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines.value_iteration import CappedSolution
 from aoi_gym.state_space import StateSpace
 

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 FAULTS = {
     "an age off by one": ("aoi_gym/model.py", "+ d * decoded", "+ (d + 1) * decoded", "env"),
     "swapped actions": ("aoi_gym/envs/scalar.py", "{0: 0, 1: 1}", "{0: 1, 1: 0}", "env"),
-    "the next state's reward": ("aoi_gym/envs/kernels.py", "(before[i],", "(ages[i],", "env"),
+    "the next state's reward": ("aoi_gym/problems/kernels.py", "(before[i],", "(ages[i],", "env"),
     "learning across a reset": (
         "agents/_experience.py",
         "if truncated.any():",
@@ -25,19 +25,19 @@ FAULTS = {
         "agents",
     ),
     "an upper bound that ignores the reach": (
-        "baselines/_policy_iteration.py",
+        "baselines/_lattice/policy_iteration.py",
         "+ truncation + rounding",
         "+ rounding",
         "solvers",
     ),
     "starving unnoticed": (
-        "baselines/_starvation.py",
+        "baselines/_lattice/starvation.py",
         "return traps & reached",
         "return set()",
         "evaluate",
     ),
     "a wrong rule past the table": (
-        "baselines/_long_run.py",
+        "baselines/_lattice/long_run.py",
         "rule[0] = k",
         "rule[0, :, :, 40:] = k",
         "evaluate",

@@ -18,8 +18,8 @@ from aoi_gym.baselines import (
     solve,
     structured_value_iteration,
 )
-from aoi_gym.baselines._policy_iteration import Box, _iterate
-from aoi_gym.baselines._service import Service
+from aoi_gym.baselines._lattice.policy_iteration import Box, _iterate
+from aoi_gym.baselines._lattice.service import Service
 
 OPTIMA = [
     (1, 0.5, 2.0),
@@ -196,7 +196,7 @@ def test_thresholds_in_both_forms(tmp_path):
 @pytest.mark.parametrize("keywords", [{}, {"k": 10}, {**oracle.BURSTY, "energy_price": 20}])
 def test_the_thresholds_on_offer_do_not_feel_the_edge(keywords, monkeypatch):
     best = solve(**keywords)
-    monkeypatch.setattr("aoi_gym.baselines._policy_iteration.MIN_REACH", 400)
+    monkeypatch.setattr("aoi_gym.baselines._lattice.policy_iteration.MIN_REACH", 400)
     states = CappedModel(cap=best.max_age, **keywords).states
     assert np.array_equal(best.policy(states), solve(**keywords).policy(states))
 

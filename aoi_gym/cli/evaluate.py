@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym._files import write_files
-from aoi_gym._problem import CHANNEL_KEYWORDS, without_channel
 from aoi_gym.baselines import check_structure, evaluate
 from aoi_gym.baselines.rules import RULES
 from aoi_gym.cli.output import Output
@@ -14,6 +13,7 @@ from aoi_gym.experiments.tables import Table, count, number, percent
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_files import load_policy
+from aoi_gym.problems import CHANNEL_KEYWORDS, without_channel
 
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
 

@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym._problem import configure
 from aoi_gym.envs import link
 from aoi_gym.envs.rendering import Renderer, Slot
 from aoi_gym.model import advance, slot_cost
 from aoi_gym.policies import checked_actions
+from aoi_gym.problems import configure
 
 _ACTIONS = {0: 0, 1: 1}
 

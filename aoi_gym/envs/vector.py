@@ -8,9 +8,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym._checks import whole_number
-from aoi_gym._problem import configure
-from aoi_gym.envs import kernels, link
+from aoi_gym.envs import link
 from aoi_gym.policies import checked_actions
+from aoi_gym.problems import configure, kernels
 
 MAX_ENVS = 2**24
 _EVENTS = ("sent", "delivered", "decoded", "preempted")

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._problem import configure
+from aoi_gym.adapters import policy_and_problem
 from aoi_gym.baselines import check_structure, evaluate, replay, restart, split_gap
-from aoi_gym.baselines._adapters import policy_and_problem
-from aoi_gym.baselines._service import Service
+from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines.evaluation import yardsticks
 from aoi_gym.baselines.replays import Replay, block_interval, block_length
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy, TablePolicy
+from aoi_gym.problems import configure
 
 
 def split_trace(trace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.baselines import Solution, persistent, replay, restart, solve
-from aoi_gym.baselines._long_run import long_run
+from aoi_gym.baselines._lattice.long_run import long_run
 from aoi_gym.baselines.replays import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
 from aoi_gym.policies import StoredPolicy, check_fit

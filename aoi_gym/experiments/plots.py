@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.baselines import Thresholds, solve, split_gap
-from aoi_gym.baselines._service import Service
+from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.statistics import Result, grouped, summarise
 from aoi_gym.model import Model

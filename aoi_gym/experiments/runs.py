@@ -16,13 +16,13 @@ from threadpoolctl import threadpool_limits
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
-from aoi_gym._problem import configure, without_channel
 from aoi_gym._version import __version__
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.experiments.judges import ExactJudge, ReplayJudge, split_trace
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_files import load_policy, policy_bytes
+from aoi_gym.problems import configure, without_channel
 
 FORMAT_VERSION = 1
 MAX_RESULT_BYTES = 2**26

@@ -1,9 +1,9 @@
-"""The forward pass: where a policy leads from each starting age. `_lattice` has the layout."""
+"""The forward pass: where a policy leads from each starting age. `grid` has the layout."""
 
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
-from aoi_gym.baselines._lattice import block_width, load, mix
+from aoi_gym.baselines._lattice.grid import block_width, load, mix
 
 NEGLIGIBLE = 1e-150  # smaller probabilities are dropped before they turn denormal and slow
 SENDING, IDLE, DECODED, PREEMPTED, STARTED = 0, 1, 2, 3, 5  # the last two have a row for each c

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from aoi_gym._jit import compiled
-from aoi_gym.baselines import _backward, _forward, _lattice
-from aoi_gym.baselines._service import Service, check_size
+from aoi_gym.baselines._lattice import backward, forward, grid
+from aoi_gym.baselines._lattice.service import Service, check_size
 from aoi_gym.model import Model
 
 WIDTH = 1e-9  # the relative distance of the bounds that is aimed for
@@ -72,12 +72,12 @@ class Box:
         return extended
 
     def improve(
-        self, values: Values, advantage: np.ndarray = _lattice.NOT_WANTED
+        self, values: Values, advantage: np.ndarray = grid.NOT_WANTED
     ) -> tuple[np.ndarray, float, float]:
         """Return the best rule against `values`, its smallest residual, and their rounding."""
         start = self.extended(values.start)
         rounding = ROUNDING * (float(np.abs(start).max()) + values.gain)
-        rule, improved = _backward.best_response(
+        rule, improved = backward.best_response(
             *self.service.channel,
             self.service.remaining,
             self.costs - values.gain,
@@ -90,7 +90,7 @@ class Box:
 
     def evaluate(self, rule: np.ndarray) -> tuple[Values, float]:
         """Return the values of `rule`, and how often a slot it passes the reach."""
-        flow, totals = _forward.epochs(rule, *self.service.channel, self.costs, self.tolls)
+        flow, totals = forward.epochs(rule, *self.service.channel, self.costs, self.tolls)
         order = -np.arange(len(flow))
         duration, cost, preempted_past, outlasted = totals[:, order]
         factors, pivots, singular = lapack.dgetrf(_system(flow, duration).T, overwrite_a=True)

@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym import wrappers
-from aoi_gym._problem import configure
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy, StoredPolicy, batched, check_fit
+from aoi_gym.problems import configure
 
 Transform = Callable[[np.ndarray], np.ndarray]
 

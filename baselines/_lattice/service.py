@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoi_gym._jit import compiled
-from aoi_gym.baselines._lattice import Channel
+from aoi_gym.baselines._lattice.grid import Channel
 from aoi_gym.model import Model
 
 MAX_EPOCHS = 10_000  # the chain of epochs is a dense matrix, held twice: 1.6 GB at this size

@@ -1,9 +1,9 @@
-"""The backward pass: the best way to run one epoch. `_lattice` has the layout."""
+"""The backward pass: the best way to run one epoch. `grid` has the layout."""
 
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
-from aoi_gym.baselines._lattice import block_width, load, mix
+from aoi_gym.baselines._lattice.grid import block_width, load, mix
 
 
 @inlined

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.baselines import _forward, _lattice
-from aoi_gym.baselines._markov import long_run_rates
-from aoi_gym.baselines._service import Service, check_size
-from aoi_gym.baselines._starvation import traps_reached
+from aoi_gym.baselines._lattice import forward, grid
+from aoi_gym.baselines._lattice.markov import long_run_rates
+from aoi_gym.baselines._lattice.service import Service, check_size
+from aoi_gym.baselines._lattice.starvation import traps_reached
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy, TablePolicy, ThresholdPolicy
 
@@ -40,9 +40,7 @@ def long_run(policy: Policy, model: Model) -> LongRun:
     elif traps := traps_reached(policy, model, reach):
         return _starved(model, traps)
     while True:
-        by_age, exit_rate = _rates(
-            _rule(policy, model, reach), service.channel, _lattice.NOT_WANTED
-        )
+        by_age, exit_rate = _rates(_rule(policy, model, reach), service.channel, grid.NOT_WANTED)
         sending, idle, decoded, preempted = by_age
         ages, shares = np.arange(len(sending)), sending + idle
         age = float(ages @ shares)
@@ -63,7 +61,7 @@ def long_run(policy: Policy, model: Model) -> LongRun:
 def occupancy(policy: Policy, model: Model, reach: int) -> np.ndarray:
     """The share of slots in each state, as [d, c, l, δ − d − k]."""
     shares = np.zeros(_grid_shape(model, reach, MAX_OCCUPANCY))
-    _rates(_rule(policy, model, reach), _lattice.Channel.of(model), shares)
+    _rates(_rule(policy, model, reach), grid.Channel.of(model), shares)
     return shares
 
 
@@ -113,13 +111,13 @@ def _rule(policy: Policy, model: Model, reach: int) -> np.ndarray:
 
 
 def _rates(
-    rule: np.ndarray, channel: _lattice.Channel, occupancy: np.ndarray
+    rule: np.ndarray, channel: grid.Channel, occupancy: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The rate of each event at each age, and the rate of passing the reach."""
     no_costs = np.zeros((2, 2 * len(rule)))
-    flow, (duration, _, *exits) = _forward.epochs(rule, *channel, no_costs, no_costs)
+    flow, (duration, _, *exits) = forward.epochs(rule, *channel, no_costs, no_costs)
     rates = long_run_rates(flow, duration, _first_epoch(rule, channel.moves))
-    return _forward.profile(rule, *channel, rates, occupancy), float(rates @ np.sum(exits, axis=0))
+    return forward.profile(rule, *channel, rates, occupancy), float(rates @ np.sum(exits, axis=0))
 
 
 def _first_epoch(rule: np.ndarray, moves: np.ndarray) -> np.ndarray:
