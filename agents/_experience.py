@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.agents.task import Task
-from aoi_gym.state_space import StateSpace
+from aoi_gym.problems.numbering import Numbering, affordable
 
 CURVE_POINTS = 16
 TABLE_STATES = 2_000_000  # a table is kept to about this size unless `max_age` asks for more
@@ -38,35 +38,36 @@ def transitions(
             states, _ = envs.reset(options={"reset_mask": truncated})
 
 
-def finish_update(states: np.ndarray) -> np.ndarray:
-    """What every table does past its last age, and so what an empty one does everywhere."""
-    return (states[:, 1] == 0).astype(np.int64)
-
-
 class Scales(NamedTuple):
     """What a short first look at the env showed. Agents size their settings by it."""
 
-    age: float
+    ages: np.ndarray  # each source's mean
+    highest_ages: np.ndarray
     cost: float
-    highest_age: int
     spread: float  # the product of the age's and the cost's coefficients of variation
 
     @classmethod
     def observe(cls, task: Task, seed: int) -> "Scales":
-        steps = min(task.steps // 50, 64_000)
-        batches = list(transitions(task, steps, max(steps // 1000, 1), finish_update, seed))
-        ages = np.concatenate([[2 * task.k], *(batch.states[:, 0] for batch in batches)])
+        layout, steps = task.layout, min(task.steps // 50, 64_000)
+        batches = list(transitions(task, steps, max(steps // 1000, 1), layout.finish, seed))
+        seen = (layout.ages(batch.states) for batch in batches)
+        ages = np.concatenate([2 * np.array([layout.sizes]), *seen])
         costs = np.concatenate([[1.0], *(-batch.rewards for batch in batches)])
-        age, cost = float(ages.mean()), float(costs.mean())
-        return cls(age, cost, int(ages.max()), float(ages.std() / age * costs.std() / cost))
+        oldest = ages[:, ages.mean(axis=0).argmax()]
+        spread = oldest.std() / oldest.mean() * costs.std() / costs.mean()
+        return cls(ages.mean(axis=0), ages.max(axis=0), float(costs.mean()), float(spread))
 
-    def state_space(self, task: Task, max_age: int | None) -> StateSpace:
+    @property
+    def age(self) -> float:
+        """The slowest source's mean age, which is the problem's scale of time."""
+        return float(self.ages.max())
+
+    def numbering(self, task: Task, max_age: int | None) -> Numbering:
         """The states that a table should cover."""
         if max_age is None:
-            wanted = min(max(4 * self.age, self.highest_age), 12 * self.age)
-            affordable = task.k + (2 * TABLE_STATES / task.k / (1 + task.bursty)) ** 0.5
-            max_age = max(int(min(wanted, affordable)), 2 * task.k)
-        return StateSpace(task.k, max_age, task.bursty)
+            wanted = np.minimum(np.maximum(4 * self.ages, self.highest_ages), 12 * self.ages)
+            max_age = affordable(task.layout, wanted, TABLE_STATES)
+        return Numbering(task.layout, max_age)
 
 
 class Checkpoints:

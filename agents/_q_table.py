@@ -7,14 +7,12 @@ The table also remembers every transition, as counts. A replay sets each Q(s, a)
 its targets over that memory, so that old transitions count with today's values.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
-from aoi_gym.agents._experience import Batch, Scales, finish_update
+from aoi_gym.agents._experience import Batch, Scales
 from aoi_gym.agents.settings import TabularSettings
-from aoi_gym.state_space import StateSpace, state_index
+from aoi_gym.problems.numbering import Numbering
 
 SUCCESSORS = 3  # remembered for each entry; any more are counted with the last
 ENTRY = np.dtype(
@@ -27,33 +25,35 @@ ENTRY = np.dtype(
     ],
     align=True,
 )
-_state_index = inlined(state_index)
 
 
-class Choices(NamedTuple):
-    """For each state, the entries of its default action and of the other one.
+def all_choices(space: Numbering) -> np.ndarray:
+    """For each state, the entries of its actions, with the default one first.
 
-    An entry is odd for action 1. A state with no choice has one entry twice. States may share one.
+    Entry e belongs to action e modulo their number. A state with no choice, such as one at a last
+    age, which stands for all later ones, repeats its default. States may share an entry.
     """
-
-    default: np.ndarray
-    other: np.ndarray
-
-    @classmethod
-    def unrestricted(cls, space: StateSpace) -> "Choices":
-        """Both actions everywhere, but for the last age, which stands for all later ones."""
-        action = finish_update(space.states)
-        default = 2 * np.arange(space.size) + action
-        return cls(default, default ^ (space.states[:, 0] < space.max_age))
+    layout, count = space.layout, space.layout.action_count
+    free = (layout.ages(space.states) < space.last_ages).all(axis=1)
+    actions = layout.finish(space.states)[:, None] + free[:, None] * np.arange(count)
+    return count * np.arange(space.size)[:, None] + actions % count
 
 
 class QTable:
     def __init__(
-        self, space: StateSpace, choices: Choices, scales: Scales, settings: TabularSettings
+        self, space: Numbering, choices: np.ndarray, scales: Scales, settings: TabularSettings
     ) -> None:
-        self.entries = np.zeros(2 * space.size, ENTRY)
-        self._layout, self._choices, self._settings = space.layout, choices, settings
-        self._reference = choices.default[space.index((space.k, 0, 0, 1))]
+        self.entries = np.zeros(choices.size, ENTRY)
+        self._choices, self._settings = choices, settings
+        self._offsets = np.zeros((len(space.parts), 2, space.last_ages.max() + 1), np.int64)
+        for offsets, part in zip(self._offsets, space.parts, strict=True):
+            before_age, before_d = part.offsets[3:]
+            offsets[0, part.k :] = np.pad(
+                before_age, (0, len(offsets[0]) - part.max_age - 1), "edge"
+            )
+            offsets[1] = np.pad(before_d, (0, len(offsets[1]) - len(before_d)), "edge")
+        self._sizes = np.array([part.size for part in space.parts])
+        self._reference = choices[space.index(space.layout.start), 0]
         average = settings.gamma == 1
         # ρ is the first plus the second times the reference entry, which holds the level of Q.
         self._gain = np.array([scales.cost, 0.3 / scales.age]) * average
@@ -61,23 +61,19 @@ class QTable:
         self._epsilon = scaled if settings.epsilon is None else settings.epsilon
 
     def act(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        s, rows = self._settings, _rows(self._offsets, self._sizes, states)
         draws = random.random(len(states))
         return _act(
-            self.entries,
-            self._layout,
-            self._choices,
-            self._settings.min_visits,
-            states,
-            draws,
-            self._epsilon,
-            self._settings.directed,
+            self.entries, self._choices, s.min_visits, rows, draws, self._epsilon, s.directed
         )
 
     def learn(self, batch: Batch) -> None:
         s = self._settings
         gain = self._gain[0] + self._gain[1] * self.entries["q"][self._reference]
         rule = (s.gamma, gain, s.step_size or 0.0, s.step_visits)
-        _learn(self.entries, self._layout, self._choices, s.min_visits, rule, *batch[:4])
+        rows = _rows(self._offsets, self._sizes, batch.states)
+        next_rows = _rows(self._offsets, self._sizes, batch.next_states)
+        _learn(self.entries, self._choices, s.min_visits, rule, rows, *batch[1:3], next_rows)
 
     def replay(self) -> None:
         s = self._settings
@@ -90,69 +86,84 @@ class QTable:
         return _greedy(self.entries, self._choices, self._settings.min_visits)
 
 
-@inlined
-def _row(layout: tuple, states: np.ndarray, i: int) -> int:
-    return _state_index(layout, states[i, 0], states[i, 1], states[i, 2], states[i, -1])
+@compiled
+def _rows(offsets: np.ndarray, sizes: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """`Numbering.index`, from each source's count of the states before an age, and before a d."""
+    rows, last = np.zeros(len(states), np.int64), offsets.shape[2] - 1
+    for source in range(len(sizes)):
+        before_age, before_d = offsets[source, 0], offsets[source, 1]
+        for i in range(len(states)):
+            age, d, l = states[i, 3 * source], states[i, 3 * source + 1], states[i, 3 * source + 2]
+            place = before_age[min(age, last)] + before_d[min(d, last)] + l
+            rows[i] = rows[i] * sizes[source] + place
+    for bit in range(3 * len(sizes), states.shape[1]):
+        for i in range(len(states)):
+            rows[i] = 2 * rows[i] + states[i, bit]
+    return rows
 
 
 @inlined
-def _best(entries: np.ndarray, choices: Choices, min_visits: int, row: int) -> int:
+def _best(entries: np.ndarray, choices: np.ndarray, min_visits: int, row: int) -> int:
     """The entry to follow. A rarely tried action never displaces the default."""
-    default, other = choices.default[row], choices.other[row]
-    trusted = min(entries[default].visits, entries[other].visits) >= min_visits
-    return other if trusted and entries[other].q < entries[default].q else default
+    best = choices[row, 0]
+    if entries[best].visits >= min_visits:
+        for place in range(1, choices.shape[1]):
+            other = choices[row, place]
+            if entries[other].visits >= min_visits and entries[other].q < entries[best].q:
+                best = other
+    return best
 
 
 @compiled
-def _greedy(entries: np.ndarray, choices: Choices, min_visits: int) -> np.ndarray:
-    actions = np.empty(len(choices.default), np.int64)
+def _greedy(entries: np.ndarray, choices: np.ndarray, min_visits: int) -> np.ndarray:
+    actions = np.empty(len(choices), np.int64)
     for row in range(len(actions)):
-        actions[row] = _best(entries, choices, min_visits, row) & 1
-    return actions
+        actions[row] = _best(entries, choices, min_visits, row)
+    return actions % choices.shape[1]
 
 
 @compiled
 def _act(
     entries: np.ndarray,
-    layout: tuple,
-    choices: Choices,
+    choices: np.ndarray,
     min_visits: int,
-    states: np.ndarray,
+    rows: np.ndarray,
     draws: np.ndarray,
     epsilon: float,
     directed: bool,
 ) -> np.ndarray:
-    actions = np.empty(len(states), np.int64)
-    for i in range(len(states)):
-        row = _row(layout, states, i)
-        entry = _best(entries, choices, min_visits, row)
-        default, other = choices.default[row], choices.other[row]
-        if not directed:
-            if draws[i] < epsilon:
-                entry = other if draws[i] < epsilon / 2 else default
-        elif draws[i] < epsilon:
-            entry = other if entries[other].visits < entries[default].visits else default
-        actions[i] = entry & 1
+    actions, count = np.empty(len(rows), np.int64), choices.shape[1]
+    for i, row in enumerate(rows):
+        if draws[i] >= epsilon:
+            entry = _best(entries, choices, min_visits, row)
+        elif directed:
+            entry = choices[row, 0]
+            for place in range(1, count):
+                if entries[choices[row, place]].visits < entries[entry].visits:
+                    entry = choices[row, place]
+        else:
+            entry = choices[row, count - 1 - int(draws[i] / epsilon * count)]
+        actions[i] = np.uint32(entry) % np.uint32(count)
     return actions
 
 
 @compiled
 def _learn(
     entries: np.ndarray,
-    layout: tuple,
-    choices: Choices,
+    choices: np.ndarray,
     min_visits: int,
     rule: tuple[float, float, float, float],
-    states: np.ndarray,
+    rows: np.ndarray,
     actions: np.ndarray,
     rewards: np.ndarray,
-    next_states: np.ndarray,
+    next_rows: np.ndarray,
 ) -> None:
     gamma, gain, fixed_step, step_visits = rule
+    count = choices.shape[1]
     for i in range(len(actions)):
-        row, after = _row(layout, states, i), _row(layout, next_states, i)
-        default = choices.default[row]
-        entry = entries[default if actions[i] == default & 1 else choices.other[row]]
+        row, after = rows[i], next_rows[i]
+        place = actions[i] - np.int64(np.uint32(choices[row, 0]) % np.uint32(count))
+        entry = entries[choices[row, place]]  # a negative place counts from the end
         target = -rewards[i] - gain + gamma * entries[_best(entries, choices, min_visits, after)].q
         entry.q += (fixed_step or step_visits / (step_visits + entry.visits)) * (target - entry.q)
         entry.visits += 1
@@ -167,7 +178,7 @@ def _learn(
 @compiled
 def _replay(
     entries: np.ndarray,
-    choices: Choices,
+    choices: np.ndarray,
     min_visits: int,
     gamma: float,
     gain: float,

@@ -128,11 +128,11 @@ def _dueling(model: DQN, scale: float) -> Iterator[None]:
 def _learn(
     task: Task, model: DQN, observe: Callable[..., Any], scales: Scales, settings: SB3Settings
 ) -> TablePolicy:
-    space = scales.state_space(task, settings.max_age)
+    space = scales.numbering(task, settings.max_age)
 
     def policy() -> TablePolicy:
         actions = model.predict(observe(space.states), deterministic=True)[0]
-        return TablePolicy(actions, task.k, space.max_age, task.bursty)
+        return TablePolicy.over(space, actions)
 
     if settings.tensorboard_log is None:
         model.set_logger(Logger(None, []))  # or SB3 leaves an empty folder behind

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from aoi_gym.agents._experience import Checkpoints, finish_update, transitions
+from aoi_gym.agents._experience import Checkpoints, transitions
 from aoi_gym.agents.settings import PlugInSettings
 from aoi_gym.agents.task import Task
 from aoi_gym.baselines import solve
@@ -23,7 +23,7 @@ def train(task: Task, settings: PlugInSettings) -> ThresholdPolicy:
 
     checkpoints = Checkpoints(task)
     # The finishing rule sends in every slot, so every slot tells something of the channel.
-    for batch in transitions(task, task.steps, task.steps // 10_000, finish_update, task.seed):
+    for batch in transitions(task, task.steps, task.steps // 10_000, task.layout.finish, task.seed):
         last = batch.states[:, 3] if task.bursty else np.zeros_like(batch.actions)
         np.add.at(counts, (last, batch.info["delivered"].astype(int)), 1)
         if checkpoints.due():

@@ -5,30 +5,30 @@ from collections.abc import Callable
 import numpy as np
 
 from aoi_gym.agents._experience import Checkpoints, Scales, seeds, transitions
-from aoi_gym.agents._q_table import Choices, QTable
+from aoi_gym.agents._q_table import QTable, all_choices
 from aoi_gym.agents.settings import TabularSettings
 from aoi_gym.agents.task import Task
 from aoi_gym.policies import TablePolicy
-from aoi_gym.state_space import StateSpace
+from aoi_gym.problems.numbering import Numbering
 
 
 def train(task: Task, settings: TabularSettings) -> TablePolicy:
-    def greedy(table: QTable, space: StateSpace) -> TablePolicy:
-        return TablePolicy(table.greedy(), task.k, space.max_age, task.bursty)
+    def greedy(table: QTable, space: Numbering) -> TablePolicy:
+        return TablePolicy.over(space, table.greedy())
 
-    return learn_table(task, settings, Choices.unrestricted, greedy)
+    return learn_table(task, settings, all_choices, greedy)
 
 
 def learn_table(
     task: Task,
     settings: TabularSettings,
-    choices: Callable[[StateSpace], Choices],
-    policy: Callable[[QTable, StateSpace], TablePolicy],
+    choices: Callable[[Numbering], np.ndarray],
+    policy: Callable[[QTable, Numbering], TablePolicy],
 ) -> TablePolicy:
     """The loop of both tabular agents: act ε-greedily, update, and now and then replay."""
     look_seed, env_seed, own_seed = seeds(task)
     scales = Scales.observe(task, look_seed)
-    space = scales.state_space(task, settings.max_age)
+    space = scales.numbering(task, settings.max_age)
     table = QTable(space, choices(space), scales, settings)
     random = np.random.default_rng(own_seed)
     steps = task.steps - task.steps_taken

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from aoi_gym.agents._q_table import Choices, QTable
+from aoi_gym.agents._q_table import QTable
 from aoi_gym.agents.q_learning import learn_table
 from aoi_gym.agents.settings import TabularSettings
 from aoi_gym.agents.task import Task
 from aoi_gym.baselines.structure import IMPLICATIONS, in_flight_pairs
 from aoi_gym.policies import TablePolicy
-from aoi_gym.state_space import StateSpace
+from aoi_gym.problems.numbering import Numbering
 
 UNCUTTABLE = 2**30  # the solver's capacities are 32-bit integers
 
@@ -24,22 +24,21 @@ def train(task: Task, settings: TabularSettings) -> TablePolicy:
     return learn_table(task, settings, _choices, _monotone_policy)
 
 
-def _choices(space: StateSpace) -> Choices:
+def _choices(space: Numbering) -> np.ndarray:
     age, d, l = space.states.T
     start, keep = 2 * space.index(space.states * (1, 0, 0)) + 1, 2 * np.arange(space.size)
     last = age == space.max_age
     default = np.where(np.where(last, d == 0, l == 0), start, keep)
-    return Choices(default, np.where(last | (l == 0), default, start))
+    return np.column_stack([default, np.where(last | (l == 0), default, start)])
 
 
-def _monotone_policy(table: QTable, space: StateSpace) -> TablePolicy:
+def _monotone_policy(table: QTable, space: Numbering) -> TablePolicy:
     """Choose where to preempt, for the most estimated saving.
 
     The theorems say that preempting in one state implies preempting in others. The best set that
     is closed under such implications is one side of a minimum cut (Picard, 1976).
     """
-    choices = _choices(space)
-    keep, start = table.entries[choices.default], table.entries[choices.other]
+    keep, start = table.entries[_choices(space).T]
     saving = (keep["q"] - start["q"]) * keep["visits"] * (start["visits"] > 0)
     weights = (saving * (UNCUTTABLE / 2 / max(np.abs(saving).sum(), 1e-9))).astype(np.int32)
 
@@ -51,7 +50,7 @@ def _monotone_policy(table: QTable, space: StateSpace) -> TablePolicy:
     ]
     holding = space.states[:, 2] > 0  # with l = 0 it always preempts, which implies nothing more
     for action, step in IMPLICATIONS.values():
-        cause, effect = in_flight_pairs(space, step)[:: 1 if action else -1]
+        cause, effect = in_flight_pairs(space.parts[0], step)[:: 1 if action else -1]
         both = holding[cause] & holding[effect]
         edges.append((cause[both], effect[both], np.full(both.sum(), UNCUTTABLE)))
     tails, heads, capacities = map(np.concatenate, zip(*edges, strict=True))
@@ -62,4 +61,4 @@ def _monotone_policy(table: QTable, space: StateSpace) -> TablePolicy:
     spare = graph - csgraph.maximum_flow(graph, source, sink).flow
     preempts = np.append(~holding, [False, False])
     preempts[csgraph.breadth_first_order(spare > 0, source, return_predecessors=False)] = True
-    return TablePolicy(preempts[:source], space.k, space.max_age)
+    return TablePolicy.over(space, preempts[:source])

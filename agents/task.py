@@ -8,6 +8,7 @@ import gymnasium as gym
 from aoi_gym._checks import whole_number
 from aoi_gym.policies import Policy
 from aoi_gym.problems import configure, without_channel
+from aoi_gym.problems.layout import one_or_all
 
 
 class Task:
@@ -23,6 +24,7 @@ class Task:
     Attributes:
         k: Symbols an update.
         bursty: Whether observations have the last slot's outcome as a fourth entry.
+        layout: What states and actions look like.
         known: The keywords that describe the code and the cost, for agents that use the model.
         steps: The budget, over all envs together.
         steps_taken: How much of it has been used.
@@ -41,19 +43,23 @@ class Task:
         self.steps = whole_number("steps", steps, 1)
         self.seed = whole_number("seed", seed, 0, 2**31 - 1)
         self._keywords, self._on_report, self._on_steps = keywords, on_report, on_steps
-        model, _ = configure(**keywords)
-        self.k, self.bursty = model.k, model.bursty
-        self.known = without_channel(model.keywords)
+        problem, _ = configure(**keywords)
+        self._env_id, self.layout = problem.env_id, problem.layout
+        self.k, self.bursty = (
+            one_or_all(self.layout.sizes),
+            self.layout.keywords.get("bursty", False),
+        )
+        self.known = without_channel(problem.keywords)
         self.steps_taken = self._next_notice = 0
         self.artifacts: dict[str, bytes] = {}
 
     def make_env(self) -> gym.Env[Any, Any]:
         """A new env. Seed its first reset."""
-        return _Counted(gym.make("RatelessAoI-v0", **self._keywords), self)
+        return _Counted(gym.make(self._env_id, **self._keywords), self)
 
     def make_vec(self, num_envs: int) -> gym.vector.VectorEnv:
         """A new vector env. Seed its first reset."""
-        return _VectorCounted(gym.make_vec("RatelessAoI-v0", num_envs, **self._keywords), self)
+        return _VectorCounted(gym.make_vec(self._env_id, num_envs, **self._keywords), self)
 
     def report(self, policy: Any) -> None:
         """Add the policy as it now stands to the learning curve. Its score is not returned."""

@@ -116,33 +116,33 @@ class Model:
         return (self.k, 0, 0, 1) if self.bursty else (self.k, 0, 0)
 
     @cached_property
-    def _delivery(self) -> np.ndarray:
+    def delivery(self) -> np.ndarray:
         """P(delivered) after an erasure and after a success."""
         return np.array([self.p or self.p_after_erasure, self.p or self.p_after_success])
 
     @cached_property
-    def _novelty(self) -> np.ndarray:
+    def novelty(self) -> np.ndarray:
         """For each l, the probability that a delivered symbol raises it."""
         if self.field_size is None:
             return np.ones(self.k)
         return 1.0 - float(self.field_size) ** np.arange(-self.k, 0)
 
     @cached_property
-    def _pricing(self) -> tuple[float, float, int]:
+    def pricing(self) -> tuple[float, float, int]:
         """The last three arguments of `slot_cost`."""
         return self.energy_price, self.age_exponent, self.deadline or 0
 
     def cost(self, age: Any, sent: Any = False) -> Any:
         """The cost of slots that start at `age`."""
-        return slot_cost(age, sent, *self._pricing)
+        return slot_cost(age, sent, *self.pricing)
 
     def outcomes(
         self, states: np.ndarray, actions: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield (probabilities, next states) for a useful, a useless and an erased symbol."""
         age, d, l = states.T[:3]
-        chance = self._delivery[states[:, 3] if self.bursty else np.ones_like(age)]
-        novelty = self._novelty[l * (1 - actions)]
+        chance = self.delivery[states[:, 3] if self.bursty else np.ones_like(age)]
+        novelty = self.novelty[l * (1 - actions)]
         for probability, delivered, useful in [
             (chance * novelty, 1, True),
             (chance * (1 - novelty), 1, False),
@@ -151,26 +151,6 @@ class Model:
             columns = advance(self.k, age, d, l, actions, useful)[:3]
             channel = [np.full_like(age, delivered)] if self.bursty else []
             yield probability, np.column_stack([*columns, *channel])
-
-
-def checked_states(states: Any, k: int, bursty: bool) -> np.ndarray:
-    """Return `states` as integers, or raise an error that names the first invalid one."""
-    form = "(δ, d, l, last outcome 0 or 1)" if bursty else "(δ, d, l)"
-    rule = f"a state is whole numbers {form} with δ ≥ d + k, 0 ≤ l ≤ d and l < k = {k}"
-    try:
-        values = np.asarray(states, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        values = np.empty(0)
-    if values.shape[-1:] != (3 + bursty,):
-        raise ValueError(f"invalid state {states!r}: {rule}")
-    age, d, l = values[..., 0], values[..., 1], values[..., 2]
-    valid = (values == np.floor(values)).all(axis=-1) & (age < MAX_START_AGE)
-    valid &= (age >= d + k) & (l >= 0) & (l <= d) & (l < k)
-    if bursty:
-        valid &= np.isin(values[..., 3], (0, 1))
-    if not valid.all():
-        raise ValueError(f"invalid state {tuple(np.asarray(states)[~valid][0].tolist())}: {rule}")
-    return values.astype(np.int64)
 
 
 def _prime_power(name: str, value: Any) -> int:

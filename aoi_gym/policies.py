@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.model import Model
-from aoi_gym.state_space import StateSpace
+from aoi_gym._checks import whole_number
+from aoi_gym.model import MAX_K, Model
+from aoi_gym.problems.layout import Layout, one_or_all
+from aoi_gym.problems.link import LinkLayout
+from aoi_gym.problems.numbering import Numbering
 
 Policy = Callable[[np.ndarray], Any]
-"""Maps integer states of shape (..., 3), or (..., 4) on a Markov channel, to actions (...)."""
+"""Maps integer states of shape (..., n) to actions (...)."""
 
 
 class TablePolicy:
@@ -19,7 +22,7 @@ class TablePolicy:
     never starves the monitor for good.
 
     Args:
-        actions: 0 or 1 for each state, numbered as `DiscreteObservation` numbers them.
+        actions: One for each state, numbered as `DiscreteObservation` numbers them.
         bursty: Whether the states include the last slot's outcome.
         model: The problem it was made for, if that is known.
     """
@@ -27,28 +30,39 @@ class TablePolicy:
     def __init__(
         self, actions: Any, k: int, max_age: int, bursty: bool = False, model: Model | None = None
     ) -> None:
-        self._space = StateSpace(k, max_age, bursty)
-        self.k, self.max_age, self.bursty = self._space.k, self._space.max_age, bool(bursty)
-        self.model = model
-        if np.shape(actions) != (self._space.size,):
-            raise ValueError(
-                f"a table for k = {k} up to age {max_age} has {self._space.size} actions, "
-                f"got an array of shape {np.shape(actions)}"
-            )
-        self.actions = checked_actions(actions).astype(np.uint8)
+        self._fill(actions, Numbering(link_layout(k, bursty), max_age), model)
+
+    @classmethod
+    def over(cls, numbering: Numbering, actions: Any, model: Any = None) -> "TablePolicy":
+        """A table over the states of any problem."""
+        table = cls.__new__(cls)
+        table._fill(actions, numbering, model)
+        return table
 
     @classmethod
     def from_policy(
         cls, policy: Policy, k: int, max_age: int, bursty: bool = False
     ) -> "TablePolicy":
         """Write down what `policy` does up to `max_age`."""
-        return cls(batched(policy)(StateSpace(k, max_age, bursty).states), k, max_age, bursty)
+        numbering = Numbering(link_layout(k, bursty), max_age)
+        return cls.over(numbering, batched(policy)(numbering.states))
+
+    def _fill(self, actions: Any, numbering: Numbering, model: Any) -> None:
+        self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
+        layout = numbering.layout
+        self.k, self.bursty = one_or_all(layout.sizes), layout.keywords.get("bursty", False)
+        if np.shape(actions) != (numbering.size,):
+            raise ValueError(
+                f"a table for k = {self.k} up to age {self.max_age} has {numbering.size} actions, "
+                f"got an array of shape {np.shape(actions)}"
+            )
+        self.actions = checked_actions(actions, layout.action_count).astype(np.uint8)
 
     def __call__(self, observation: Any) -> Any:
-        states = _observed(observation, self.bursty)
-        inside = states[..., 0] <= self.max_age
-        actions = np.where(inside, self.actions[self._space.index(states)], states[..., 1] == 0)
-        return actions.astype(np.int64)[()]
+        numbering = self.numbering
+        states = _observed(observation, numbering.layout)
+        listed = self.actions[numbering.index(states)]
+        return np.where(numbering.holds(states), listed, numbering.layout.finish(states))[()]
 
 
 class ThresholdPolicy:
@@ -68,9 +82,10 @@ class ThresholdPolicy:
         if self.tau.dtype.kind not in "iu" or self.tau.min() < 0 or self.tau.max() >= 2**15:
             raise ValueError(f"tau must hold whole numbers from 0 to {2**15 - 1:,}")
         self.tau = self.tau.astype(np.int16, copy=False)
+        self._reads = LinkLayout(k or 1, self.bursty)
 
     def __call__(self, observation: Any) -> Any:
-        states = _observed(observation, self.bursty)
+        states = _observed(observation, self._reads)
         d = states[..., 1]
         tau = self._tau_at(states[..., 0] - d, d, states[..., -1])
         return (states[..., 2] < tau).astype(np.int64)[()]
@@ -94,14 +109,24 @@ def check_fit(policy: Any, k: int, bursty: bool) -> None:
         raise ValueError("the policy reads the last slot's outcome, so it needs a Markov channel")
 
 
-def checked_actions(actions: Any) -> np.ndarray:
+def link_layout(k: int, bursty: bool) -> LinkLayout:
+    return LinkLayout(whole_number("k", k, 1, MAX_K), bool(bursty))
+
+
+def checked_actions(actions: Any, count: int = 2) -> np.ndarray:
     values = np.asarray(actions)
-    numeric = values.dtype.kind in "biuf"
-    wrong = (values != 0) & (values != 1) if numeric else np.ones(values.shape, bool)
+    wrong = np.ones(values.shape, bool)
+    if values.dtype.kind in "biuf":
+        wrong = (values < 0) | (values >= count)
+    if values.dtype.kind == "f":
+        wrong |= values != np.floor(values)
     if wrong.any():
-        raise ValueError(
-            f"an action must be 0 (continue) or 1 (start), got {values[wrong].tolist()[0]!r}"
-        )
+        allowed = "0 (continue) or 1 (start)"
+        if count > 2:
+            allowed = (
+                f"from 0 to {count - 1}: 2i continues source i's update, and 2i + 1 starts one"
+            )
+        raise ValueError(f"an action must be {allowed}, got {values[wrong].tolist()[0]!r}")
     return values.astype(np.int64, copy=False)
 
 
@@ -148,10 +173,11 @@ def _answer_at_once(policy: Policy, observations: np.ndarray) -> np.ndarray | No
     return actions
 
 
-def _observed(observation: Any, bursty: bool) -> np.ndarray:
-    states = np.asarray(observation)
-    if states.shape[-1:] not in ((3 + bursty,), (4,)):
-        raise ValueError(f"an observation has {3 + bursty} entries, got shape {states.shape}")
+def _observed(observation: Any, layout: Layout) -> np.ndarray:
+    """A policy for the plain link may also be shown a last outcome, which it ignores."""
+    states, width = np.asarray(observation), len(layout.start)
+    if states.shape[-1:] not in ((width,), (max(width, 4),)):
+        raise ValueError(f"an observation has {width} entries, got shape {states.shape}")
     if states.dtype != np.int64 and (states != np.floor(states)).any():
         raise ValueError("this policy reads the env's own integer observation, not features")
     return states.astype(np.int64, copy=False)

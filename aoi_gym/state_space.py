@@ -11,9 +11,9 @@ from aoi_gym.model import MAX_K
 MAX_STATES = 20_000_000
 
 
-def state_index(layout: tuple[Any, ...], age: Any, d: Any, l: Any, last: Any) -> Any:
+def state_index(offsets: tuple[Any, ...], age: Any, d: Any, l: Any, last: Any) -> Any:
     """The number of a state, after capping δ at the last age and d at k less."""
-    k, max_age, channels, before_age, before_d = layout
+    k, max_age, channels, before_age, before_d = offsets
     place = before_age[np.minimum(age, max_age) - k] + before_d[np.minimum(d, max_age - k)] + l
     return place * channels + last * (channels - 1)
 
@@ -35,12 +35,12 @@ class StateSpace:
                 f"the limit for a table is {MAX_STATES:,}"
             )
         before_age = np.cumsum(self._per_age) - self._per_age
-        self.layout = (k, self.max_age, 1 + self.bursty, before_age, self._per_age - self._per_d)
+        self.offsets = (k, self.max_age, 1 + self.bursty, before_age, self._per_age - self._per_d)
 
     @cached_property
     def states(self) -> np.ndarray:
         """Every state, one a row."""
-        before_age, before_d = self.layout[3:]
+        before_age, before_d = self.offsets[3:]
         layer = np.repeat(np.arange(len(before_age)), self._per_age)
         place = np.arange(len(layer)) - before_age[layer]
         d = np.repeat(np.arange(len(before_d)), self._per_d)[place]
@@ -53,4 +53,4 @@ class StateSpace:
         """The rows of `states`; one past the last age gets its capped twin's."""
         states = np.asarray(states)
         last = states[..., 3] if self.bursty else 0
-        return state_index(self.layout, states[..., 0], states[..., 1], states[..., 2], last)
+        return state_index(self.offsets, states[..., 0], states[..., 1], states[..., 2], last)

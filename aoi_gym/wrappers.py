@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym._checks import number_in
-from aoi_gym.state_space import StateSpace
+from aoi_gym.problems.layout import Layout
+from aoi_gym.views import DiscreteView, ScaledView
 
 __all__ = [
     "DiscreteObservation",
@@ -16,14 +16,6 @@ __all__ = [
     "VectorScaledFeatures",
 ]
 
-FEATURE_RANGE = 4.0  # in units of the age scale
-
-
-def _features(states: np.ndarray, k: int, age_scale: float) -> np.ndarray:
-    ages = np.minimum(states[..., :2] / age_scale, FEATURE_RANGE)
-    columns = [2 * ages - (2, 1), states[..., 1:2] == 0, states[..., 2:3] == np.arange(k)]
-    return np.concatenate([*columns, states[..., 3:]], axis=-1, dtype=np.float32)
-
 
 class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Numbers the states up to `max_age` (default 12 k); older ones share the last age's numbers.
@@ -31,15 +23,14 @@ class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Recor
     A table of actions in this numbering makes a `TablePolicy`.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], max_age: int | None = None) -> None:
+    def __init__(self, env: gym.Env[Any, Any], max_age: Any = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, max_age=max_age)
         super().__init__(env)
-        self._space = _state_space(env, max_age)
-        self.max_age = self._space.max_age
-        self.observation_space = gym.spaces.Discrete(self._space.size)
+        self.view = DiscreteView(_layout(env), max_age)
+        self.max_age, self.observation_space = self.view.numbering.max_age, self.view.space
 
     def observation(self, observation: np.ndarray) -> Any:
-        return self._space.index(observation)
+        return self.view(observation)
 
 
 class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -48,55 +39,48 @@ class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCons
     `age_scale` should be near the mean age (default 3 k). Ages are clipped at four times that.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], age_scale: float | None = None) -> None:
+    def __init__(self, env: gym.Env[Any, Any], age_scale: Any = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, age_scale=age_scale)
         super().__init__(env)
-        self._k, self.age_scale, self.observation_space = _feature_space(env, age_scale)
+        self.view = ScaledView(_layout(env), age_scale)
+        self.age_scale, self.observation_space = self.view.age_scale, self.view.space
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
-        return _features(observation, self._k, self.age_scale)
+        return self.view(observation)
 
 
 class VectorDiscreteObservation(gym.vector.VectorObservationWrapper):
     """`DiscreteObservation` for the vector env."""
 
-    def __init__(self, env: gym.vector.VectorEnv, max_age: int | None = None) -> None:
+    def __init__(self, env: gym.vector.VectorEnv, max_age: Any = None) -> None:
         super().__init__(env)
-        self._space = _state_space(env, max_age)
-        self.max_age = self._space.max_age
-        self.single_observation_space = gym.spaces.Discrete(self._space.size)
+        self.view = DiscreteView(_layout(env), max_age)
+        self.max_age, self.single_observation_space = self.view.numbering.max_age, self.view.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def observations(self, observations: np.ndarray) -> Any:
-        return self._space.index(observations)
+        return self.view(observations)
 
 
 class VectorScaledFeatures(gym.vector.VectorObservationWrapper):
     """`ScaledFeatures` for the vector env."""
 
-    def __init__(self, env: gym.vector.VectorEnv, age_scale: float | None = None) -> None:
+    def __init__(self, env: gym.vector.VectorEnv, age_scale: Any = None) -> None:
         super().__init__(env)
-        self._k, self.age_scale, self.single_observation_space = _feature_space(env, age_scale)
+        self.view = ScaledView(_layout(env), age_scale)
+        self.age_scale, self.single_observation_space = self.view.age_scale, self.view.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def observations(self, observations: np.ndarray) -> np.ndarray:
-        return _features(observations, self._k, self.age_scale)
+        return self.view(observations)
 
 
-def _k_and_width(env: Any) -> tuple[int, int]:
-    """Read k and the length of a state from the env's own observation space."""
+def _layout(env: Any) -> Layout:
+    core = env.unwrapped
     space = getattr(env, "single_observation_space", env.observation_space)
-    if space.shape not in ((3,), (4,)) or space.dtype != np.int64:
-        raise ValueError(f"this wrapper needs the env's own observations, got {space}")
-    return int(space.low[0]), space.shape[0]
-
-
-def _state_space(env: Any, max_age: int | None) -> StateSpace:
-    k, width = _k_and_width(env)
-    return StateSpace(k, 12 * k if max_age is None else max_age, bursty=width == 4)
-
-
-def _feature_space(env: Any, age_scale: float | None) -> tuple[int, float, gym.spaces.Box]:
-    k, width = _k_and_width(env)
-    scale = number_in("age_scale", 3 * k if age_scale is None else age_scale, "(0, inf)")
-    return k, scale, gym.spaces.Box(-2.0, 2 * FEATURE_RANGE, (k + width,), np.float32)
+    if space.dtype == np.int64 and space.shape:
+        looped = isinstance(core, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+        layout = core.get_attr("layout")[0] if looped else getattr(core, "layout", None)
+        if isinstance(layout, Layout) and space.shape == (len(layout.start),):
+            return layout
+    raise ValueError(f"this wrapper needs the env's own observations, got {space}")

@@ -57,7 +57,7 @@ class CappedModel:
 
     def _prism(self) -> str:
         model, k, cap = self.model, self.model.k, self.cap
-        after_erasure, after_success = model._delivery.tolist()
+        after_erasure, after_success = model.delivery.tolist()
 
         def moves(next_d: str, held: str) -> str:
             novel = f"(1 - pow({float(model.field_size)}, {held} - k))" if model.field_size else "1"

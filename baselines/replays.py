@@ -36,13 +36,14 @@ def replay(policy: Any, trace: Any, *, seed: int = 0, **keywords: Any) -> Replay
     """
     if isinstance(policy, StoredPolicy):
         keywords = {"k": policy.k or Model.k, "bursty": policy.bursty} | keywords
-    model, trace = configure(np.zeros(0) if trace is None else trace, **keywords)
+    problem, trace = configure(np.zeros(0) if trace is None else trace, **keywords)
+    model = problem.model
     policy, _ = policy_and_problem(policy, model, {})
     draws = np.random.default_rng(seed).random(len(trace) if model.field_size else 1)
     if isinstance(policy, StoredPolicy):
-        ages, sent = _run_stored(*_arrays(policy), trace, draws, model._novelty)
+        ages, sent = _run_stored(*_arrays(policy), trace, draws, model.novelty)
     else:
-        ages, sent = _run(_one_at_a_time(policy, model), trace, draws, model._novelty)
+        ages, sent = _run(_one_at_a_time(policy, model), trace, draws, model.novelty)
     costs = model.cost(ages, sent)
     return Replay(float(ages.mean()), float(costs.mean()), ages, costs)
 
@@ -84,10 +85,14 @@ def _run(
 def _arrays(policy: StoredPolicy) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
     """Thresholds, table and layout; those that the policy does not use are placeholders."""
     if isinstance(policy, TablePolicy):
-        return np.zeros((0, 0, 0), np.int16), policy.actions, policy._space.layout
+        return (
+            np.zeros((0, 0, 0), np.int16),
+            policy.actions.reshape(-1, 1 + policy.bursty),
+            policy.numbering.parts[0].offsets,
+        )
     assert isinstance(policy, ThresholdPolicy)
     tau = np.ascontiguousarray(np.atleast_3d(policy.tau))
-    return tau, np.zeros(0, np.uint8), StateSpace(1, 2).layout
+    return tau, np.zeros((0, 0), np.uint8), StateSpace(1, 2).offsets
 
 
 @compiled
@@ -107,7 +112,7 @@ def _run_stored(
             starts, depths, channels = tau.shape
             action = 1 * (l < tau[min(age - d, starts - 1), min(d, depths - 1), last % channels])
         elif age <= layout[1]:
-            action = np.int64(table[_state_index(layout, age, d, l, last)])
+            action = np.int64(table[_state_index(layout, age, d, l, 0), last % table.shape[1]])
         else:
             action = 1 * (d == 0)
         useful = trace[slot] and draws[slot % len(draws)] < novelty[l * (1 - action)]

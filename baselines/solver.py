@@ -36,7 +36,7 @@ class Solution:
 
     @cached_property
     def average_age(self) -> float:
-        if self.model._pricing == Model()._pricing:  # the cost is the age
+        if self.model.pricing == Model().pricing:  # the cost is the age
             return self.average_cost
         return long_run(self.policy, self.model).average_age
 

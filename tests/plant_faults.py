@@ -10,7 +10,12 @@ ROOT = Path(__file__).parent.parent
 # A fault's name: the file, the right text, the wrong text, and the tests that should notice.
 FAULTS = {
     "an age off by one": ("aoi_gym/model.py", "+ d * decoded", "+ (d + 1) * decoded", "env"),
-    "swapped actions": ("aoi_gym/envs/scalar.py", "{0: 0, 1: 1}", "{0: 1, 1: 0}", "env"),
+    "swapped actions": (
+        "aoi_gym/envs/scalar.py",
+        "{action: action for",
+        "{action: 1 - action for",
+        "env",
+    ),
     "the next state's reward": ("aoi_gym/problems/kernels.py", "(before[i],", "(ages[i],", "env"),
     "learning across a reset": (
         "agents/_experience.py",

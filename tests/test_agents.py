@@ -7,11 +7,11 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from aoi_gym.agents import Task
-from aoi_gym.agents._experience import finish_update, transitions
+from aoi_gym.agents._experience import transitions
 from aoi_gym.agents.callbacks import ExactScoreCallback
 from aoi_gym.agents.catalogue import AGENTS, load_agent
 from aoi_gym.agents.dqn import load_dqn
-from aoi_gym.baselines import check_structure, discounted_value_iteration, evaluate
+from aoi_gym.baselines import check_structure, discounted_value_iteration, evaluate, persistent
 from aoi_gym.experiments import train
 from aoi_gym.sb3 import SB3VecEnv
 from aoi_gym.wrappers import ScaledFeatures
@@ -88,7 +88,7 @@ def test_agents_learn_from_the_envs_answers_alone(agent):
 
 
 def test_no_transition_spans_a_reset():
-    batches = list(transitions(Task(steps=5000), 5000, 2, finish_update, seed=0))
+    batches = list(transitions(Task(steps=5000), 5000, 2, persistent, seed=0))
     assert len(batches) == 2500 and batches[1000].states.tolist() == [[5, 0, 0]] * 2
     for batch in batches:
         for state, action, reward, after in zip(

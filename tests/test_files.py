@@ -56,7 +56,7 @@ def test_threshold_exports_keep_their_format(name, tmp_path):
 
 
 def test_policies_round_trip(tmp_path):
-    states = TablePolicy.from_policy(restart, 3, 30, bursty=True)._space.states
+    states = TablePolicy.from_policy(restart, 3, 30, bursty=True).numbering.states
     best = solve(k=3, p_after_success=0.9, p_after_erasure=0.4, energy_price=9).policy
     for policy in (restart, best, TablePolicy.from_policy(best, 3, 20, bursty=True)):
         save_policy(tmp_path / "policy.npz", policy)

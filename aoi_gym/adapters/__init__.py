@@ -28,15 +28,15 @@ def problem(env: Any, keywords: dict[str, Any]) -> Model:
     if keywords.get("trace") is not None:
         raise ValueError("nothing is exact on a trace; use `replay` or `aoi-gym trace`")
     if env is None:
-        return configure(**keywords)[0]
+        return configure(**keywords)[0].model
     if keywords:
         raise TypeError(f"give an env or keywords, not both; got an env and {keywords}")
     if isinstance(env, Model):
         return env
     *_, core = _layers(env)
-    if not hasattr(core, "_model"):
+    if not hasattr(core, "problem"):
         raise TypeError(f"expected a RatelessAoI env, or keywords such as k=5, p=0.5; got {env!r}")
-    return core._model if core._trace is None else problem(None, {"trace": core._trace})
+    return core.problem.model if core.trace is None else problem(None, {"trace": core.trace})
 
 
 def policy_and_problem(policy: Any, env: Any, keywords: dict[str, Any]) -> tuple[Policy, Model]:
@@ -67,7 +67,7 @@ def policy_and_problem(policy: Any, env: Any, keywords: dict[str, Any]) -> tuple
     for candidate in filter(None, candidates):
         space = getattr(candidate, "single_observation_space", candidate.observation_space)
         *_, core = _layers(candidate)
-        if space == policy.observation_space and core._model.start == model.start:
+        if space == policy.observation_space and core.layout.start == model.start:
             return _through(candidate, lambda x: policy.predict(x, deterministic=True)[0]), model
     raise ValueError(
         f"the model observes {policy.observation_space}, which the problem {model} does not give; "

@@ -6,16 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.envs import link
+from aoi_gym.envs.base import ProblemEnv
 from aoi_gym.envs.rendering import Renderer, Slot
-from aoi_gym.model import advance, slot_cost
 from aoi_gym.policies import checked_actions
-from aoi_gym.problems import configure
-
-_ACTIONS = {0: 0, 1: 1}
 
 
-class RatelessAoIEnv(gym.Env[np.ndarray, Any]):
+class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
     """A source sends updates of k rateless-coded symbols over an erasure channel.
 
     Observation:
@@ -53,18 +49,13 @@ class RatelessAoIEnv(gym.Env[np.ndarray, Any]):
         if render_mode not in (None, *self.metadata["render_modes"]):
             modes = ", ".join(self.metadata["render_modes"])
             raise ValueError(f"render_mode must be one of {modes}, got {render_mode!r}")
-        self._model, self._trace = configure(trace, bursty, **keywords)
-        self.k = self._model.k
-        self.observation_space = link.observation_space(self._model)
-        self.action_space = gym.spaces.Discrete(2)
+        self._configure(trace, keywords | {"bursty": bursty})
+        self.observation_space = self.layout.observation_space()
+        self.action_space = gym.spaces.Discrete(self.layout.action_count)
         self.render_mode = render_mode
         self._renderer = Renderer(self.k, self.metadata["render_fps"]) if render_mode else None
-        # Plain Python values, because NumPy scalars would triple the time of a step.
-        self._delivery = self._model._delivery.tolist()
-        self._novelty = self._model._novelty.tolist()
-        self._pricing = self._model._pricing
-        self._bursty = self._model.bursty
-        self._state: tuple[int, int, int, int] | None = None
+        self._actions = {action: action for action in range(self.layout.action_count)}
+        self._state: tuple[int, ...] | None = None
         self._draws: Iterator[float] = iter(())
         self._position = 0
 
@@ -72,62 +63,48 @@ class RatelessAoIEnv(gym.Env[np.ndarray, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start in (k, 0, 0), or in `options["state"]`."""
-        state = link.start_states(self._model, options)
+        state = self._start_states(options)
         if state.ndim != 1:
             raise ValueError(f"invalid state {state.tolist()}: one env takes one state")
         super().reset(seed=seed)
         self._draws = iter(())
         if seed is not None:
             self._position = 0
-        age, d, l, last = [*state.tolist(), 1][:4]
-        self._state = age, d, l, last
+        self._state = tuple(state.tolist())
         if self._renderer:
-            self._renderer.restart((age, d, l))
+            self._renderer.restart(self._state[:3])
             if self.render_mode == "human":
                 self.render()
         return state, {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         try:
-            action = _ACTIONS[action]
+            action = self._actions[action]
         except (KeyError, TypeError):  # a 0-d array from SB3, or a mistake
             if np.size(action) != 1:
-                raise ValueError(f"an action must be a single 0 or 1, got {action!r}") from None
-            action = checked_actions(action).item()
+                raise ValueError(f"an action must be a single number, got {action!r}") from None
+            action = checked_actions(action, len(self._actions)).item()
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        age, d, l, last = self._state
 
         # One draw a slot, used or not, so the erasures do not depend on the policy.
         draw = next(self._draws, None)
         if draw is None:
             self._draws = iter(self.np_random.random(256).tolist())
             draw = next(self._draws)
-        if self._trace is None:
-            chance, truncated = self._delivery[last], False
-        else:
-            chance = float(self._trace[self._position])
-            self._position = (self._position + 1) % len(self._trace)
+        clear, truncated = None, False
+        if self.trace is not None:
+            clear = bool(self.trace[self._position])
+            self._position = (self._position + 1) % len(self.trace)
             truncated = self._position == 0
-        clear = draw < chance
-        useful = draw < chance * self._novelty[0 if action else l]
 
-        new_age, new_d, new_l, sent, decoded = advance(self.k, age, d, l, action, useful)
-        self._state = state = new_age, new_d, new_l, clear
-        info = {
-            "sent": sent,
-            "delivered": sent and clear,
-            "decoded": decoded,
-            "preempted": action == 1 and d > 0,
-        }
+        before = self._state
+        self._state, cost, info = self.problem.step(before, action, draw, clear)
         if self._renderer:
-            self._renderer.record(Slot(age, d, l, action, **info), state[:3])
+            self._renderer.record(Slot(*before[:3], action, **info), self._state[:3])
             if self.render_mode == "human":
                 self.render()
-        price, exponent, deadline = self._pricing
-        reward = 0.0 - slot_cost(age, sent, price, exponent, deadline)
-        observation = np.array(state if self._bursty else state[:3], np.int64)
-        return observation, reward, False, truncated, info
+        return np.array(self._state, np.int64), 0.0 - cost, False, truncated, info
 
     def render(self) -> Any:
         if self._renderer is None:

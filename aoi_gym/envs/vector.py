@@ -8,16 +8,17 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym._checks import whole_number
-from aoi_gym.envs import link
+from aoi_gym.envs.base import ProblemEnv
 from aoi_gym.policies import checked_actions
-from aoi_gym.problems import configure, kernels
+from aoi_gym.problems import kernels
+from aoi_gym.problems.base import EVENTS
+from aoi_gym.problems.layout import UNBOUNDED
 
 MAX_ENVS = 2**24
-_EVENTS = ("sent", "delivered", "decoded", "preempted")
-_INFO_KEYS = (*_EVENTS, *(f"_{event}" for event in _EVENTS))
+_INFO_KEYS = (*EVENTS, *(f"_{event}" for event in EVENTS))
 
 
-class RatelessAoIVectorEnv(VectorEnv):
+class RatelessAoIVectorEnv(ProblemEnv, VectorEnv):
     """The native vector env behind `gym.make_vec`; `RatelessAoIEnv` describes the task.
 
     A link that was truncated resets on its next step, which ignores the action and is no
@@ -40,18 +41,16 @@ class RatelessAoIVectorEnv(VectorEnv):
         if render_mode is not None:
             raise ValueError(f"render_mode={render_mode!r} needs vectorization_mode='sync'")
         self.num_envs = count = whole_number("num_envs", num_envs, 1, MAX_ENVS)
-        self._model, self._trace = configure(trace, bursty, **keywords)
-        self.k = self._model.k
-        self._time_limit = link.UNBOUNDED
+        self._configure(trace, keywords | {"bursty": bursty})
+        self._time_limit = UNBOUNDED
         if max_episode_steps is not None and max_episode_steps != -1:
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1, 2**62)
-        self.single_observation_space = link.observation_space(self._model)
-        self.single_action_space = gym.spaces.Discrete(2)
+        self.single_observation_space = self.layout.observation_space()
+        self.single_action_space = gym.spaces.Discrete(self.layout.action_count)
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
 
-        self._states = np.zeros((3, count), np.int64)
-        self._clear = np.ones(count, bool)  # whether the last slot would have delivered
+        self._columns = np.zeros((len(self.layout.start), count), np.int64)  # a state in each
         self._positions = np.zeros(count, np.int64)  # in the trace
         # Episodes end by a shared clock, so that most steps need not look at each link's.
         self._clock = 0
@@ -62,8 +61,8 @@ class RatelessAoIVectorEnv(VectorEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start in (k, 0, 0), or in `options["state"]`: one state, or one for each link."""
-        count, width = self.num_envs, len(self._model.start)
-        states = link.start_states(self._model, options)
+        count, width = self.num_envs, len(self.layout.start)
+        states = self._start_states(options)
         if states.shape not in ((width,), (count, width)):
             raise ValueError(f"give one state or {count}, got an array of shape {states.shape}")
         chosen = np.asarray((options or {}).get("reset_mask", np.ones(count, bool)))
@@ -72,43 +71,39 @@ class RatelessAoIVectorEnv(VectorEnv):
         if self._first_end is None and not chosen.all():
             raise gym.error.ResetNeeded("reset every link before resetting some")
         super().reset(seed=seed)
-        if self._trace is not None and (seed is not None or self._first_end is None):
-            self._positions[chosen] = np.flatnonzero(chosen) * len(self._trace) // count
+        if self.trace is not None and (seed is not None or self._first_end is None):
+            self._positions[chosen] = np.flatnonzero(chosen) * len(self.trace) // count
         self._begin_episodes(chosen, np.broadcast_to(states, (count, width))[chosen])
-        return kernels.observe(self._states, self._clear, width), {}
+        return kernels.observe(self._columns), {}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if self._first_end is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        count, model = self.num_envs, self._model
+        count, choices = self.num_envs, self.layout.action_count
         actions = np.asarray(actions)
         if actions.shape != (count,):
             raise ValueError(f"expected {count} actions, got an array of shape {actions.shape}")
-        if actions.dtype != np.int64 or not kernels.all_binary(actions):
-            actions = checked_actions(actions)
+        if actions.dtype != np.int64 or not kernels.all_below(actions, choices):
+            actions = checked_actions(actions, choices)
 
-        delivery = model._delivery
-        if self._trace is not None:
-            # A trace is a channel that is sure to repeat the outcome it is told came last.
-            self._clear, delivery = self._trace[self._positions], np.array([0.0, 1.0])
-            self._positions = (self._positions + (self._ends > self._clock)) % len(self._trace)
+        clear = None
+        if self.trace is not None:
+            clear = self.trace[self._positions]
+            self._positions = (self._positions + (self._ends > self._clock)) % len(self.trace)
         key = self.np_random.bit_generator.random_raw() >> 1
-        rewards, flags = kernels.step(
-            self._states, self._clear, actions, key, delivery, model._novelty, *model._pricing
-        )
+        rewards, flags = self.problem.step_many(self._columns, actions, key, clear)
         terminated, truncated = np.zeros(count, bool), np.zeros(count, bool)
         self._clock += 1
         if self._clock >= self._first_end:
             truncated, over = self._ends == self._clock, self._ends < self._clock
             rewards[over], flags[:, over] = 0.0, False
-            self._begin_episodes(over, np.array([model.start]))
-        observations = kernels.observe(self._states, self._clear, len(model.start))
+            self._begin_episodes(over, np.array([self.layout.start]))
+        observations = kernels.observe(self._columns)
         info = {name: flags[row] for row, name in enumerate(_INFO_KEYS)}
         return observations, rewards, terminated, truncated, info
 
     def _begin_episodes(self, chosen: np.ndarray, states: np.ndarray) -> None:
-        self._states[:, chosen] = states.T[:3]
-        self._clear[chosen] = states[:, 3] if self._model.bursty else True
-        left = link.UNBOUNDED if self._trace is None else len(self._trace) - self._positions[chosen]
+        self._columns[:, chosen] = states.T
+        left = UNBOUNDED if self.trace is None else len(self.trace) - self._positions[chosen]
         self._ends[chosen] = self._clock + np.minimum(self._time_limit, left)
         self._first_end = int(self._ends.min())

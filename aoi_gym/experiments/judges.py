@@ -57,7 +57,7 @@ class ExactJudge:
 class ReplayJudge:
     def __init__(self, held_out: np.ndarray, keywords: dict[str, Any]) -> None:
         self._trace, self._keywords = held_out, keywords
-        self._model = configure(**keywords)[0]
+        self._model = configure(**keywords)[0].model
 
     def measure(self, policy: Any) -> dict[str, Any]:
         return _figures(replay(policy, self._trace, **self._keywords))

@@ -96,7 +96,8 @@ def train(
 def plan(
     agent: str, *, seed: int, steps: int | None, settings: dict[str, Any] | None, **keywords: Any
 ) -> Plan:
-    model, trace = configure(**keywords)
+    problem, trace = configure(**keywords)
+    model = problem.model
     entry = catalogue.AGENTS.get(agent)
     if entry is None:
         catalogue.load_agent(agent)

@@ -1,4 +1,4 @@
-"""From the keywords of `gym.make` to a model and, if one is given, a trace."""
+"""The kinds of problem, and the way from the keywords of `gym.make` to one of them."""
 
 from pathlib import Path
 from typing import Any
@@ -6,23 +6,33 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.model import Model
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.link import Link
 from aoi_gym.traces.reader import checked_trace, read_trace
 
-BURSTY_DEFAULTS = {"p_after_success": 0.9, "p_after_erasure": 0.1}
-CHANNEL_KEYWORDS = ("p", *BURSTY_DEFAULTS)
+KINDS: list[type[Problem]] = [Link]  # the first that claims the keywords gets them
+CHANNEL_KEYWORDS = ("p", "p_after_success", "p_after_erasure")
 
 
-def configure(
-    trace: Any = None, bursty: bool = False, **keywords: Any
-) -> tuple[Model, np.ndarray | None]:
-    """With a trace, the model's channel only says whether the last outcome is observed."""
+def configure(trace: Any = None, **keywords: Any) -> tuple[Problem, np.ndarray | None]:
+    """With a trace, the problem's channel only says whether the last outcome is observed."""
     if trace is not None:
         for name in CHANNEL_KEYWORDS:
             if keywords.get(name) is not None:
                 raise ValueError(f"a trace is the channel, so it excludes {name}={keywords[name]}")
         trace = read_trace(trace) if isinstance(trace, str | Path) else checked_trace(trace)
-    return Model(**(BURSTY_DEFAULTS | keywords if bursty else keywords)), trace
+    kind = next(kind for kind in KINDS if kind.claims(keywords))
+    return kind.from_keywords(**keywords), trace
+
+
+def as_problem(model: Model | Problem) -> Problem:
+    return Link(model) if isinstance(model, Model) else model
 
 
 def without_channel(keywords: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if name not in CHANNEL_KEYWORDS}
+
+
+def trace_keywords(problem: Problem) -> dict[str, Any]:
+    """The keywords that give `problem` with a trace for its channel."""
+    return without_channel(problem.keywords) | problem.layout.keywords

@@ -64,22 +64,24 @@ def step(
 
 
 @compiled
-def observe(states: np.ndarray, clear: np.ndarray, width: int) -> np.ndarray:
-    count = len(clear)
+def observe(columns: np.ndarray) -> np.ndarray:
+    """The states as rows."""
+    width, count = columns.shape
     flat = np.empty(count * width, np.int64)
     if width == 3:  # a constant stride is much the faster
         for i in range(count):
-            flat[3 * i], flat[3 * i + 1], flat[3 * i + 2] = states[0, i], states[1, i], states[2, i]
+            flat[3 * i], flat[3 * i + 1] = columns[0, i], columns[1, i]
+            flat[3 * i + 2] = columns[2, i]
     else:
-        for i in range(count):
-            flat[4 * i], flat[4 * i + 1] = states[0, i], states[1, i]
-            flat[4 * i + 2], flat[4 * i + 3] = states[2, i], clear[i]
+        for entry in range(width):
+            for i in range(count):
+                flat[np.uint64(width * i + entry)] = columns[entry, i]
     return flat.reshape(count, width)
 
 
 @compiled
-def all_binary(actions: np.ndarray) -> bool:
-    bits = 0
+def all_below(actions: np.ndarray, limit: int) -> bool:
+    signs = 0
     for i in range(len(actions)):
-        bits |= actions[i]
-    return 0 <= bits <= 1
+        signs |= actions[i] | (limit - 1 - actions[i])
+    return signs >= 0

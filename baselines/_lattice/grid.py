@@ -28,9 +28,9 @@ class Channel(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Channel":
         if model.bursty:
-            moves = np.column_stack([1 - model._delivery, model._delivery])
-            return cls(moves, np.outer([0.0, 1.0], model._novelty))
-        return cls(np.ones((1, 1)), model._delivery[:1, None] * model._novelty)
+            moves = np.column_stack([1 - model.delivery, model.delivery])
+            return cls(moves, np.outer([0.0, 1.0], model.novelty))
+        return cls(np.ones((1, 1)), model.delivery[:1, None] * model.novelty)
 
 
 @inlined

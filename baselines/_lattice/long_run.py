@@ -92,7 +92,7 @@ def _rule(policy: Policy, model: Model, reach: int) -> np.ndarray:
     rule = np.zeros(_grid_shape(model, reach, MAX_ACTIONS), np.int16)
     if isinstance(policy, TablePolicy):
         rule[0] = k
-        age, d, l, last = policy._space.states.T[[0, 1, 2, -1]]
+        age, d, l, last = policy.numbering.states.T[[0, 1, 2, -1]]
         for c in [last] if policy.bursty else range(channels):
             rule[d, c, l, age - d - k] = policy.actions * np.int16(k)
         return rule

@@ -108,7 +108,7 @@ class Box:
         """At most the mean cost of finishing updates until one is decoded within the reach."""
         model = self.model
         order = 1.0 if model.deadline else model.age_exponent + 1
-        slowest = model._delivery.min() * model._novelty[-1]
+        slowest = model.delivery.min() * model.novelty[-1]
         one_update = model.k * (1 + math.gamma(order + 1) ** (1 / order) / slowest)
         slots = one_update * (1 + 1 / (1 - 0.5 ** (1 / order)))
         return float((2 * self.reach + 1 + slots) ** order + model.energy_price * slots)
@@ -151,7 +151,7 @@ def optimise(model: Model, least_reach: int = 0) -> Optimum:
     floor = max(2 * model.k, 1.55 * mean) + 1
     floor = max(floor, model.deadline + 1) if model.deadline else floor + idling
     # A poor channel passes the reach many times once it has, and each time costs more.
-    tail = max(1e-12 * float(model._delivery.min()) ** 3, 1e-17)
+    tail = max(1e-12 * float(model.delivery.min()) ** 3, 1e-17)
     reach = int(max(floor, service.quantile(tail), MIN_REACH, least_reach))
     check_size(model, reach)
 

@@ -30,11 +30,11 @@ class Service:
 
     def __init__(self, model: Model) -> None:
         self.channel = Channel.of(model)
-        after_erasure, after_success = model._delivery.tolist()
+        after_erasure, after_success = model.delivery.tolist()
         # A delivery is awaited for this long after an erasure, and after a success.
         waits = np.array([1 / after_erasure, 1 + (1 - after_success) / after_erasure])
         check_size(model, max(float(waits[0]), model.k * float(waits[1])))
-        deliveries = np.cumsum(1 / model._novelty[::-1])[::-1]
+        deliveries = np.cumsum(1 / model.novelty[::-1])[::-1]
         self.remaining = waits[1 - model.bursty :, None] + (deliveries - 1) * waits[1]
         self.survival = _survival(*self.channel, model.k + 2 * MAX_EPOCHS)
 

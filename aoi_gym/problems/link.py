@@ -1,0 +1,120 @@
+"""One source with instant feedback: the paper's problem, and its variants."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.model import Model, advance, slot_cost
+from aoi_gym.problems.base import Problem, Step
+from aoi_gym.problems.layout import Layout
+
+BURSTY_DEFAULTS = {"p_after_success": 0.9, "p_after_erasure": 0.1}
+_REPEATING = np.array([0.0, 1.0])  # a channel that is sure to repeat its last outcome
+
+
+@dataclass(frozen=True)
+class LinkLayout(Layout):
+    """(δ, d, l), and on a Markov channel the last slot's outcome."""
+
+    k: int
+    bursty: bool = False
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (self.k,)
+
+    @property
+    def bits(self) -> tuple[int, ...]:
+        return (1,) if self.bursty else ()
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {"k": self.k, "bursty": self.bursty}
+
+    def finish(self, states: np.ndarray) -> np.ndarray:
+        return (states[..., 1] == 0).astype(np.int64)
+
+    def describe(self) -> str:
+        return "(δ, d, l, last outcome 0 or 1)" if self.bursty else "(δ, d, l)"
+
+
+@dataclass(frozen=True)
+class Link(Problem):
+    parameters: Model
+
+    @classmethod
+    def claims(cls, keywords: dict[str, Any]) -> bool:
+        return True
+
+    @classmethod
+    def from_keywords(cls, bursty: bool = False, **keywords: Any) -> "Link":
+        return cls(Model(**(BURSTY_DEFAULTS | keywords if bursty else keywords)))
+
+    @property
+    def model(self) -> Model:
+        return self.parameters
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return self.model.keywords
+
+    @cached_property
+    def layout(self) -> LinkLayout:
+        return LinkLayout(self.model.k, self.model.bursty)
+
+    @property
+    def rules(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+        return {
+            "restart": lambda states: (states[..., 2] == 0).astype(np.int64),
+            "persistent": self.layout.finish,
+        }
+
+    def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self.model.cost(states[:, 0], (actions == 1) | (states[:, 1] > 0))
+
+    def outcomes(
+        self, states: np.ndarray, actions: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return self.model.outcomes(states, actions)
+
+    def step(self, state: tuple[int, ...], action: int, draw: float, clear: bool | None) -> Step:
+        k, bursty, delivery, novelty, price, exponent, deadline = self._plain
+        if bursty:
+            age, d, l, last = state
+        else:
+            (age, d, l), last = state, 1
+        chance = delivery[last] if clear is None else clear
+        clear = draw < chance
+        useful = draw < chance * novelty[0 if action else l]
+        new_age, new_d, new_l, sent, decoded = advance(k, age, d, l, action, useful)
+        events = {
+            "sent": sent,
+            "delivered": sent and clear,
+            "decoded": decoded,
+            "preempted": action == 1 and d > 0,
+        }
+        after = (new_age, new_d, new_l, clear) if bursty else (new_age, new_d, new_l)
+        return after, slot_cost(age, sent, price, exponent, deadline), events
+
+    def step_many(
+        self, columns: np.ndarray, actions: np.ndarray, key: int, clear: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        from aoi_gym.problems import kernels  # one env must not load Numba
+
+        model = self.model
+        delivery = model.delivery if clear is None else _REPEATING
+        if clear is None:
+            clear = columns[3] == 1 if model.bursty else np.ones(len(actions), bool)
+        result = kernels.step(columns, clear, actions, key, delivery, model.novelty, *model.pricing)
+        if model.bursty:
+            columns[3] = clear
+        return result
+
+    @cached_property
+    def _plain(self) -> tuple[Any, ...]:
+        """Plain Python values, because NumPy scalars would triple the time of a step."""
+        m = self.model
+        return m.k, m.bursty, m.delivery.tolist(), m.novelty.tolist(), *m.pricing

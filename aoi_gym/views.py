@@ -1,0 +1,59 @@
+"""Other ways to show a state: one number for tabular code, and scaled features for networks."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from aoi_gym._checks import number_in
+from aoi_gym.problems.layout import Layout, one_or_all
+from aoi_gym.problems.numbering import Numbering
+
+FEATURE_RANGE = 4.0  # in units of the age scale
+
+
+class DiscreteView:
+    """The state's row in a table. Older states share the last age's rows."""
+
+    def __init__(self, layout: Layout, max_age: Any = None) -> None:
+        if max_age is None:
+            max_age = [10 * k + 2 * sum(layout.sizes) for k in layout.sizes]
+        self.numbering = Numbering(layout, max_age)
+        self.space: spaces.Space[Any] = spaces.Discrete(self.numbering.size)
+
+    def __call__(self, states: np.ndarray) -> Any:
+        return self.numbering.index(states)
+
+
+class ScaledView:
+    """For each source, centred δ and d, a flag for d = 0 and l one-hot; then the state's bits."""
+
+    def __init__(self, layout: Layout, age_scale: Any = None) -> None:
+        if age_scale is None:
+            age_scale = [1.5 * (k + sum(layout.sizes)) for k in layout.sizes]
+        scales = layout.for_each_source("age_scale", age_scale)
+        self._scales = np.array([number_in("age_scale", scale, "(0, inf)") for scale in scales])
+        self._layout, self.age_scale = layout, one_or_all(self._scales.tolist())
+        widths = np.array(layout.sizes) + 3
+        self._first, self._end = np.cumsum(widths) - widths, int(widths.sum())
+        self._owner = np.repeat(np.arange(len(widths)), layout.sizes)  # of each one-hot entry
+        self._held = np.concatenate([np.arange(k) for k in layout.sizes])
+        self._one_hot = self._first[self._owner] + 3 + self._held
+        self._width = self._end + len(layout.bits)
+        self.space: spaces.Space[Any] = spaces.Box(
+            -2.0, 2 * FEATURE_RANGE, (self._width,), np.float32
+        )
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        states = np.asarray(states)
+        age, d, l = self._layout.sources(states)
+        features = np.empty((*states.shape[:-1], self._width), np.float32)
+        features[..., self._first] = 2 * np.minimum(age / self._scales, FEATURE_RANGE) - 2
+        features[..., self._first + 1] = 2 * np.minimum(d / self._scales, FEATURE_RANGE) - 1
+        features[..., self._first + 2] = d == 0
+        features[..., self._one_hot] = l[..., self._owner] == self._held
+        features[..., self._end :] = self._layout.bits_of(states)
+        return features
+
+
+View = DiscreteView | ScaledView
