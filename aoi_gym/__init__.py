@@ -24,7 +24,13 @@ __all__ = [
 if not (_Path(__file__).parent / "baselines").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
-for _id, _kwargs in [("RatelessAoI-v0", {}), ("RatelessAoIBursty-v0", {"bursty": True})]:
+_IDS: dict[str, dict[str, object]] = {
+    "RatelessAoI-v0": {},
+    "RatelessAoIBursty-v0": {"bursty": True},
+    "RatelessAoIScaled-v0": {"observation": "scaled"},
+    "RatelessAoIDiscrete-v0": {"observation": "discrete"},
+}
+for _id, _kwargs in _IDS.items():
     _gym.register(
         _id,
         entry_point="aoi_gym.envs.scalar:RatelessAoIEnv",

@@ -1,5 +1,6 @@
 """Numba compilation, cached on disk wherever that is possible."""
 
+import contextlib
 import inspect
 import zlib
 from collections.abc import Callable
@@ -7,9 +8,16 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _OptionalCache(FunctionCache):
+    def save_overload(self, *args: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk only means compiling again next time
+            super().save_overload(*args)
 
 
 def compiled(function: Function) -> Function:
@@ -18,11 +26,10 @@ def compiled(function: Function) -> Function:
     helpers = [value.py_func for value in function.__globals__.values() if is_jitted(value)]
     files = sorted({inspect.getfile(helper) for helper in helpers} - {inspect.getfile(function)})
     function.__qualname__ += "".join(f"_{zlib.crc32(Path(f).read_bytes()):x}" for f in files)
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the install nor the home folder is writable
-        return cast(Function, numba.njit(**options)(function))
+    kernel = numba.njit(nogil=True, error_model="numpy")(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder for a cache is writable
+        kernel._cache = _OptionalCache(function)
+    return cast(Function, kernel)
 
 
 def inlined(function: Function) -> Function:

@@ -25,8 +25,8 @@ FAULTS = {
     ),
     "no terminal observation": (
         "aoi_gym/sb3.py",
-        "observations[i].copy()",
-        "0 * observations[i]",
+        "infos[link], observations[link]",
+        "infos[link], 0 * observations[link]",
         "agents",
     ),
     "an upper bound that ignores the reach": (

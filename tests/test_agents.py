@@ -13,7 +13,6 @@ from aoi_gym.agents.catalogue import AGENTS, load_agent
 from aoi_gym.agents.dqn import load_dqn
 from aoi_gym.baselines import check_structure, discounted_value_iteration, evaluate, persistent
 from aoi_gym.experiments import train
-from aoi_gym.sb3 import SB3VecEnv
 from aoi_gym.wrappers import ScaledFeatures
 
 
@@ -95,17 +94,6 @@ def test_no_transition_spans_a_reset():
             *(part.tolist() for part in batch[:4]), strict=True
         ):
             assert tuple(after) in oracle.successors(state, action) and reward == -state[0]
-
-
-def test_the_sb3_adapter_resets_in_the_same_step():
-    envs = SB3VecEnv(gym.make_vec("RatelessAoI-v0", 2, max_episode_steps=3))
-    envs.seed(0), envs.reset()
-    steps = [envs.step(np.zeros(2, int)) for _ in range(4)]
-    assert [step[0][0, 0] for step in steps] == [6, 7, 5, 6]
-    assert [step[1][0] for step in steps] == [-5, -6, -7, -5]
-    assert [step[2][0] for step in steps] == [False, False, True, False]
-    assert steps[2][3][1]["TimeLimit.truncated"]
-    assert steps[2][3][1]["terminal_observation"].tolist() == [8, 0, 0]
 
 
 def test_a_dqn_run_saves_an_ordinary_model(cli, tmp_path):

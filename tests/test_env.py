@@ -1,5 +1,6 @@
 import copy
 import math
+import os
 import pickle
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 
 from aoi_gym.baselines import CappedModel, persistent, restart
+from aoi_gym.envs.vector import RatelessAoIVectorEnv
 from aoi_gym.wrappers import DiscreteObservation, ScaledFeatures, VectorDiscreteObservation
 
 ID = "RatelessAoI-v0"
@@ -36,6 +38,9 @@ def test_both_checkers_pass_without_warnings(name, keywords):
         warnings.simplefilter("error")
         check_env(gym.make(name, **keywords).unwrapped, skip_render_check=bool(keywords))
         sb3_check(gym.make(name, **keywords))
+        for shown in ("RatelessAoIScaled-v0", "RatelessAoIDiscrete-v0"):
+            check_env(gym.make(shown, **keywords).unwrapped, skip_render_check=True)
+            sb3_check(gym.make(shown, **keywords))
         sb3_check(ScaledFeatures(gym.make(name, **keywords)))
         sb3_check(DiscreteObservation(gym.make(name, **keywords)))
 
@@ -104,9 +109,7 @@ def test_the_two_envs_agree_step_by_step_on_a_trace():
         *ours, info = native.step(action)
         *theirs, expected = looped.step(action)
         assert all(map(np.array_equal, ours, theirs))
-        assert {n: v[0] for n, v in info.items() if info["_sent"][0]} == {
-            n: v[0] for n, v in expected.items()
-        }
+        assert {n: v[0] for n, v in info.items()} == {n: v[0] for n, v in expected.items()}
 
 
 @pytest.mark.parametrize("keywords", [{}, {"field_size": 2}])
@@ -300,3 +303,69 @@ def test_field_size_2_matches_a_real_binary_code():
         assert np.mean(times <= slots) == pytest.approx(
             np.mean(np.array(needed) <= slots), abs=0.025
         )
+
+
+@pytest.mark.parametrize(
+    "name, wrapper, setting",
+    [
+        ("RatelessAoIScaled-v0", ScaledFeatures, {"age_scale": 7}),
+        ("RatelessAoIScaled-v0", ScaledFeatures, {}),
+        ("RatelessAoIDiscrete-v0", DiscreteObservation, {"max_age": 9}),
+        ("RatelessAoIDiscrete-v0", DiscreteObservation, {}),
+    ],
+)
+def test_the_scaled_and_discrete_ids_show_what_the_wrappers_show(name, wrapper, setting):
+    keywords = {"k": 3, "bursty": True, "energy_price": 2}
+    env, wrapped = (
+        gym.make(name, **keywords, **setting),
+        wrapper(gym.make(ID, **keywords), **setting),
+    )
+    envs, raw = gym.make_vec(name, 3, **keywords, **setting), gym.make_vec(ID, 3, **keywords)
+    assert env.observation_space == wrapped.observation_space == envs.single_observation_space
+    assert isinstance(envs, RatelessAoIVectorEnv)
+    for each in (env, wrapped, envs, raw):
+        each.reset(seed=1)
+    for action in (np.random.default_rng(0).random(200) < 0.2).astype(int):
+        assert np.array_equal(env.step(action)[0], wrapped.step(action)[0])
+        shown = envs.step([action] * 3)[0]
+        assert np.array_equal(shown, wrapped.observation(raw.step([action] * 3)[0]))
+        assert shown in envs.observation_space
+    with pytest.raises(ValueError, match="max_age goes with the discrete"):
+        gym.make("RatelessAoIScaled-v0", max_age=30)
+
+
+def test_a_reset_gives_the_keys_of_a_step():
+    for env, action in ((gym.make(ID), 1), (gym.make_vec(ID, 2), [1, 1])):
+        info = env.reset(seed=0)[1]
+        assert info.keys() == env.step(action)[4].keys() and not np.any(info["sent"])
+
+
+@pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
+def test_every_autoreset_mode_agrees_with_gymnasiums_own(mode):
+    keywords = {"k": 2, "p": 1, "max_episode_steps": 3}
+    native = gym.make_vec(ID, 2, autoreset_mode=mode, **keywords)
+    looped = gym.make_vec(ID, 2, "sync", {"autoreset_mode": mode}, **keywords)
+    assert native.metadata["autoreset_mode"] == mode
+    native.reset(seed=0), looped.reset(seed=0)
+    for _ in range(9):
+        ours, theirs = native.step([1, 0]), looped.step([1, 0])
+        np.testing.assert_equal(*([*step[:4], step[4].keys()] for step in (ours, theirs)))
+        for name, value in theirs[4].items():
+            np.testing.assert_equal(
+                *(list(v) if name == "final_obs" else v for v in (ours[4][name], value))
+            )
+        if mode == gym.vector.AutoresetMode.DISABLED and ours[3].any():
+            with pytest.raises(gym.error.ResetNeeded):
+                native.step([1, 0])
+            native.reset(), looped.reset()
+
+
+def test_a_full_cache_folder_stops_nothing(tmp_path):
+    code = (
+        "import errno, gymnasium as gym; from numba.core import caching\n"
+        "def full(*_): raise OSError(errno.ENOSPC, 'No space left on device')\n"
+        "caching.IndexDataCacheFile.save = full\n"
+        "assert gym.make_vec('aoi_gym:RatelessAoI-v0', 2).reset()[0][1, 0] == 5"
+    )
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], check=True, env=env)

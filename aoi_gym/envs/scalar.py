@@ -9,6 +9,7 @@ import numpy as np
 from aoi_gym.envs.base import ProblemEnv
 from aoi_gym.envs.rendering import Renderer, Slot
 from aoi_gym.policies import checked_actions
+from aoi_gym.problems.base import EVENTS
 
 
 class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
@@ -27,13 +28,15 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         The task never terminates.
 
     Info:
-        `sent`, `delivered`, `decoded` and `preempted` say what happened in the slot.
+        `sent`, `delivered`, `decoded` and `preempted` say what happened in the slot. After a
+        reset all are False.
 
     Args:
         trace: A loss log or a Boolean array to use as the channel. A seeded reset rewinds it,
             any other reset goes on from the same slot, and its end truncates the episode.
         bursty: Observe the last outcome; without a trace, default to the (0.9, 0.1) channel.
-        **keywords: `k`, `p` and the other fields of `aoi_gym.Model`.
+        **keywords: `k`, `p` and the others of the manual. The ids for scaled and discrete
+            observations set `observation`, and take `age_scale` or `max_age`.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array", "human"], "render_fps": 8}
@@ -49,9 +52,8 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         if render_mode not in (None, *self.metadata["render_modes"]):
             modes = ", ".join(self.metadata["render_modes"])
             raise ValueError(f"render_mode must be one of {modes}, got {render_mode!r}")
-        self._configure(trace, keywords | {"bursty": bursty})
-        self.observation_space = self.layout.observation_space()
-        self.action_space = gym.spaces.Discrete(self.layout.action_count)
+        spaces = self._configure(trace=trace, bursty=bursty, **keywords)
+        self.observation_space, self.action_space = spaces
         self.render_mode = render_mode
         self._renderer = Renderer(self.k, self.metadata["render_fps"]) if render_mode else None
         self._actions = {action: action for action in range(self.layout.action_count)}
@@ -75,7 +77,7 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             self._renderer.restart(self._state[:3])
             if self.render_mode == "human":
                 self.render()
-        return state, {}
+        return self.view(state) if self.view else state, dict.fromkeys(EVENTS, False)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         try:
@@ -104,7 +106,8 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             self._renderer.record(Slot(*before[:3], action, **info), self._state[:3])
             if self.render_mode == "human":
                 self.render()
-        return np.array(self._state, np.int64), 0.0 - cost, False, truncated, info
+        state = np.array(self._state, np.int64)
+        return self.view(state) if self.view else state, 0.0 - cost, False, truncated, info
 
     def render(self) -> Any:
         if self._renderer is None:

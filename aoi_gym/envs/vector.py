@@ -22,7 +22,8 @@ class RatelessAoIVectorEnv(ProblemEnv, VectorEnv):
     """The native vector env behind `gym.make_vec`; `RatelessAoIEnv` describes the task.
 
     A link that was truncated resets on its next step, which ignores the action and is no
-    transition. To reset it at once instead, call `reset(options={"reset_mask": truncated})`.
+    transition. To reset it at once instead, call `reset(options={"reset_mask": truncated})`, or
+    choose another `autoreset_mode`.
     On a trace, the links start at evenly spaced slots.
     """
 
@@ -33,6 +34,7 @@ class RatelessAoIVectorEnv(ProblemEnv, VectorEnv):
         num_envs: int = 1,
         *,
         max_episode_steps: int | None = 1000,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: None = None,
         trace: Any = None,
         bursty: bool = False,
@@ -41,12 +43,13 @@ class RatelessAoIVectorEnv(ProblemEnv, VectorEnv):
         if render_mode is not None:
             raise ValueError(f"render_mode={render_mode!r} needs vectorization_mode='sync'")
         self.num_envs = count = whole_number("num_envs", num_envs, 1, MAX_ENVS)
-        self._configure(trace, keywords | {"bursty": bursty})
+        spaces = self._configure(trace=trace, bursty=bursty, **keywords)
+        self.single_observation_space, self.single_action_space = spaces
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self._time_limit = UNBOUNDED
         if max_episode_steps is not None and max_episode_steps != -1:
             self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1, 2**62)
-        self.single_observation_space = self.layout.observation_space()
-        self.single_action_space = gym.spaces.Discrete(self.layout.action_count)
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
 
@@ -74,11 +77,15 @@ class RatelessAoIVectorEnv(ProblemEnv, VectorEnv):
         if self.trace is not None and (seed is not None or self._first_end is None):
             self._positions[chosen] = np.flatnonzero(chosen) * len(self.trace) // count
         self._begin_episodes(chosen, np.broadcast_to(states, (count, width))[chosen])
-        return kernels.observe(self._columns), {}
+        flags = np.zeros((len(_INFO_KEYS), count), bool)
+        flags[len(EVENTS) :] = chosen
+        return self._observe(), _info(flags)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         if self._first_end is None:
             raise gym.error.ResetNeeded("call reset() before step()")
+        if self._first_end <= self._clock and self.autoreset_mode == AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded("autoreset is disabled, so reset the truncated links")
         count, choices = self.num_envs, self.layout.action_count
         actions = np.asarray(actions)
         if actions.shape != (count,):
@@ -94,16 +101,36 @@ class RatelessAoIVectorEnv(ProblemEnv, VectorEnv):
         rewards, flags = self.problem.step_many(self._columns, actions, key, clear)
         terminated, truncated = np.zeros(count, bool), np.zeros(count, bool)
         self._clock += 1
+        info = _info(flags)
         if self._clock >= self._first_end:
             truncated, over = self._ends == self._clock, self._ends < self._clock
-            rewards[over], flags[:, over] = 0.0, False
+            if self.autoreset_mode == AutoresetMode.SAME_STEP:
+                over = truncated
+                info |= self._final_info(flags, over)
+            else:
+                rewards[over] = 0.0
+            flags[: len(EVENTS), over] = False
             self._begin_episodes(over, np.array([self.layout.start]))
-        observations = kernels.observe(self._columns)
-        info = {name: flags[row] for row, name in enumerate(_INFO_KEYS)}
-        return observations, rewards, terminated, truncated, info
+        return self._observe(), rewards, terminated, truncated, info
+
+    def _observe(self) -> np.ndarray:
+        states = kernels.observe(self._columns)
+        return self.view(states) if self.view else states
+
+    def _final_info(self, flags: np.ndarray, ended: np.ndarray) -> dict[str, Any]:
+        """The last step of the links that are reset in the same step, in Gymnasium's form."""
+        observations, last = self._observe(), np.full(self.num_envs, None)
+        for link in np.flatnonzero(ended):
+            last[link] = observations[link]
+        final = {"final_obs": last, "final_info": _info(flags & ended)}
+        return final | {f"_{name}": ended.copy() for name in final}
 
     def _begin_episodes(self, chosen: np.ndarray, states: np.ndarray) -> None:
         self._columns[:, chosen] = states.T
         left = UNBOUNDED if self.trace is None else len(self.trace) - self._positions[chosen]
         self._ends[chosen] = self._clock + np.minimum(self._time_limit, left)
         self._first_end = int(self._ends.min())
+
+
+def _info(flags: np.ndarray) -> dict[str, Any]:
+    return {name: flags[row] for row, name in enumerate(_INFO_KEYS)}

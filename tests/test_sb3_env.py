@@ -1,0 +1,60 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecNormalize
+
+from aoi_gym.sb3 import SB3VecEnv
+
+ID = "RatelessAoI-v0"
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("native", [True, False])
+def test_it_resets_in_the_same_step_and_records_episodes(mode, native):
+    how = {"autoreset_mode": mode}
+    if not native:
+        how = {"vectorization_mode": "sync", "vector_kwargs": how}
+    envs = SB3VecEnv(gym.make_vec(ID, 2, max_episode_steps=3, **how))
+    envs.seed(0), envs.reset()
+    steps = [envs.step(np.zeros(2, int)) for _ in range(6)]
+    assert [step[0][0, 0] for step in steps] == [6, 7, 5] * 2
+    assert [step[1][0] for step in steps] == [-5, -6, -7] * 2
+    assert [step[2][0] for step in steps] == [False, False, True] * 2
+    last = steps[5][3][1]
+    assert last["TimeLimit.truncated"] and last["sent"] is False
+    assert last["terminal_observation"].tolist() == [8, 0, 0]
+    assert (last["episode"]["r"], last["episode"]["l"]) == (-18, 3)
+    assert "episode" not in steps[4][3][1]
+
+
+def test_a_recording_wrapper_inside_is_heard():
+    recorded = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec(ID, 2, max_episode_steps=2))
+    envs = SB3VecEnv(gym.wrappers.vector.TransformReward(recorded, lambda reward: 0 * reward))
+    envs.reset()
+    assert [envs.step(np.zeros(2, int)) for _ in range(2)][-1][3][0]["episode"]["r"] == -11
+
+
+def test_each_link_gets_its_own_options():
+    envs = SB3VecEnv(gym.make_vec(ID, 3))
+    envs.set_options([{"state": (9, 2, 1)}, {}, {"state": (20, 3, 3)}])
+    assert envs.reset().tolist() == [[9, 2, 1], [5, 0, 0], [20, 3, 3]]
+
+
+def test_it_renders():
+    envs = SB3VecEnv(gym.make_vec(ID, 2, vectorization_mode="sync", render_mode="rgb_array"))
+    envs.reset()
+    assert envs.render().shape == (640, 640, 3)
+
+
+def test_normalised_inputs_are_not_cut_to_whole_numbers():
+    model = PPO("MlpPolicy", VecNormalize(SB3VecEnv(gym.make_vec(ID, 2))), n_steps=32).learn(64)
+    assert (model.rollout_buffer.observations % 1).any()
+
+
+def test_a_model_saved_with_the_integer_space_loads_with_it(tmp_path):
+    PPO("MlpPolicy", gym.make(ID)).save(tmp_path / "model")
+    assert PPO.load(tmp_path / "model", SB3VecEnv(gym.make_vec(ID, 2))).n_envs == 2
+    with pytest.raises(ValueError, match="spaces do not match"):
+        PPO.load(tmp_path / "model", SB3VecEnv(gym.make_vec(ID, 2, k=3)))
