@@ -34,7 +34,7 @@ def all_choices(space: Numbering) -> np.ndarray:
     age, which stands for all later ones, repeats its default. States may share an entry.
     """
     layout, count = space.layout, space.layout.action_count
-    free = (layout.ages(space.states) < space.last_ages).all(axis=1)
+    free = (layout.ages(space.states) - space.last_ages).max(axis=1) < 0
     actions = layout.finish(space.states)[:, None] + free[:, None] * np.arange(count)
     return count * np.arange(space.size)[:, None] + actions % count
 

@@ -18,13 +18,17 @@ class ExactScoreCallback(BaseCallback):
     Args:
         env: As for `evaluate`; by default the training env, with its wrappers.
         max_age: As for `evaluate`. Without it, a network that starves at any age scores inf.
+        deterministic: As for `evaluate`.
 
     Attributes:
         history: (steps, evaluation) for each time that it scored.
     """
 
-    def __init__(self, every: int = 10_000, env: Any = None, max_age: int | None = None) -> None:
+    def __init__(
+        self, every: int = 10_000, env: Any = None, max_age: Any = None, deterministic: bool = True
+    ) -> None:
         super().__init__()
+        self._deterministic = deterministic
         self._every, self._env, self._max_age = whole_number("every", every, 1), env, max_age
         self.history: list[tuple[int, Evaluation]] = []
 
@@ -44,7 +48,9 @@ class ExactScoreCallback(BaseCallback):
         self.logger.dump(self.num_timesteps)
 
     def _score(self) -> None:
-        result = evaluate(self.model, self._env, max_age=self._max_age)
+        result = evaluate(
+            self.model, self._env, max_age=self._max_age, deterministic=self._deterministic
+        )
         self.history.append((self.num_timesteps, result))
         for name in ("average_age", "gap", "score"):
             if (value := getattr(result, name)) is not None:

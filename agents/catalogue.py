@@ -71,8 +71,8 @@ def full_settings(name: str, given: dict[str, Any]) -> dict[str, Any]:
         return given
     entry = AGENTS[name]
     allowed = [setting.name for setting in fields(entry.settings)]
-    for key in given.keys() - allowed:
-        raise ValueError(f"{name} has no setting {key!r}; it has {', '.join(allowed)}")
+    if unknown := sorted(given.keys() - allowed):
+        raise ValueError(f"{name} has no setting {unknown[0]!r}; it has {', '.join(allowed)}")
     return asdict(entry.settings(**entry.preset | given))
 
 

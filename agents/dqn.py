@@ -1,6 +1,6 @@
 """DQN from Stable-Baselines3, which knows nothing of the model."""
 
-import io
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,26 +12,31 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecMonitor
 from torch.nn.utils import parametrize
 
+from aoi_gym.adapters import models, warn_of_dropped
+from aoi_gym.adapters.stacks import Stack
 from aoi_gym.agents._experience import Checkpoints, Scales, seeds
 from aoi_gym.agents.settings import DQNSettings, SB3Settings
 from aoi_gym.agents.task import Task
-from aoi_gym.policies import TablePolicy
+from aoi_gym.policies import Policy, Rule, TablePolicy
+from aoi_gym.problems import configure
+from aoi_gym.problems.layout import one_or_all
+from aoi_gym.problems.numbering import Numbering
 from aoi_gym.sb3 import SB3VecEnv
 from aoi_gym.wrappers import VectorScaledFeatures
 
 __all__ = ["load_dqn"]
 
 
-def train(task: Task, settings: DQNSettings) -> TablePolicy:
+def train(task: Task, settings: DQNSettings) -> Policy:
     """DQN with its inputs, rewards, discount and exploration scaled by the ages that it sees."""
     scales = Scales.observe(task, seeds(task)[0])
     links = min(settings.num_envs, task.steps - task.steps_taken)
     # Errors grow with the spread. They must stay below 1, where the Huber loss is unbiased.
     reward_scaling = scales.cost, settings.reward_scale / max(scales.spread, 0.04) / scales.age
-    features = _features(task.make_vec(links), scales.age, *reward_scaling)
+    age_scale = one_or_all(scales.ages.tolist())
+    features = _features(task.make_vec(links), age_scale, *reward_scaling)
     epsilon = min(settings.explorations / scales.age, 0.5)
     model: Any = DQN(
         "MlpPolicy",
@@ -55,29 +60,36 @@ def train(task: Task, settings: DQNSettings) -> TablePolicy:
         device="cpu",
     )
     # SB3 saves attributes with the model, so `evaluate` and `load_dqn` can rebuild its inputs.
-    model.aoi_gym_age_scale, model.aoi_gym_reward_scaling = scales.age, reward_scaling
+    model.aoi_gym_age_scale, model.aoi_gym_reward_scaling = age_scale, reward_scaling
     with _dueling(model, settings.advantage_scale):
-        policy = _learn(task, model, features.observations, scales, settings)
+        policy = _learn(task, model, features.observations, settings)
     _keep(task, model)
     return policy
 
 
-def train_untouched(task: Task, settings: SB3Settings) -> TablePolicy:
+def train_untouched(task: Task, settings: SB3Settings) -> Policy:
     """DQN with every default of SB3, on raw observations."""
-    scales = Scales.observe(task, seeds(task)[0])  # only to size the policy's table
     model = DQN("MlpPolicy", task.make_env(), seed=task.seed, device="cpu")
-    policy = _learn(task, model, lambda states: states, scales, settings)
+    policy = _learn(task, model, lambda states: states, settings)
     _keep(task, model)
     return policy
 
 
 def load_dqn(path: str | Path, **keywords: Any) -> DQN:
-    """Load a run's model.zip with a fresh env for these keywords, ready for more `learn`.
+    """Load a run's model.zip with a fresh env, ready for more `learn`.
+
+    The env is that of the keywords, or without any, that of the run.
 
     This unpickles the file, which can run code. Load only files that you trust.
     """
     model: Any = DQN.load(path, device="cpu")
-    envs = gym.make_vec("RatelessAoI-v0", model.n_envs, **keywords)
+    own = getattr(model, models.PROBLEM, None)
+    problem = configure(**(keywords or own or {}))[0]
+    if not (keywords or own):
+        warnings.warn(f"{path} does not name its problem, so {problem} is assumed", stacklevel=2)
+    elif keywords and own:
+        warn_of_dropped(Stack(configure(**own)[0]), problem, keywords)
+    envs = gym.make_vec(problem.env_id, model.n_envs, **(keywords or problem.keywords))
     if hasattr(model, "aoi_gym_age_scale"):
         envs = _features(envs, model.aoi_gym_age_scale, *model.aoi_gym_reward_scaling)
     model.set_env(SB3VecEnv(envs))
@@ -86,10 +98,11 @@ def load_dqn(path: str | Path, **keywords: Any) -> DQN:
 
 
 def _features(
-    envs: gym.vector.VectorEnv, age_scale: float, usual_cost: float, reward_scale: float
+    envs: gym.vector.VectorEnv, age_scale: Any, usual_cost: float, reward_scale: float
 ) -> VectorScaledFeatures:
     centred = gym.wrappers.vector.TransformReward(
-        envs, lambda r: (r / usual_cost + 1) * reward_scale
+        gym.wrappers.vector.RecordEpisodeStatistics(envs),
+        lambda r: (r / usual_cost + 1) * reward_scale,
     )
     return VectorScaledFeatures(centred, age_scale)
 
@@ -125,19 +138,16 @@ def _dueling(model: DQN, scale: float) -> Iterator[None]:
     model.policy.optimizer.state.clear()  # its moments were those of v and a
 
 
-def _learn(
-    task: Task, model: DQN, observe: Callable[..., Any], scales: Scales, settings: SB3Settings
-) -> TablePolicy:
-    space = scales.numbering(task, settings.max_age)
-
-    def policy() -> TablePolicy:
-        actions = model.predict(observe(space.states), deterministic=True)[0]
-        return TablePolicy.over(space, actions)
+def _learn(task: Task, model: DQN, observe: Callable[..., Any], settings: SB3Settings) -> Policy:
+    def policy() -> Policy:
+        greedy = Rule(lambda s: model.predict(observe(s), deterministic=True)[0], task.layout)
+        if settings.max_age is None:
+            return greedy
+        numbering = Numbering(task.layout, settings.max_age)
+        return TablePolicy.over(numbering, greedy(numbering.states))
 
     if settings.tensorboard_log is None:
         model.set_logger(Logger(None, []))  # or SB3 leaves an empty folder behind
-    elif isinstance(model.env, SB3VecEnv):
-        model.env = VecMonitor(model.env)
     model.tensorboard_log = settings.tensorboard_log
     steps = (task.steps - task.steps_taken) // model.n_envs * model.n_envs
     model.learn(steps, _Reporter(task, policy), tb_log_name=f"seed{task.seed}")
@@ -147,19 +157,21 @@ def _learn(
 
 def _keep(task: Task, model: DQN) -> None:
     model.tensorboard_log = None  # a path on this machine
-    saved = io.BytesIO()
-    model.save(saved)
-    task.artifacts["model.zip"] = saved.getvalue()
+    task.keep_model(model)
 
 
 class _Reporter(BaseCallback):
     """Reports at the checkpoints, and stops before SB3's rounding up would pass the budget."""
 
-    def __init__(self, task: Task, policy: Callable[[], TablePolicy]) -> None:
+    def __init__(self, task: Task, policy: Callable[[], Policy]) -> None:
         super().__init__()
         self._task, self._policy, self._checkpoints = task, policy, Checkpoints(task, first=1e-2)
 
     def _on_step(self) -> bool:
         if self._checkpoints.due():
             self._task.report(self._policy())
+            self.model.dump_logs()  # SB3 waits for episodes, of which a short run may end none
         return self._task.steps_taken + self.model.n_envs <= self._task.steps
+
+    def _on_training_end(self) -> None:
+        self.model.dump_logs()

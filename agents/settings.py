@@ -1,6 +1,7 @@
 """Every hyperparameter of our agents, with its meaning and its allowed range."""
 
 from dataclasses import dataclass, field, fields
+from importlib.util import find_spec
 from typing import Any
 
 from aoi_gym._checks import number_in, whole_number
@@ -35,9 +36,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class TableSettings(Settings):
-    max_age: int | None = _setting(
-        None, 2, "the policy table's last age; None goes by the ages seen"
-    )
+    max_age: int | None = _setting(None, 2, "the agent's own table ends here, if before --max-age")
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,11 @@ class PlugInSettings(Settings):
 @dataclass(frozen=True)
 class SB3Settings(TableSettings):
     tensorboard_log: str | None = _setting(None, str, "a folder for TensorBoard logs")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tensorboard_log is not None and find_spec("tensorboard") is None:
+            raise ValueError('tensorboard_log needs the extra: pip install ".[tensorboard]"')
 
 
 @dataclass(frozen=True)

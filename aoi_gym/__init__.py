@@ -6,12 +6,13 @@ import gymnasium as _gym
 
 from aoi_gym._version import __version__
 from aoi_gym.model import Model
-from aoi_gym.policies import TablePolicy, ThresholdPolicy
+from aoi_gym.policies import StochasticPolicy, TablePolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy, save_policy
 from aoi_gym.traces.reader import read_trace
 
 __all__ = [
     "Model",
+    "StochasticPolicy",
     "TablePolicy",
     "ThresholdPolicy",
     "__version__",

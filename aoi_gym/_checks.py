@@ -5,6 +5,10 @@ from numbers import Real
 from typing import Any
 
 
+class TooLarge(ValueError):
+    """An exact answer would not fit in memory or in time."""
+
+
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
     message = f"{name} must be a whole number {allowed}, got {value!r}"

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,26 +13,62 @@ from pathlib import Path
 from typing import Any
 
 
-def write_files(folder: Path, files: Mapping[str, bytes | str]) -> None:
-    """Write every file under a temporary name, and only then rename them, in the given order."""
-    staged: dict[Path, Path] = {}
+def write_files(folder: Path, files: Mapping[str, bytes | str | None]) -> None:
+    """Write all of the files or none of them, in the given order. None removes a file."""
+    scratch: list[Path] = []
+
+    def beside(target: Path) -> Path:
+        scratch.append(target.with_name(f".{uuid.uuid4().hex}.tmp"))
+        return scratch[-1]
+
     try:
+        staged: dict[Path, Path | None] = {}
         for name, content in files.items():
-            target = folder / name
-            target.parent.mkdir(parents=True, exist_ok=True)
-            staged[target] = target.with_name(f".{uuid.uuid4().hex}.tmp")
-            with staged[target].open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-        for target, temporary in staged.items():
-            temporary.replace(target)
+            (target := folder / name).parent.mkdir(parents=True, exist_ok=True)
+            staged[target] = None if content is None else _written(beside(target), content)
+        olds = {t: _kept(t, beside(t)) for t in staged if len(staged) > 1 and t.is_file()}
+        _swap_in(staged, olds)
     except OSError as error:
         raise OSError(error.errno, f"cannot write to {folder}: {error.strerror}") from error
     finally:
-        for temporary in staged.values():
-            if temporary.exists():
-                temporary.unlink()
+        for path in scratch:
+            path.unlink(missing_ok=True)
+
+
+def _written(path: Path, content: bytes | str) -> Path:
+    with path.open("wb") as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+    return path
+
+
+def _kept(path: Path, spare: Path) -> Path:
+    try:
+        spare.hardlink_to(path)
+    except OSError:  # not every file system has links
+        shutil.copy2(path, spare)
+    return spare
+
+
+def _swap_in(staged: dict[Path, Path | None], olds: dict[Path, Path]) -> None:
+    """If one rename fails, as for a file that is open on Windows, undo those before it."""
+    done = []
+    try:
+        for target, new in staged.items():
+            _put(new, target)
+            done.append(target)
+    except BaseException:
+        for target in done:
+            _put(olds.get(target), target)
+        raise
+
+
+def _put(source: Path | None, target: Path) -> None:
+    if source:
+        source.replace(target)
+    else:
+        target.unlink(missing_ok=True)
 
 
 def check_writable(folder: Path) -> None:

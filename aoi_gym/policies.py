@@ -1,11 +1,14 @@
-"""Policies that can be stored, and a safe way to query any other."""
+"""The kinds of policy that we know from the inside."""
 
 from collections.abc import Callable
+from functools import partial
+from reprlib import repr as short
 from typing import Any
 
 import numpy as np
 
 from aoi_gym._checks import whole_number
+from aoi_gym.asking import Asker, check_markov
 from aoi_gym.model import MAX_K, Model
 from aoi_gym.problems.layout import Layout, one_or_all
 from aoi_gym.problems.link import LinkLayout
@@ -45,7 +48,13 @@ class TablePolicy:
     ) -> "TablePolicy":
         """Write down what `policy` does up to `max_age`."""
         numbering = Numbering(link_layout(k, bursty), max_age)
-        return cls.over(numbering, batched(policy)(numbering.states))
+        if isinstance(policy, StochasticPolicy):
+            raise TypeError("a TablePolicy holds one action a state, and this policy is random")
+        answer, states = batched(policy), numbering.states
+        if not isinstance(policy, KnownPolicy):
+            some = np.random.default_rng(0).integers(len(states), size=5000)
+            check_markov(None, answer, states[some])
+        return cls.over(numbering, answer(states))
 
     def _fill(self, actions: Any, numbering: Numbering, model: Any) -> None:
         self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
@@ -90,23 +99,135 @@ class ThresholdPolicy:
         tau = self._tau_at(states[..., 0] - d, d, states[..., -1])
         return (states[..., 2] < tau).astype(np.int64)[()]
 
+    def finishing_past(self, max_age: int) -> "ThresholdPolicy":
+        """The same up to `max_age`. Past it, it finishes its update as a table does."""
+        start, d, last = np.ogrid[: max_age + 2, : max_age + 2, : 1 + self.bursty]
+        tau = np.where(start + d <= max_age, self._tau_at(start, d, last), d == 0)
+        return ThresholdPolicy(tau if self.bursty else tau[..., 0], self.k, self.model)
+
     def _tau_at(self, start_age: Any, d: Any, last: Any) -> Any:
         ages, depths = self.tau.shape[:2]
         place = np.minimum(start_age, ages - 1), np.minimum(d, depths - 1)
         return self.tau[(*place, last)] if self.bursty else self.tau[place]
 
 
-StoredPolicy = TablePolicy | ThresholdPolicy
+class StochasticPolicy:
+    """A random policy that says so, and therefore has an exact score. Calling it draws an action.
+
+    Args:
+        probabilities: Maps observations (..., n) to the chance of each action (..., actions).
+            A function written for one observation at a time works too.
+        seed: For the draws of a call.
+    """
+
+    def __init__(self, probabilities: Callable[[Any], Any], seed: int | None = None) -> None:
+        if not callable(probabilities):
+            raise TypeError(f"probabilities must be a function, got {short(probabilities)}")
+        self.probabilities, self._random = probabilities, np.random.default_rng(seed)
+        self._asker = Asker(probabilities, vectors=True)
+
+    def __call__(self, observation: Any) -> Any:
+        try:
+            chances = np.asarray(self.probabilities(observation), float)
+        except Exception:
+            chances = np.empty(0)
+        batch = np.shape(observation)[:-1]
+        if batch and chances.shape[:-1] != batch:
+            rows = np.reshape(observation, (-1, np.shape(observation)[-1]))
+            chances = self._asker(rows).reshape(*batch, -1)
+        elif not chances.size:
+            chances = self._asker.one(observation)
+        return draw(checked_chances(chances), self._random)[()]
 
 
-def check_fit(policy: Any, k: int, bursty: bool) -> None:
-    """Refuse a stored policy that was made for other states than these."""
-    if not isinstance(policy, StoredPolicy):
-        return
-    if policy.k not in (None, k):
-        raise ValueError(f"the policy is for k = {policy.k}, but the problem has k = {k}")
-    if policy.bursty and not bursty:
+class RandomTable(StochasticPolicy):
+    """A `TablePolicy` with a chance for each action."""
+
+    def __init__(self, numbering: Numbering, chances: Any, model: Any = None) -> None:
+        self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
+        self.k = one_or_all(numbering.layout.sizes)
+        shape = numbering.size, numbering.layout.action_count
+        if np.shape(chances) != shape:
+            raise ValueError(f"this table has chances of shape {shape}, got {np.shape(chances)}")
+        checked_chances(chances)
+        self.chances = np.asarray(chances, float)
+        super().__init__(self._look_up)
+
+    def _look_up(self, observation: Any) -> np.ndarray:
+        numbering = self.numbering
+        states = _observed(observation, numbering.layout)
+        finishing = np.eye(self.chances.shape[1])[numbering.layout.finish(states)]
+        listed = self.chances[numbering.index(states)]
+        return np.where(numbering.holds(states)[..., None], listed, finishing)
+
+
+class Rule:
+    """One of our own rules. It reads states, whatever the wrappers show, and needs no checking.
+
+    Args:
+        layout: The states that it is for. With None it suits any single source, and `act` is
+            also given the layout.
+    """
+
+    def __init__(self, act: Callable[..., Any], layout: Layout | None = None) -> None:
+        self.act, self.layout = act, layout
+
+    def __call__(self, observation: Any) -> Any:
+        if self.layout is None:
+            return self.act(_observed(observation, LinkLayout(1)), LinkLayout(1))[()]
+        return self.act(_observed(observation, self.layout))[()]
+
+
+class RandomRule(StochasticPolicy):
+    """A `Rule` that gives chances."""
+
+    def __init__(self, chances: Callable[[np.ndarray], np.ndarray], layout: Layout) -> None:
+        super().__init__(lambda observation: chances(_observed(observation, layout)))
+        self.layout = layout
+
+
+Table = TablePolicy | RandomTable
+StoredPolicy = TablePolicy | RandomTable | ThresholdPolicy
+KnownPolicy = StoredPolicy | Rule | RandomRule
+
+
+def fitted(policy: KnownPolicy, layout: Layout) -> KnownPolicy:
+    """`policy` for states of this layout. Refuses one that was made for others."""
+    if isinstance(policy, ThresholdPolicy):
+        own: Layout | None = LinkLayout(policy.k or layout.sizes[0], policy.bursty)
+    else:
+        own = policy.numbering.layout if isinstance(policy, Table) else policy.layout
+    if own is None:
+        assert isinstance(policy, Rule)
+        return Rule(partial(policy.act, layout=layout), layout)
+    if own == layout:
+        return policy
+    if own.sizes != layout.sizes:
+        made, wanted = (short(one_or_all(each.sizes)) for each in (own, layout))
+        if getattr(policy, "k", 0) is None:
+            raise ValueError(f"the policy is for one source, but the problem has k = {wanted}")
+        raise ValueError(f"the policy is for k = {made}, but the problem has k = {wanted}")
+    if isinstance(own, LinkLayout) and own.bursty and not layout.keywords.get("bursty"):
         raise ValueError("the policy reads the last slot's outcome, so it needs a Markov channel")
+    if isinstance(own, LinkLayout) and isinstance(layout, LinkLayout):
+        return policy  # it ignores the last outcome
+    raise ValueError(
+        f"the policy is for states with {own.keywords}, but the problem has {layout.keywords}"
+    )
+
+
+def chances_of(policy: Policy, states: np.ndarray, count: int) -> np.ndarray:
+    """[state, action], for a policy that takes batches of states."""
+    if isinstance(policy, StochasticPolicy):
+        return np.asarray(policy.probabilities(states))
+    return (policy(states)[:, None] == np.arange(count)).astype(float)
+
+
+def draw(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """An index for each row of `chances`, and never one whose chance is 0."""
+    totals = np.cumsum(chances, axis=-1)
+    level = random.random((*chances.shape[:-1], 1)) * totals[..., -1:]
+    return np.asarray((totals <= level).sum(axis=-1))
 
 
 def link_layout(k: int, bursty: bool) -> LinkLayout:
@@ -130,47 +251,26 @@ def checked_actions(actions: Any, count: int = 2) -> np.ndarray:
     return values.astype(np.int64, copy=False)
 
 
+def checked_chances(chances: Any) -> np.ndarray:
+    values = np.asarray(chances, float)
+    totals = values.sum(axis=-1, keepdims=True)
+    proper = (abs(totals[..., 0] - 1) <= 1e-5) & (values >= 0).all(axis=-1)
+    if not proper.all():
+        raise ValueError(
+            "a StochasticPolicy gives a chance for each action, none negative and adding up to 1; "
+            f"got {short(values[~proper][0].tolist())}"
+        )
+    return values / totals
+
+
 def batched(policy: Policy) -> Callable[[np.ndarray], np.ndarray]:
-    """Make `policy` answer for an array of observations, even if it was written for one."""
-    if isinstance(policy, StoredPolicy):
+    """Make a policy for the link answer for many states, even if it was written for one."""
+    if isinstance(policy, KnownPolicy):
         return policy
     if not callable(policy):
-        raise TypeError(f"a policy must be a callable or an SB3 model, got {policy!r}")
-
-    def act(observations: np.ndarray) -> np.ndarray:
-        actions = _answer_at_once(policy, observations)
-        if actions is None:
-            actions = np.array([_answer_one(policy, row) for row in observations])
-        return checked_actions(actions)
-
-    return act
-
-
-def _answer_one(policy: Policy, observation: np.ndarray) -> Any:
-    action = np.asarray(policy(observation.copy()))
-    if action.size != 1:
-        raise ValueError(f"a policy must give one action for one observation, got {action!r}")
-    return action.item()
-
-
-def _answer_at_once(policy: Policy, observations: np.ndarray) -> np.ndarray | None:
-    """The policy's answer to a whole batch, or None if it takes one observation at a time.
-
-    Such a function may accept a batch and misread it, so a few answers are asked for again.
-    """
-    try:
-        actions = np.asarray(policy(observations.copy()))
-    except Exception:
-        return None  # a real fault shows again when rows are asked singly
-    if actions.shape != observations.shape[:1] or actions.dtype.kind not in "biuf":
-        return None
-    for row in np.unique([0, len(actions) // 2, -1, actions.argmin(), actions.argmax()]):
-        try:
-            if _answer_one(policy, observations[row]) != actions[row]:
-                return None
-        except Exception:
-            break  # it takes batches only
-    return actions
+        raise TypeError(f"a policy must be a callable, got {short(policy)}")
+    asker = Asker(policy)
+    return lambda states: checked_actions(asker(states))
 
 
 def _observed(observation: Any, layout: Layout) -> np.ndarray:

@@ -10,10 +10,14 @@ import numpy as np
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import write_files
-from aoi_gym.model import MAX_K, Model
-from aoi_gym.policies import StoredPolicy, TablePolicy, ThresholdPolicy, check_fit
+from aoi_gym.model import MAX_K
+from aoi_gym.policies import RandomTable, StoredPolicy, Table, TablePolicy, ThresholdPolicy, fitted
+from aoi_gym.problems import as_problem, configure
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.link import LinkLayout
+from aoi_gym.problems.numbering import Numbering
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**29  # once unpacked
 
 
@@ -23,17 +27,23 @@ def save_policy(path: str | Path, policy: StoredPolicy) -> None:
 
 
 def policy_bytes(policy: StoredPolicy) -> bytes:
-    arrays: dict[str, Any]
-    if isinstance(policy, TablePolicy):
-        arrays = {"actions": policy.actions, "max_age": policy.max_age, "bursty": policy.bursty}
-    elif isinstance(policy, ThresholdPolicy):
-        arrays = {"tau": policy.tau}
-    else:
+    """In the oldest format that can hold it, so that older releases read what they can."""
+    if not isinstance(policy, StoredPolicy):
         raise TypeError(f"only a TablePolicy or ThresholdPolicy can be saved, got {policy!r}")
+    version, arrays = 1, dict[str, Any]()
+    if isinstance(policy, ThresholdPolicy):
+        arrays = {"tau": policy.tau, "k": policy.k or 0}
+    elif isinstance(policy, TablePolicy) and isinstance(policy.numbering.layout, LinkLayout):
+        arrays = {"actions": policy.actions, "max_age": policy.max_age, "bursty": policy.bursty}
+        arrays["k"] = policy.k
+    else:
+        version, layout = 2, json.dumps(policy.numbering.layout.keywords)
+        table = policy.chances if isinstance(policy, RandomTable) else policy.actions
+        arrays = {"table": table, "max_age": policy.numbering.last_ages, "layout": layout}
     # Nothing is optional, so a file that has lost a part cannot pass for a whole one.
-    arrays |= {"k": policy.k or 0, "model": json.dumps(policy.model and policy.model.keywords)}
+    arrays["model"] = json.dumps(policy.model and policy.model.keywords)
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, aoi_gym_policy_format=FORMAT_VERSION, **arrays)
+    np.savez_compressed(buffer, aoi_gym_policy_format=version, **arrays)
     return buffer.getvalue()
 
 
@@ -73,14 +83,32 @@ def _policy(arrays: dict[str, np.ndarray]) -> StoredPolicy:
             f"its format version {version} is newer than {FORMAT_VERSION}; upgrade aoi-gym"
         )
     keywords = json.loads(arrays["model"].item())
-    model = None if keywords is None else Model(**keywords)
-    k = whole_number("k", arrays["k"].item(), 0, MAX_K)
-    policy: StoredPolicy
-    if "tau" in arrays:
-        policy = ThresholdPolicy(arrays["tau"], k or None, model)
-    else:
-        max_age, bursty = arrays["max_age"].item(), arrays["bursty"].item()
-        policy = TablePolicy(arrays["actions"], k, max_age, bursty, model)
+    model = None if keywords is None else _problem(keywords).model
+    policy = _link_policy(arrays, model) if version == 1 else _table(arrays, model)
     if model is not None:
-        check_fit(policy, model.k, model.bursty)
+        fitted(policy, as_problem(model).layout)
     return policy
+
+
+def _link_policy(arrays: dict[str, np.ndarray], model: Any) -> StoredPolicy:
+    k = whole_number("k", arrays["k"].item(), 0, MAX_K)
+    if "tau" in arrays:
+        return ThresholdPolicy(arrays["tau"], k or None, model)
+    max_age, bursty = arrays["max_age"].item(), arrays["bursty"].item()
+    return TablePolicy(arrays["actions"], k, max_age, bursty, model)
+
+
+def _table(arrays: dict[str, np.ndarray], model: Any) -> Table:
+    if "layout" not in arrays:
+        raise ValueError("it is damaged, or its format is newer than it says; upgrade aoi-gym")
+    layout = _problem(json.loads(arrays["layout"].item())).layout
+    numbering, table = Numbering(layout, arrays["max_age"].tolist()), arrays["table"]
+    return (
+        RandomTable(numbering, table, model)
+        if table.ndim == 2
+        else TablePolicy.over(numbering, table, model)
+    )
+
+
+def _problem(keywords: dict[str, Any]) -> Problem:
+    return configure(trace=None, **keywords)[0]  # a file must not name another file to read

@@ -66,7 +66,7 @@ class SB3VecEnv(VecEnv):
         self._returns += rewards
         self._lengths += 1
         done = terminated | truncated
-        for link in np.flatnonzero(done):
+        for link in np.flatnonzero(done).tolist():
             self._close_episode(link, infos[link], observations[link])
         if done.any() and not self._resets_itself:
             observations, _ = self.gym_envs.reset(options={"reset_mask": done})
@@ -82,7 +82,7 @@ class SB3VecEnv(VecEnv):
     def _typed(self, observations: Any) -> np.ndarray:
         return np.array(observations, self.observation_space.dtype)
 
-    def get_images(self) -> list[np.ndarray | None]:
+    def get_images(self) -> list[Any]:
         return list(self.gym_envs.render() or [])
 
     def close(self) -> None:

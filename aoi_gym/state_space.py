@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._checks import whole_number
+from aoi_gym._checks import TooLarge, whole_number
 from aoi_gym.model import MAX_K
 
 MAX_STATES = 20_000_000
@@ -30,7 +30,7 @@ class StateSpace:
         self._per_age = np.cumsum(self._per_d)
         self.size = int(self._per_age.sum()) * (1 + self.bursty)
         if self.size > MAX_STATES:
-            raise ValueError(
+            raise TooLarge(
                 f"k = {k} with ages up to {max_age:,} has {self.size:,} states; "
                 f"the limit for a table is {MAX_STATES:,}"
             )

@@ -24,6 +24,9 @@ class DiscreteView:
     def __call__(self, states: np.ndarray) -> Any:
         return self.numbering.index(states)
 
+    def could_show(self, observations: np.ndarray) -> bool:
+        return bool((observations % 1 == 0).all())
+
 
 class ScaledView:
     """For each source, centred δ and d, a flag for d = 0 and l one-hot; then the state's bits."""
@@ -54,6 +57,14 @@ class ScaledView:
         features[..., self._one_hot] = l[..., self._owner] == self._held
         features[..., self._end :] = self._layout.bits_of(states)
         return features
+
+    def could_show(self, observations: np.ndarray) -> bool:
+        """Whether these are the features of some states, at this scale."""
+        ages = (observations[..., [self._first, self._first + 1]] + [[2], [1]]) / 2
+        slots = np.where(ages < FEATURE_RANGE, ages * self._scales, 0)
+        flags = np.delete(observations, [*self._first, *(self._first + 1)], axis=-1)
+        whole = np.allclose(slots, slots.round(), rtol=0, atol=1e-5 * self._scales.max())
+        return whole and bool(np.isin(flags, (0, 1)).all())
 
 
 View = DiscreteView | ScaledView

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from aoi_gym._files import write_files
-from aoi_gym.adapters import problem
+from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._lattice.service import Service
-from aoi_gym.state_space import StateSpace
+from aoi_gym.problems.numbering import Numbering
 
 
 class CappedModel:
@@ -24,14 +24,15 @@ class CappedModel:
     """
 
     def __init__(self, env: Any = None, *, cap: int | None = None, **keywords: Any) -> None:
-        self.model = model = problem(env, keywords)
+        problem = problem_of(env, keywords)
+        self.model = model = problem.model
         if cap is None:
             service = Service(model)
             idling = (model.energy_price * service.remaining.max()) ** 0.5
             cap = service.quantile(1e-11) + int(2 * (service.remaining.max() + idling))
             cap = max(cap, (model.deadline or 0) + model.k + 1)
-        self._space = StateSpace(model.k, cap, model.bursty)
-        self.cap, self.states = self._space.max_age, self._space.states
+        self.numbering = Numbering(problem.layout, cap)
+        self.cap, self.states = self.numbering.max_age, self.numbering.states
         self.start = int(self.index(model.start))
         age, d = self.states.T[:2]
         self.costs = np.column_stack([model.cost(age, d > 0), model.cost(age, np.ones_like(d))])
@@ -39,17 +40,17 @@ class CappedModel:
 
     def index(self, states: Any) -> Any:
         """The rows of `states`, after capping them."""
-        return self._space.index(states)
+        return self.numbering.index(self.numbering.layout.checked(states))
 
     def save_prism(self, path: str | Path) -> None:
-        """Write the model in the PRISM language. Its optimum is the property `Rmin=? [LRA]`."""
+        """Write the model in the PRISM language. Storm gives its optimum as `Rmin=? [LRA]`."""
         write_files(Path(path).parent, {Path(path).name: self._prism()})
 
     def _transitions(self, action: int) -> sparse.csr_matrix:
         size = len(self.states)
         outcomes = list(self.model.outcomes(self.states, np.full(size, action)))
         chances = np.concatenate([chance for chance, _ in outcomes])
-        targets = np.concatenate([self.index(after) for _, after in outcomes])
+        targets = np.concatenate([self.numbering.index(after) for _, after in outcomes])
         sources = np.tile(np.arange(size), len(outcomes))
         matrix = sparse.csr_matrix((chances, (sources, targets)), shape=(size, size))
         matrix.eliminate_zeros()
@@ -84,7 +85,7 @@ class CappedModel:
             cost = f"(age > {model.deadline} ? 1 : 0)"
         waits = branches(("p", "(age' = older)", 1), ("1 - p", "(age' = older)", 0))
         lines = [
-            f"// aoi-gym: {model}, with the age capped at {cap}. Check Rmin=? [LRA].",
+            f"// aoi-gym: {model}, with the age capped at {cap}. In Storm, check Rmin=? [LRA].",
             "mdp",
             f"const int k = {k};",
             f"const int cap = {cap};",
@@ -96,7 +97,7 @@ class CappedModel:
             "  l : [0..k] init 0;",
             *["  last : [0..1] init 1;"] * model.bursty,
             f"  [start] true ->\n      {moves('1', '0')};",
-            f"  [keep] d > 0 ->\n      {moves('d + 1', 'l')};",
+            f"  [keep] d > 0 & l < k & l <= d & d <= cap - k ->\n      {moves('d + 1', 'l')};",
             f"  [idle] d = 0 ->\n      {waits};",
             "endmodule",
             'rewards "cost"',

@@ -1,22 +1,29 @@
 """The exact score of any policy."""
 
+import contextlib
 import math
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from aoi_gym._checks import number_in
-from aoi_gym.adapters import policy_and_problem
+from aoi_gym._checks import TooLarge, number_in
+from aoi_gym.adapters import adapt
+from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines import rules
-from aoi_gym.baselines._lattice.long_run import long_run
-from aoi_gym.baselines.solver import solve
+from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._long_run import LongRun
+from aoi_gym.baselines.solver import optimum
 from aoi_gym.model import Model
-from aoi_gym.policies import TablePolicy
+from aoi_gym.policies import Policy
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.layout import one_or_all
 
 SAME = 1e-9  # costs this close, relatively, are equal as far as the solver's bounds can tell
 NOTHING = 1e-11  # a deadline missed more rarely than this has a cost of 0 as far as they can
+BLURRED = 1e-3  # a score is withheld where the bounds leave more than this of it open
 
 
 @dataclass(frozen=True)
@@ -24,14 +31,18 @@ class Evaluation:
     """A policy's long-run averages on `model`, from a reset.
 
     Attributes:
-        average_age: Infinite if the policy starves the monitor.
+        average_age: Infinite if the policy starves the monitor. With several sources, their mean.
         gap: cost / optimal − 1.
-        score: (restart − cost) / (restart − optimal), or None where restart is optimal.
+        score: (rule − cost) / (rule − optimal), or None where the rule is optimal.
+        restart_cost: That rule's cost: the restart rule's, or the better of the problem's rules.
         time_past_table: For a table, the share of slots past its last age; otherwise None.
         mean_peak_age: The mean δ of the slots in which an update is decoded.
         send_rate: The share of slots in which a symbol is sent.
         preemption_rate: The share of slots in which an update in flight is dropped.
         age_distribution: Entry x is the share of slots that start at age x.
+        source_ages: Each source's average age.
+        starves_from: A reachable state from which a source is never decoded again, or None.
+        explanation: For a policy that starves: where, how rarely, and what `max_age` would give.
     """
 
     model: Model
@@ -46,6 +57,9 @@ class Evaluation:
     send_rate: float
     preemption_rate: float
     age_distribution: np.ndarray = field(repr=False, compare=False)
+    source_ages: tuple[float, ...] = ()
+    starves_from: tuple[int, ...] | None = None
+    explanation: str | None = None
 
     def exceedance(self, x: float) -> float:
         """P(age > x)."""
@@ -62,52 +76,100 @@ class Evaluation:
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute that is a single number."""
-        return {k: v for k, v in vars(self).items() if k not in ("model", "age_distribution")}
+        others = ("model", "age_distribution", "source_ages", "starves_from", "explanation")
+        return {name: value for name, value in vars(self).items() if name not in others}
 
 
 def evaluate(
-    policy: Any, env: Any = None, *, max_age: int | None = None, **keywords: Any
+    policy: Any,
+    env: Any = None,
+    *,
+    max_age: Any = None,
+    deterministic: bool = True,
+    **keywords: Any,
 ) -> Evaluation:
     """Score a policy exactly, on the problem of an env, a `Model` or keywords.
 
     Args:
-        policy: A callable from states to actions, or an SB3 model. Either sees the states as
-            the env's wrappers show them. A `TablePolicy` or `ThresholdPolicy` always sees the
-            states themselves, and given no problem is scored on its own.
+        policy: A callable from states to actions, a `StochasticPolicy`, an SB3 model, a torch
+            module, a dict or an array. Each sees the states as the env shows them. Our own rules
+            and tables always see the states themselves, and given no problem are scored on theirs.
         max_age: Score the policy as a table up to this age, which finishes its update past it.
+        deterministic: With False, score an SB3 model's own random actions, not its greedy ones.
     """
-    policy, model = policy_and_problem(policy, env, keywords)
-    optimal, restart = yardsticks(model)
-    if max_age is not None:
-        policy = TablePolicy.from_policy(policy, model.k, max_age, model.bursty)
-    run = long_run(policy, model)
+    with leaving_no_keys(policy):
+        subject = adapt(policy, env, keywords, deterministic, max_age)
+        problem = subject.problem
+        yardsticks(problem)  # refuses a problem that is too large
+        on_states = subject.on_states(max_age)
+        result = scored(follow(on_states, problem, max_age), problem)
+        if result.starves_from is not None:
+            explanation = explain_starving(on_states, problem, result)
+            result = replace(result, explanation=explanation)
+            warnings.warn(explanation, stacklevel=2)
+    return result
+
+
+def scored(run: LongRun, problem: Problem) -> Evaluation:
+    optimal, rule, doubt = yardsticks(problem)
     noise = SAME * optimal + NOTHING
     excess = run.average_cost - optimal
-    if -noise <= excess < (1e-13 * optimal + 1e-15 if optimal else NOTHING):  # only rounding
+    # A cost this far below the optimum, or a hair above it, is only rounding.
+    if -noise - doubt <= excess < (1e-13 * optimal + 1e-15 if optimal else NOTHING):
         excess = 0.0
-    past_table = None
-    if isinstance(policy, TablePolicy):
-        past_table = float(run.age_distribution[policy.max_age + 1 :].sum())
+    has_score = rule - optimal > max(noise, doubt / BLURRED)
     return Evaluation(
-        model=model,
+        model=problem.model,
         average_age=run.average_age,
         average_cost=run.average_cost,
         gap=excess / optimal if optimal else math.inf if excess else 0.0,
-        score=1 - excess / (restart - optimal) if restart - optimal > noise else None,
+        score=1 - excess / (rule - optimal) if has_score else None,
         optimal_cost=optimal,
-        restart_cost=restart,
-        time_past_table=past_table,
+        restart_cost=rule,
+        time_past_table=run.time_past_table,
         mean_peak_age=run.mean_peak_age,
         send_rate=run.send_rate,
         preemption_rate=run.preemption_rate,
         age_distribution=run.age_distribution,
+        source_ages=run.source_ages,
+        starves_from=run.starves_from,
     )
 
 
+def explain_starving(policy: Policy, problem: Problem, result: Evaluation) -> str:
+    layout, state = problem.layout, np.array(result.starves_from)
+    starved = int(np.argmax(result.source_ages))
+    age = int(layout.ages(state)[starved])
+    whom = "the monitor" if len(layout.sizes) == 1 else f"source {starved}"
+    text = f"the policy starves {whom}: from the state {result.starves_from} it never decodes again"
+    last_ages = np.array(problem.old_ages)
+    last_ages[starved] = max(min(age - 1, last_ages[starved]), 2 * layout.sizes[starved])
+    max_age = one_or_all(last_ages.tolist())
+    with contextlib.suppress(TooLarge):
+        run = follow(policy, problem, max_age)
+        limited = scored(run, problem)
+        oldest = min(age, last_ages[starved] + 1)
+        rate = run.entry_rate(starved, oldest)
+        if result.starves_from == layout.start:
+            text += ". That is the state after a reset"
+        elif rate:
+            how = "about once" if oldest == age else "less than once"
+            text += f". It gets as old as that {how} in {1 / rate:.2g} slots"
+        score = "" if limited.score is None else f", score {limited.score:.4g}"
+        return (
+            f"{text}. With max_age={max_age}, past which it would just finish its update, it has "
+            f"age {limited.average_age:.6g}, gap {limited.gap:.4%}{score}"
+        )
+    return f"{text}. With max_age= it would just finish its update past that age"
+
+
 @lru_cache(maxsize=256)
-def yardsticks(model: Model) -> tuple[float, float]:
-    """The optimal cost and the restart rule's."""
-    optimal = solve(model).average_cost
-    if model.variants:
-        return optimal * (optimal > NOTHING), long_run(rules.restart, model).average_cost
-    return optimal, rules.restart_age(**model.keywords)
+def yardsticks(problem: Problem) -> tuple[float, float, float]:
+    """The optimal cost, the cost that gets a score of 0, and the distance of the bounds."""
+    best = optimum(problem)
+    optimal = best.average_cost * (best.average_cost > NOTHING)
+    if problem.variants:
+        costs = [follow(rule, problem).average_cost for rule in rules.zero_rules(problem)]
+    else:
+        costs = [rules.restart_age(**problem.keywords)]
+    return optimal, min(costs), best.upper_bound - best.lower_bound

@@ -4,17 +4,20 @@ With A(s, a) what action a loses against the best one under the optimal relative
 the policy's long-run distribution of states, its cost exceeds the optimum by Σ μ(s) A(s, π(s)).
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.adapters import policy_and_problem
-from aoi_gym.baselines._lattice.long_run import grid_states, long_run, occupancy
-from aoi_gym.baselines._lattice.policy_iteration import Box, optimise
-from aoi_gym.baselines._lattice.service import Service
-from aoi_gym.baselines.evaluation import yardsticks
+from aoi_gym.adapters import adapt
+from aoi_gym.asking import leaving_no_keys
+from aoi_gym.baselines._engines import finishing_past, follow
+from aoi_gym.baselines._long_run import LongRun
+from aoi_gym.baselines.evaluation import explain_starving, scored, yardsticks
+from aoi_gym.baselines.solver import optimum
+from aoi_gym.policies import Policy
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.numbering import BATCH
 
 
 @dataclass(frozen=True)
@@ -24,22 +27,36 @@ class GapSplit:
     states: np.ndarray
     time_share: np.ndarray
     gap: np.ndarray
+    agreement: float | None = None  # the share of its slots in which it takes an optimal action
 
 
-def split_gap(policy: Any, env: Any = None, **keywords: Any) -> GapSplit:
+def split_gap(
+    policy: Any,
+    env: Any = None,
+    *,
+    max_age: Any = None,
+    deterministic: bool = True,
+    **keywords: Any,
+) -> GapSplit:
     """Split a policy's gap by state. Takes what `evaluate` takes."""
-    policy, model = policy_and_problem(policy, env, keywords)
-    run, optimal = long_run(policy, model), yardsticks(model)[0]
-    if math.isinf(run.average_age):
-        raise ValueError("the policy starves the monitor, so no state has a share of its time")
-    if optimal == 0 or (model.deadline and optimal >= 1):
-        raise ValueError(f"the optimum of {model} is always or never late, so there is no split")
-    optimum = optimise(model, run.reach)
-    reach = len(optimum.rule) - 1
-    shares = occupancy(policy, model, reach)
-    advantage = np.zeros_like(shares)
-    Box(model, Service(model), reach).improve(optimum.values, advantage)
-    places = np.nonzero(shares)
-    states = grid_states(model, places)
-    lost = np.maximum(np.where(policy(states) == 1, -1, 1) * advantage[places], 0.0)
-    return GapSplit(states, shares[places], shares[places] * lost / optimal)
+    with leaving_no_keys(policy):
+        subject = adapt(policy, env, keywords, deterministic, max_age)
+        yardsticks(subject.problem)
+        on_states = subject.on_states(max_age)
+        run = follow(on_states, subject.problem, max_age)
+        return split_run(on_states, subject.problem, run, max_age)
+
+
+def split_run(policy: Policy, problem: Problem, run: LongRun, max_age: Any = None) -> GapSplit:
+    if run.visits is None:
+        explanation = explain_starving(policy, problem, scored(run, problem))
+        raise ValueError(f"no state has a share of the time, since {explanation}")
+    optimal = yardsticks(problem)[0]
+    if optimal == 0:
+        raise ValueError(f"the optimum of {problem} is never late, so there is no split")
+    states, shares = run.visits()
+    advantage = optimum(problem).advantage(states)
+    chances = finishing_past(policy, problem.layout, max_age)
+    odds = np.concatenate([chances(states[i : i + BATCH]) for i in range(0, len(states), BATCH)])
+    agreement = 1 - float(shares @ (odds * (advantage > 1e-9 * optimal)).sum(axis=1))
+    return GapSplit(states, shares, shares * (odds * advantage).sum(axis=1) / optimal, agreement)

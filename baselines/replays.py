@@ -1,6 +1,5 @@
 """Running a policy over a recorded trace. Nothing here is exact: a trace is one sample."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -8,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
-from aoi_gym.adapters import policy_and_problem
-from aoi_gym.model import Model, advance
-from aoi_gym.policies import Policy, StoredPolicy, TablePolicy, ThresholdPolicy
+from aoi_gym.adapters import adapt
+from aoi_gym.adapters.models import seeded_draws
+from aoi_gym.adapters.subject import Subject
+from aoi_gym.model import advance
+from aoi_gym.policies import Policy, StoredPolicy, Table, TablePolicy, ThresholdPolicy
 from aoi_gym.problems import configure
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.link import Link
 from aoi_gym.state_space import StateSpace, state_index
 
-RESAMPLES = 2000
-MIN_BLOCKS = 8
+CHUNK = 2**16
 _advance, _state_index = inlined(advance), inlined(state_index)
 
 
@@ -29,57 +31,60 @@ class Replay:
     costs: np.ndarray = field(repr=False)
 
 
-def replay(policy: Any, trace: Any, *, seed: int = 0, **keywords: Any) -> Replay:
+def replay(
+    policy: Any, trace: Any, *, seed: int = 0, deterministic: bool = True, **keywords: Any
+) -> Replay:
     """Start in (k, 0, 0), use one entry of `trace` a slot, and average δ at each slot's start.
 
-    Takes `k`, `bursty`, and the keywords of the code and the cost. Only `field_size` uses `seed`.
+    Takes any policy, and the keywords that go with a trace. `seed` is for the draws of
+    `field_size` and of a `StochasticPolicy`.
     """
-    if isinstance(policy, StoredPolicy):
-        keywords = {"k": policy.k or Model.k, "bursty": policy.bursty} | keywords
-    problem, trace = configure(np.zeros(0) if trace is None else trace, **keywords)
-    model = problem.model
-    policy, _ = policy_and_problem(policy, model, {})
-    draws = np.random.default_rng(seed).random(len(trace) if model.field_size else 1)
-    if isinstance(policy, StoredPolicy):
-        ages, sent = _run_stored(*_arrays(policy), trace, draws, model.novelty)
+    if isinstance(policy, Table):
+        keywords = policy.numbering.layout.keywords | keywords
+    elif isinstance(policy, ThresholdPolicy):
+        keywords = {"bursty": policy.bursty} | ({"k": policy.k} if policy.k else {}) | keywords
+    trace = configure(np.zeros(0) if trace is None else trace, **keywords)[1]
+    assert trace is not None
+    subject = adapt(policy, None, keywords | {"trace": trace}, deterministic, on_trace=True)
+    return replay_subject(subject, trace, seed)
+
+
+def replay_subject(subject: Subject, trace: np.ndarray, seed: int = 0) -> Replay:
+    problem, known = subject.problem, subject.known
+    if isinstance(known, TablePolicy | ThresholdPolicy) and isinstance(problem, Link):
+        model = problem.model
+        draws = np.random.default_rng(seed).random(len(trace) if model.field_size else 1)
+        ages, sent = _run_stored(*_arrays(known), trace, draws, model.novelty)
+        costs = model.cost(ages, sent)
+    elif subject.trusted and not subject.random:
+        ages, costs = _run_remembering(subject.on_states(), problem, trace, seed)
     else:
-        ages, sent = _run(_one_at_a_time(policy, model), trace, draws, model.novelty)
-    costs = model.cost(ages, sent)
+        ages, costs = _run_in_env(subject, trace, seed)
     return Replay(float(ages.mean()), float(costs.mean()), ages, costs)
 
 
-def block_length(ages: np.ndarray) -> int:
-    """Slots to resample together: enough for many updates, and so for whole outages."""
-    return max(int(min(max(len(ages) ** 0.5, 10 * ages.mean()), len(ages) / MIN_BLOCKS)), 1)
-
-
-def block_interval(values: np.ndarray, block: int) -> tuple[float, float]:
-    """A 95% interval for the mean of a series, by the circular block bootstrap."""
-    totals = np.concatenate([[0.0], np.cumsum(np.concatenate([values, values[:block]]))])
-    starts = np.random.default_rng(0).integers(len(values), size=(RESAMPLES, len(values) // block))
-    means = (totals[starts + block] - totals[starts]).mean(axis=1) / block
-    low, high = np.quantile(means, (0.025, 0.975)).tolist()
-    return low, high
-
-
-def _one_at_a_time(policy: Policy, model: Model) -> Callable[..., int]:
-    return lru_cache(maxsize=2**20)(
-        lambda *state: int(policy(np.array([state[: len(model.start)]]))[0])
-    )
-
-
-def _run(
-    act: Callable[..., int], trace: np.ndarray, draws: np.ndarray, novelty: np.ndarray
+def _run_remembering(
+    policy: Policy, problem: Problem, trace: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    k = len(novelty)
-    ages, sent = np.empty(len(trace), np.int64), np.empty(len(trace), bool)
-    age, d, l, last = k, 0, 0, 1
+    """For a function of the state, which need be asked about each state only once."""
+    act = lru_cache(maxsize=2**20)(lambda state: int(policy(np.array([state]))[0]))
+    ages, costs = np.empty(len(trace), np.int64), np.empty(len(trace))
+    state, draws = problem.layout.start, np.random.default_rng(seed).random(len(trace))
     for slot, clear in enumerate(trace.tolist()):
-        ages[slot], action = age, act(age, d, l, last)
-        useful = clear and bool(draws[slot % len(draws)] < novelty[l * (1 - action)])
-        age, d, l, sent[slot], _ = advance(k, age, d, l, action, useful)
-        last = int(clear)
-    return ages, sent
+        ages[slot] = state[0]
+        state, costs[slot], _ = problem.step(state, act(state), draws.item(slot), clear)
+    return ages, costs
+
+
+def _run_in_env(subject: Subject, trace: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    ages, costs = np.empty(len(trace), np.int64), np.empty(len(trace))
+    with seeded_draws(seed):
+        loop = subject.loop(1, seed, trace)
+        for first in range(0, len(trace), CHUNK):
+            path = loop.run(min(CHUNK, len(trace) - first))
+            ages[first : first + CHUNK] = path.states[:, 0, 0]
+            costs[first : first + CHUNK] = path.costs[:, 0]
+    return ages, costs
 
 
 def _arrays(policy: StoredPolicy) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:

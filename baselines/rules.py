@@ -7,7 +7,9 @@ from scipy.special import betainc
 
 from aoi_gym._checks import whole_number
 from aoi_gym.model import Model
-from aoi_gym.policies import Policy, ThresholdPolicy
+from aoi_gym.policies import KnownPolicy, Policy, Rule, ThresholdPolicy
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.link import Link
 
 persistent = ThresholdPolicy([[1, 0]])
 """Start an update only when none is in flight."""
@@ -16,6 +18,18 @@ restart = ThresholdPolicy([[1]])
 """Start a new update whenever no symbol of the current one has been delivered."""
 
 RULES = {"restart": restart, "persistent": persistent}
+
+
+def rules_of(problem: Problem) -> dict[str, KnownPolicy]:
+    """The problem's reference rules by name. The link's are thresholds, which score the fastest."""
+    if isinstance(problem, Link):
+        return dict(RULES)
+    return {name: Rule(act, problem.layout) for name, act in problem.rules.items()}
+
+
+def zero_rules(problem: Problem) -> list[KnownPolicy]:
+    """The rules of which the best gets a score of 0."""
+    return [rules_of(problem)[name] for name in problem.zero_rules]
 
 
 def persistent_age(k: int = 5, p: float = 0.5) -> float:
@@ -35,13 +49,7 @@ def fixed_redundancy(n: int) -> Policy:
     update is decoded, where this one idles, so their energy differs.
     """
     n = whole_number("n", n, 1)
-
-    def policy(observation: np.ndarray) -> np.ndarray:
-        states = np.asarray(observation)
-        since_start = np.where(states[..., 1] == 0, states[..., 0], states[..., 1])
-        return (since_start >= n).astype(np.int64)
-
-    return policy
+    return Rule(lambda states, layout: (layout.since_start(states) >= n).astype(np.int64))
 
 
 def fixed_redundancy_age(n: int, k: int = 5, p: float = 0.5) -> float:

@@ -1,27 +1,40 @@
-"""A policy's averages by sampling the vector env: the independent check on `evaluate`."""
+"""A policy's averages by sampling the env: for any policy, and as a check on `evaluate`."""
 
+import math
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from scipy.special import stdtrit
 
 from aoi_gym._checks import number_in, whole_number
-from aoi_gym.adapters import policy_and_problem
-from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.adapters import adapt
+from aoi_gym.adapters.models import seeded_draws
+from aoi_gym.adapters.subject import Subject
+from aoi_gym.asking import NotMarkov, leaving_no_keys
+from aoi_gym.baselines._engines import finishing_past, starving_state
+from aoi_gym.baselines._intervals import mean_interval
+from aoi_gym.policies import Policy, StochasticPolicy, draw
+from aoi_gym.problems.base import Problem
 
-WARM_UP_UPDATES = 30
+WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
+LINKS = 32
+MAX_PROBED_SOURCES = 8
+Run = Callable[[int], tuple[np.ndarray, np.ndarray]]  # so many slots' ages and costs, by link
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Sample means, with confidence intervals from the spread of independent links."""
+    """Sample means with confidence intervals. For a policy that starves, those have no top."""
 
     average_age: float
     age_interval: tuple[float, float]
     average_cost: float
     cost_interval: tuple[float, float]
+    source_ages: tuple[float, ...] = ()
 
 
 def simulate(
@@ -31,27 +44,122 @@ def simulate(
     steps: int = 10**6,
     seed: int = 0,
     confidence: float = 0.95,
+    max_age: Any = None,
+    deterministic: bool = True,
     **keywords: Any,
 ) -> Simulation:
-    """Average about `steps` slots. Each link first runs a while uncounted, to forget its reset."""
-    policy, model = policy_and_problem(policy, env, keywords)
-    steps = whole_number("steps", steps, 100)
+    """Average about `steps` slots, after an uncounted while in which the reset is forgotten.
+
+    Takes what `evaluate` takes, and also policies and wrappers that are random or have memory.
+    """
+    steps, seed = whole_number("steps", steps, 100), whole_number("seed", seed, 0)
     confidence = number_in("confidence", confidence, "(0, 1)")
-    warm_up = int(WARM_UP_UPDATES * Service(model).remaining.max())
-    links = int(np.clip(steps // (4 * warm_up), 32, 4096))
-    slots = steps // links
-    envs = gym.make_vec("RatelessAoI-v0", links, max_episode_steps=-1, **model.keywords)
-    states, _ = envs.reset(seed=seed)
-    totals = np.zeros((2, links))
-    for slot in range(-warm_up, slots):
-        after, rewards, *_ = envs.step(policy(states))
-        if slot >= 0:
-            totals[0] += states[:, 0]
-            totals[1] -= rewards
-        states = after
-    means = totals / slots
-    margins = stdtrit(links - 1, (1 + confidence) / 2) * means.std(axis=1, ddof=1) / links**0.5
-    (age, cost), (age_margin, cost_margin) = means.mean(axis=1).tolist(), margins.tolist()
+    subject = adapt(policy, env, keywords, deterministic, max_age)
+    problem, starves = subject.problem, False
+    try:
+        with leaving_no_keys(policy):
+            on_states = subject.on_states(max_age)
+            starves = max_age is None and _starves(on_states, problem)
+            links = _link_count(problem, steps)
+            run = _in_vector_env(on_states, problem, max_age, links, seed)
+            ages, costs, settled = _sample(run, links, steps, problem)
+    except NotMarkov as error:
+        if max_age is not None:
+            raise ValueError(f"max_age needs a function of the state, but {error}") from error
+        links = 1 if subject.asker else LINKS
+        with seeded_draws(seed):
+            run = partial(_in_loop, subject.loop(links, seed), subject)
+            ages, costs, settled = _sample(run, links, steps, problem)
+
+    age_interval = mean_interval(ages.mean(axis=1), confidence)
+    cost_interval = mean_interval(costs, confidence)
+    if starves or not settled:
+        cause = "starves a source" if starves else "lets an age grow for as long as it was run"
+        warnings.warn(
+            f"the policy {cause}, so these averages do not settle and their intervals have no "
+            "upper end; see `evaluate`, or give max_age or more steps",
+            stacklevel=2,
+        )
+        age_interval, cost_interval = (age_interval[0], math.inf), (cost_interval[0], math.inf)
+    by_source = tuple(ages.mean(axis=0).tolist())
     return Simulation(
-        age, (age - age_margin, age + age_margin), cost, (cost - cost_margin, cost + cost_margin)
+        float(ages.mean()), age_interval, float(costs.mean()), cost_interval, by_source
     )
+
+
+def _starves(policy: Policy, problem: Problem) -> bool:
+    try:
+        small = len(problem.layout.sizes) <= MAX_PROBED_SOURCES
+        return small and starving_state(policy, problem) is not None
+    except ValueError:  # too large, or it has no answer at ages that a run does not reach
+        return False
+
+
+def _link_count(problem: Problem, steps: int) -> int:
+    """As many as can each run far longer than their warm-up."""
+    most = max(256, min(steps // 25_000, 4096))
+    fewest = LINKS if len(problem.layout.sizes) <= MAX_PROBED_SOURCES else 8
+    return int(np.clip(steps // (20 * max(problem.old_ages)), fewest, most))
+
+
+def _in_vector_env(policy: Policy, problem: Problem, max_age: Any, links: int, seed: int) -> Run:
+    envs = gym.make_vec(problem.env_id, links, max_episode_steps=-1, **problem.keywords)
+    states, _ = envs.reset(seed=seed)
+    chances = finishing_past(policy, problem.layout, max_age)
+    plain = max_age is None and not isinstance(policy, StochasticPolicy)
+    random = np.random.default_rng([seed, 1])
+
+    def run(slots: int) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal states
+        ages, costs = np.zeros(problem.layout.ages(states).shape, np.int64), np.zeros(links)
+        for _ in range(slots):
+            ages += problem.layout.ages(states)
+            actions = policy(states) if plain else draw(chances(states), random)
+            states, rewards, *_ = envs.step(actions)
+            costs -= rewards
+        return ages, costs
+
+    return run
+
+
+def _in_loop(loop: Any, subject: Subject, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    layout = subject.problem.layout
+    ages, costs = np.zeros(layout.ages(loop.states).shape, np.int64), np.zeros(len(loop.states))
+    for first in range(0, slots, 1000):
+        path = loop.run(min(slots - first, 1000))
+        ages += layout.ages(path.states).sum(axis=0)
+        costs += path.costs.sum(axis=0)
+    return ages, costs
+
+
+def _sample(
+    run: Run, links: int, steps: int, problem: Problem
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Nearly independent means of the ages and the cost, and whether the ages came to rest."""
+    window = max(steps // max(links, LINKS), 1)
+    longest = max(window, 20 * max(problem.old_ages))
+    elapsed, stretch, age = 0, max(problem.old_ages) // 2 + 1, math.inf
+    while elapsed < min(WARM_UP_AGES * age, longest):
+        age = run(stretch)[0].mean(axis=0).max() / stretch
+        elapsed, stretch = elapsed + stretch, max(stretch, elapsed // 2)
+    if links == 1:  # one long run, in batches
+        ages, costs = map(np.concatenate, zip(*(run(window) for _ in range(LINKS)), strict=True))
+    else:
+        ages, costs = _staggered(run, links, window, int(min(4 * age, window)))
+    elapsed += window * (LINKS if links == 1 else 1)
+    settled = run(1)[0].max() < elapsed / 2
+    return ages / window, costs / window, bool(settled)
+
+
+def _staggered(run: Run, links: int, window: int, spread: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each link's totals over a window. The windows begin at different slots, since links that
+    keep in step would all be cut off at the same point of their cycle."""
+    begins = np.random.default_rng(0).integers(spread + 1, size=links)
+    marks = np.unique([0, *begins, *(begins + window)])
+    ages, costs = run(0)
+    for begin, end in zip(marks, marks[1:], strict=False):
+        counted = (begins <= begin) & (end <= begins + window)
+        more_ages, more_costs = run(int(end - begin))
+        ages += more_ages * counted[:, None]
+        costs += more_costs * counted
+    return ages, costs

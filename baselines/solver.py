@@ -1,19 +1,23 @@
 """The optimum of the uncapped problem."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from aoi_gym._jit import compiled
-from aoi_gym.adapters import problem
-from aoi_gym.baselines._lattice.long_run import long_run
+from aoi_gym.adapters import problem_of
+from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._lattice.advantage import Advantages
 from aoi_gym.baselines._lattice.policy_iteration import optimise
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.model import Model
 from aoi_gym.policies import ThresholdPolicy
+from aoi_gym.problems import as_problem
+from aoi_gym.problems.base import Problem
 
 
 @dataclass(frozen=True)
@@ -33,37 +37,66 @@ class Solution:
     upper_bound: float
     policy: ThresholdPolicy = field(repr=False)
     max_age: int
+    _advantages: Callable[[np.ndarray], np.ndarray] | None = field(
+        default=None, repr=False, compare=False
+    )
 
     @cached_property
     def average_age(self) -> float:
         if self.model.pricing == Model().pricing:  # the cost is the age
             return self.average_cost
-        return long_run(self.policy, self.model).average_age
+        return follow(self.policy, as_problem(self.model)).average_age
 
     @property
     def thresholds(self) -> Thresholds:
         return Thresholds(self.policy, self.model.k, self.max_age, self.model.bursty)
 
+    def advantage(self, states: Any) -> np.ndarray:
+        """Q* − V*, as (..., actions): what each action costs in all, over the best one."""
+        if self._advantages is None:
+            raise ValueError(f"the optimum of {self.model} is always late, so it has no advantages")
+        states = as_problem(self.model).layout.checked(states)
+        losses = self._advantages(states.reshape(-1, states.shape[-1]))
+        losses[losses < 1e-10 * self.average_cost] = 0.0  # only rounding
+        return losses.reshape(*states.shape[:-1], losses.shape[-1])
+
 
 def solve(env: Any = None, **keywords: Any) -> Solution:
     """Solve the problem of an env, a `Model`, or the keywords that `gym.make` takes."""
-    model = problem(env, keywords)
+    return _solve_link(problem_of(env, keywords).model)
+
+
+@lru_cache(maxsize=4)
+def optimum(problem: Problem) -> Solution:
+    """`solve`, remembered for the several things that a run needs of it."""
+    return solve(problem)
+
+
+def _solve_link(model: Model) -> Solution:
     if model.deadline and model.deadline < model.k:  # even a fresh update is late
         return _always_late(model)
-    optimum = optimise(model)
-    gain, lower, upper = optimum.values.gain, optimum.lower, optimum.upper
+    found = optimise(model)
+    gain, lower, upper = found.values.gain, found.lower, found.upper
     if model.deadline and gain >= 1 and model.energy_price:  # no update is worth its energy
         return _always_late(model, min(lower, 1.0))
     if upper - lower > 1e-7 * gain + 1e-11:
         warnings.warn(
             f"rounding leaves the bounds for {model} at {lower!r} and {upper!r}",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    policy = _policy(optimum.rule, model)
+    policy = _policy(found.rule, model)
     # On a Markov channel, the lattice's edge also bends the thresholds of the ages just before it.
     max_age = (len(policy.tau) - 1) * (3 if model.bursty else 4) // 4
-    return Solution(model, max(gain, lower), lower, max(upper, lower), policy, max_age)
+    return Solution(
+        model,
+        max(gain, lower),
+        lower,
+        max(upper, lower),
+        policy,
+        max_age,
+        Advantages(model, found.values),
+    )
 
 
 def _policy(rule: np.ndarray, model: Model) -> ThresholdPolicy:

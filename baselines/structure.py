@@ -4,17 +4,21 @@ Each theorem says that preempting in one state implies preempting in another, or
 continuing. Each lemma says that one state's value is at most another's.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.adapters import policy_and_problem, problem
-from aoi_gym.baselines._lattice.long_run import long_run, occupancy
+from aoi_gym.adapters import adapt, problem_of
+from aoi_gym.asking import NoAnswer, leaving_no_keys
+from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.value_iteration import CappedSolution
+from aoi_gym.policies import Policy, StochasticPolicy
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.link import Link
 from aoi_gym.state_space import StateSpace
 
 # If the policy takes this action in (δ, d, l), it takes the same one this step away.
@@ -62,14 +66,41 @@ class StructureReport:
 
 
 def check_structure(
-    policy: Any, env: Any = None, *, max_age: int | None = None, **keywords: Any
+    policy: Any,
+    env: Any = None,
+    *,
+    max_age: int | None = None,
+    deterministic: bool = True,
+    **keywords: Any,
 ) -> StructureReport:
     """Check Corollaries 1 and 2 and Theorems 1 to 4. Takes what `evaluate` takes.
 
     `max_age` defaults to a table's last age, or else to one that is rarely passed. The results
     are proved for the paper's model only; on a variant, an optimal policy may fail them.
     """
-    policy, model = policy_and_problem(policy, env, keywords)
+    with leaving_no_keys(policy):
+        subject = adapt(policy, env, keywords, deterministic, max_age)
+        on_states = subject.on_states(max_age)
+        try:
+            return check_run(on_states, subject.problem, max_age)
+        except NoAnswer:  # a table ends at `max_age`, so its time is counted with the rule past it
+            run = follow(on_states, subject.problem, max_age)
+            return check_run(on_states, subject.problem, max_age, run)
+
+
+def check_run(
+    policy: Policy, problem: Problem, max_age: int | None, run: LongRun | None = None
+) -> StructureReport:
+    if not isinstance(problem, Link):
+        raise ValueError(
+            f"check_structure is for the paper's single link, and does not apply to {problem}"
+        )
+    if isinstance(policy, StochasticPolicy):
+        raise ValueError(
+            "check_structure needs one action a state, and this policy is random; check its "
+            "greedy form"
+        )
+    model = problem.model
     if max_age is None:
         max_age = getattr(policy, "max_age", None) or Service(model).quantile(1e-6) + 2 * model.k
     space = StateSpace(model.k, max_age, model.bursty)
@@ -86,10 +117,11 @@ def check_structure(
 
     shares: np.ndarray | None = np.zeros(len(states))
     if any(map(len, failures.values())):
-        run, shares = long_run(policy, model), None
-        if math.isfinite(run.average_age):
-            grid = occupancy(policy, model, max(run.reach, max_age))
-            shares = grid[d, states[:, 3] if model.bursty else 0, l, states[:, 0] - d - model.k]
+        run, shares = run or follow(policy, problem), None
+        if run.visits is not None:
+            visited, time = run.visits()
+            young = visited[:, 0] <= space.max_age
+            shares = np.bincount(space.index(visited[young]), time[young], space.size)
     checks = {
         name: Check(states[rows], None if shares is None else float(shares[rows].sum()))
         for name, rows in failures.items()
@@ -113,7 +145,7 @@ def check_values(
     elif k is None or max_age is None:
         raise TypeError("check_values needs k and max_age for a value function")
     else:
-        model = problem(None, {"k": k})
+        model = problem_of(None, {"k": k}).model
     space = StateSpace(model.k, max_age, model.bursty)
     states = space.states
     value = np.asarray(values(states), float)

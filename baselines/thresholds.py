@@ -8,7 +8,15 @@ import numpy as np
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text, write_files
-from aoi_gym.policies import Policy, ThresholdPolicy, batched, check_fit
+from aoi_gym.policies import (
+    KnownPolicy,
+    Policy,
+    StochasticPolicy,
+    ThresholdPolicy,
+    batched,
+    fitted,
+    link_layout,
+)
 
 FORMAT_VERSION = 1
 
@@ -20,7 +28,10 @@ class Thresholds:
     """
 
     def __init__(self, policy: Policy, k: int, max_age: int, bursty: bool = False) -> None:
-        check_fit(policy, k, bursty)
+        if isinstance(policy, StochasticPolicy):
+            raise TypeError("a random policy has no thresholds")
+        if isinstance(policy, KnownPolicy):
+            policy = fitted(policy, link_layout(k, bursty))
         self._policy, self._bursty = batched(policy), bursty
         self.k = whole_number("k", k, 1)
         self.max_age = whole_number("max_age", max_age, k)

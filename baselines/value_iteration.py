@@ -15,7 +15,6 @@ from aoi_gym._checks import number_in, whole_number
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.baselines.capped import CappedModel
 from aoi_gym.policies import TablePolicy
-from aoi_gym.problems import as_problem
 
 STEP = 0.9  # a step short of 1 lets a periodic chain, as at p = 1, converge
 
@@ -38,7 +37,7 @@ class CappedSolution:
 
     def value(self, states: Any) -> Any:
         """V of one state or of many."""
-        return self.values[self.mdp.index(as_problem(self.mdp.model).layout.checked(states))]
+        return self.values[self.mdp.index(states)]
 
 
 def relative_value_iteration(

@@ -77,7 +77,7 @@ def test_agents_learn_from_the_envs_answers_alone(agent):
 
     def make_vec(count):
         made = envs.make_vec(count)
-        made._task = misled
+        made._tally = misled._tally
         return made
 
     misled.make_vec = make_vec
@@ -98,21 +98,20 @@ def test_no_transition_spans_a_reset():
 
 def test_a_dqn_run_saves_an_ordinary_model(cli, tmp_path):
     result = cli(
-        "train --agent dqn --steps 40000 --k 3 --out run --set tensorboard_log=logs --json"
+        "train --agent dqn --steps 20000 --k 3 --p 0.7 --out run --set tensorboard_log=logs --json"
     )
-    assert list((tmp_path / "logs").glob("*/events.*"))
-    last_age = result["structure"]["max_age"]
-    assert evaluate(DQN.load("run/model.zip"), k=3, max_age=last_age).gap == pytest.approx(
-        result["gap"]
-    )
-    model = load_dqn("run/model.zip", k=3)
+    [events] = (tmp_path / "logs").glob("*/events.*")
+    assert b"train/loss" in events.read_bytes()
+    for model in (DQN.load("run/model.zip"), load_dqn("run/model.zip")):
+        assert evaluate(model, max_age=result["max_age"]).gap == pytest.approx(result["gap"])
     before = model.q_net.q_net[0].weight.clone()
     model.learn(2000, reset_num_timesteps=False)
     assert not before.equal(model.q_net.q_net[0].weight)
     with pytest.raises(ValueError, match="observes"):
-        evaluate(model, k=4)
+        evaluate(model, k=4, p=0.7)
 
 
+@pytest.mark.filterwarnings("ignore:this model learned from normalised")
 def test_sb3_models_are_scored_greedily_through_their_wrappers():
     env = ScaledFeatures(gym.make("RatelessAoI-v0", k=2), age_scale=9)
     normalised = VecNormalize(make_vec_env("RatelessAoI-v0", env_kwargs={"k": 2}))

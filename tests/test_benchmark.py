@@ -18,10 +18,11 @@ from aoi_gym.experiments.statistics import (
     steps_to_beat_restart,
     stratified_interval,
 )
-from aoi_gym.experiments.tables import Table
+from aoi_gym.experiments.tables import Table, latex_text
 
 OWN_AGENTS = """
-import os, pathlib, time
+import functools, os, pathlib, time
+import gymnasium as gym
 import numpy as np
 
 def rule(task):
@@ -47,6 +48,19 @@ def flaky(task):
 
 def starver(task):
     return lambda s: 0
+
+@functools.cache
+def cached_helper():
+    return 1
+
+def in_subprocesses(task):
+    cached_helper()
+    envs = gym.vector.AsyncVectorEnv([task.make_env] * 2, context=["fork", "spawn"][task.seed])
+    envs.reset(seed=0)
+    for _ in range(task.steps // 2):
+        envs.step(np.ones(2, int))
+    envs.close()
+    return rule(task)
 """
 SWEEP = shlex.split("benchmark --agents mine:held plug-in --k 2 --seeds 4 --steps 60")
 
@@ -133,6 +147,9 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
     assert (
         rows(tmp_path / "remote") == rows(tmp_path / "local") and len(rows(tmp_path / "local")) == 8
     )
+    odd = shlex.split("benchmark --agents mine:in_subprocesses --seeds 2 --steps 60 --out odd")
+    assert start("aoi_gym", *odd, "--scheduler", address).wait(120) == 0
+    assert [row["steps_taken"] for row in rows(tmp_path / "odd")] == ["60", "60"]
     assert [path.name for path in elsewhere.iterdir()] == ["where.json"]
 
 
@@ -148,13 +165,15 @@ def test_a_failing_run_spoils_no_other(start, tmp_path):
         "its process died with exit code 9",
     ]
     found = [
-        (row["agent"], row["seed"], row["average_age"] == "inf") for row in rows(tmp_path / "out")
+        (row["agent"], row["seed"], row["starves_without_max_age"] == "True")
+        for row in rows(tmp_path / "out")
     ]
     assert found[:3] == [
         ("mine:flaky", "2", False),
         ("mine:flaky", "3", False),
         ("mine:starver", "0", True),
     ]
+    assert "4 of 4 policies would starve" in (tmp_path / "out/summary.md").read_text()
     assert "Incomplete" in (tmp_path / "out/summary.md").read_text()
 
 
@@ -178,6 +197,7 @@ def test_an_agents_name_stays_text(start, tmp_path):
         r"=a\_b\textbar{}{[}red{]}\$x\textasciicircum{}\$\&"
         in (tmp_path / "out/summary.tex").read_text()
     )
+    assert latex_text("δ ≤ é 中") == "$\\delta$ $\\le$ \\'{e} {[}U+4E2D{]}\n"
     assert Table(["a"], [["x\ny"]]).markdown().count("\n") == 3
 
 
@@ -186,9 +206,20 @@ def test_the_interquartile_mean_and_its_interval():
     # Problems differ widely, but seeds do not, and only seeds are resampled.
     assert stratified_interval([[0.0] * 4, [1.0] * 4]) == [0.5, 0.5]
     assert stratified_interval([[0.3], [0.9]]) is None
-    samples = np.random.default_rng(0).normal(size=(100, 2, 15))
-    covered = [low <= 0 <= high for low, high in (stratified_interval(s.tolist()) for s in samples)]
-    assert 85 <= sum(covered) < 100
+
+
+@pytest.mark.parametrize("seeds, problems", [(3, 1), (5, 1), (10, 1), (3, 4), (5, 8)])
+@pytest.mark.parametrize("law", ["normal", "exponential", "uniform", "lognormal"])
+def test_the_interval_of_the_interquartile_mean_covers(law, seeds, problems):
+    random = np.random.default_rng(0)
+
+    def scores(*shape):
+        losses = getattr(random, law)(size=(*shape[:-1], problems, shape[-1]))
+        return 0.5 - 0.02 * losses * np.arange(1, problems + 1)[:, None]
+
+    truth = interquartile_mean(scores(10**5).ravel())
+    found = [stratified_interval(sample.tolist()) for sample in scores(600, seeds)]
+    assert np.mean([low <= truth <= high for low, high in found]) >= 0.93
 
 
 def test_beating_the_restart_rule_means_staying_ahead():

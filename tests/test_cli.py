@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -60,7 +61,7 @@ def test_ctrl_c_keeps_the_earlier_run(cli, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("aoi_gym.agents.task.Task._count", interrupt)
+    monkeypatch.setattr("aoi_gym.agents._counting.Tally.add", interrupt)
     assert "interrupted" in cli("train --agent plug-in --out run --overwrite", status=130)
     assert (tmp_path / "run/result.json").read_bytes() == before
 
@@ -153,3 +154,39 @@ def test_a_second_solve_compiles_nothing():
     )
     outputs = [subprocess.check_output([sys.executable, "-c", code]) for _ in range(2)]
     assert outputs[1].split()[-1] == b"0"
+
+
+def test_help_survives_a_legacy_code_page():
+    env = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    assert b"horizon" in subprocess.check_output([sys.executable, ROOT / "train.py", "-h"], env=env)
+
+
+OWN = """
+import numpy as np
+from stable_baselines3 import DQN
+from aoi_gym import StochasticPolicy
+
+def default_dqn(task):
+    return DQN("MlpPolicy", task.make_env(), seed=task.seed, device="cpu").learn(task.steps)
+
+def random(task):
+    return StochasticPolicy(lambda s: np.eye(2)[1 * (s[..., 2] == 0)] * 0.95 + 0.025)
+
+def stubborn(task):
+    return lambda s: (s[..., 2] == 0) | (s[..., 0] > 40)
+"""
+
+
+def test_every_agent_gets_the_same_rule_for_old_ages(cli, tmp_path):
+    (tmp_path / "same_rule.py").write_text(OWN)
+    agents = "sb3-dqn same_rule:default_dqn same_rule:random same_rule:stubborn"
+    ours, theirs, random, stubborn = cli(f"train --agent {agents} --steps 400 --out a --json")[
+        "runs"
+    ]
+    assert ours["max_age"] == theirs["max_age"] and ours["gap"] == theirs["gap"] != "inf"
+    assert random["average_age"] == pytest.approx(14.81157494, abs=1e-4)
+    assert (random["starves_without_max_age"], stubborn["starves_without_max_age"]) == (False, True)
+    [folder] = tmp_path.glob("a/same-rule-random*")
+    assert cli(["evaluate", folder, "--json"])["gap"] == random["gap"]
+    text = cli("train --agent same_rule:stubborn --max-age 40 --out b")
+    assert "would starve" in text and "14.000" in text

@@ -120,7 +120,8 @@ STARVERS = {
 
 @pytest.mark.parametrize("name", STARVERS)
 def test_a_callable_that_starves_gets_infinity(name):
-    result = evaluate(STARVERS[name])
+    with pytest.warns(UserWarning, match="starves the monitor.*max_age"):
+        result = evaluate(STARVERS[name])
     assert (result.average_age, result.gap, result.score) == (math.inf, math.inf, -math.inf)
     assert (result.quantile(0.1), result.exceedance(10**6)) == (math.inf, 1)
 
@@ -143,6 +144,7 @@ def test_a_long_wait_is_not_starvation():
     assert result.average_age == pytest.approx((5 + 704) / 2)
 
 
+@pytest.mark.filterwarnings("ignore:the policy starves")
 def test_a_starving_policy_has_a_finite_deadline_cost():
     for name, cost in [("always idles", 1), ("always preempts", 1.25)]:
         assert evaluate(STARVERS[name], deadline=20, energy_price=0.25).average_cost == cost

@@ -89,7 +89,7 @@ def with_a_false_size():
         (lambda: pickle.dumps({}), "not a policy"),
         (with_a_false_size, "damaged"),
         (lambda: archive(aoi_gym_policy_format=None), "not an aoi-gym policy"),
-        (lambda: archive(aoi_gym_policy_format=2), "newer.*upgrade"),
+        (lambda: archive(aoi_gym_policy_format=3), "newer.*upgrade"),
         (lambda: archive(actions=np.array([{}])), "allow_pickle"),
         (lambda: archive(actions=np.zeros(3)), "shape"),
         (lambda: archive(max_age=10**6), "limit"),
@@ -139,3 +139,29 @@ def test_a_full_disk_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch):
         "train --agent plug-in --steps 200 --out run --overwrite", status=2
     )
     assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
+
+
+@pytest.mark.parametrize("locked", ["policy.npz", "learning_curve.csv", "result.json"])
+def test_a_rename_that_fails_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch, locked):
+    cli("train --agent plug-in --steps 100 --k 2 --out run")
+    before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+    replace = Path.replace
+
+    def unless_locked(source, target):
+        if target.name == locked:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", unless_locked)
+    assert "denied" in cli(
+        "train --agent plug-in --steps 100 --k 3 --out run --overwrite", status=2
+    )
+    assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
+
+
+def test_files_of_two_runs_are_not_taken_for_one(cli, tmp_path):
+    for seed in (0, 1):
+        cli(f"train --agent q-learning --steps 9000 --k 2 --seed {seed} --out {seed}")
+    shutil.copy(tmp_path / "1/policy.npz", tmp_path / "0")
+    with pytest.raises(ValueError, match="different runs"):
+        Run.load(tmp_path / "0")

@@ -74,6 +74,7 @@ def test_bounds_close_at_the_extremes(k, p):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.filterwarnings("ignore:the policy starves")
 def test_solve_agrees_with_value_iteration(seed):
     problem = oracle.random_problem(np.random.default_rng(seed))
     best, reference = solve(**problem), relative_value_iteration(cap=110, **problem)
@@ -208,6 +209,35 @@ def test_storm_reads_the_prism_file(seed, tmp_path):
     mdp.save_prism(tmp_path / "model.prism")
     program = stormpy.parse_prism_program(str(tmp_path / "model.prism"))
     [formula] = stormpy.parse_properties("Rmin=? [LRA]", program)
+    assert "[keep] d > 0 & l < k & l <= d & d <= cap - k" in (tmp_path / "model.prism").read_text()
     model = stormpy.build_model(program, [formula])
     found = stormpy.model_checking(model, formula).get_value(model.initial_states[0])
     assert found == pytest.approx(relative_value_iteration(mdp).average_cost, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "keywords, optimum",
+    [
+        ({"k": 2, "p": 0.9, "age_exponent": 8}, 31886.6216),
+        (
+            {
+                "k": 4,
+                "p_after_success": 0.05,
+                "p_after_erasure": 1,
+                "field_size": 2,
+                "age_exponent": 4,
+            },
+            96494.3721,
+        ),
+    ],
+)
+def test_very_steep_costs_keep_their_digits(keywords, optimum):
+    best = solve(**keywords)
+    assert best.average_cost == pytest.approx(optimum, abs=1e-4)
+    assert best.upper_bound <= best.lower_bound * (1 + 1e-9)
+    assert evaluate(best.policy).average_cost == pytest.approx(best.average_cost, rel=1e-10)
+
+
+def test_the_capped_model_refuses_a_state_that_cannot_be():
+    with pytest.raises(ValueError, match=r"invalid state \(10, 5, 5\)"):
+        CappedModel(cap=30).index((10, 5, 5))

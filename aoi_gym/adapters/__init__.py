@@ -1,121 +1,164 @@
-"""From what users hold (envs, wrappers, SB3 models) to a `Model` and a policy on raw states."""
+"""From what users hold (envs, wrappers, models, arrays) to a problem and a policy."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from reprlib import repr as short
+from typing import Any, Protocol, runtime_checkable
 
-import gymnasium as gym
 import numpy as np
 
-from aoi_gym import wrappers
+from aoi_gym.adapters import containers, models
+from aoi_gym.adapters.stacks import Stack, read_env
+from aoi_gym.adapters.subject import Subject
+from aoi_gym.asking import Asker
 from aoi_gym.model import Model
-from aoi_gym.policies import Policy, StoredPolicy, batched, check_fit
-from aoi_gym.problems import configure
-
-Transform = Callable[[np.ndarray], np.ndarray]
-
-# Wrappers that change neither what a policy sees nor what its action does.
-_TRANSPARENT = {
-    *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "RecordEpisodeStatistics"),
-    *("RecordVideo", "RenderCollection", "HumanRendering", "DictInfoToList", "NormalizeReward"),
-    *("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder", "DummyVecEnv", "SB3VecEnv"),
-    *("SyncVectorEnv", "_Counted", "_VectorCounted"),
-}
-_WITH_MEMORY = {"TimeAwareObservation", "DelayObservation", "StickyAction"}
+from aoi_gym.policies import KnownPolicy, StochasticPolicy, TablePolicy, fitted
+from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, configure
+from aoi_gym.problems.base import Problem, describe
+from aoi_gym.problems.numbering import Numbering
 
 
-def problem(env: Any, keywords: dict[str, Any]) -> Model:
+@runtime_checkable
+class Numbered(Protocol):
+    """A problem with numbered states, such as `CappedModel`."""
+
+    model: Any
+    numbering: Numbering
+
+
+def problem_of(env: Any, keywords: dict[str, Any]) -> Problem:
     """The problem that an env, a `Model` or keywords describe."""
-    if keywords.get("trace") is not None:
-        raise ValueError("nothing is exact on a trace; use `replay` or `aoi-gym trace`")
+    return _exact(_given(env, keywords) or _described(keywords))
+
+
+def adapt(
+    policy: Any,
+    env: Any,
+    keywords: dict[str, Any],
+    deterministic: bool = True,
+    max_age: Any = None,
+    on_trace: bool = False,
+) -> Subject:
+    """A policy of any kind, on the problem of an env or of keywords, or else on its own."""
+    given = _given(env, keywords)
+    own = models.own_stack(policy) if models.is_model(policy) else None
+    made_for = own or _made_for(policy)
+    if given:
+        problem = _exact(given)
+    elif made_for and not keywords:
+        problem = _exact(made_for)
+    else:
+        described = _described(keywords)
+        problem = described.problem if on_trace else _exact(described)
+        if made_for:
+            warn_of_dropped(made_for, problem, keywords)
+        elif models.is_model(policy) and not keywords:
+            warnings.warn(
+                f"the model does not know the problem that it was trained on, so {problem} is "
+                "assumed; pass its env or keywords",
+                stacklevel=3,
+            )
+
+    if isinstance(env, Numbered) and isinstance(policy, np.ndarray | list | tuple):
+        policy = _toolbox_policy(np.asarray(policy), env.numbering)
+    if isinstance(policy, KnownPolicy):
+        known = fitted(policy, problem.layout)
+        random = isinstance(known, StochasticPolicy)
+        answer = known.probabilities if isinstance(known, StochasticPolicy) else known
+        return Subject(Stack(problem), answer, random, known=known)
+    if models.is_model(policy):
+        real_env = None if isinstance(env, Model | Problem | Numbered) else given
+        return _model(policy, models.inputs_of(policy, problem, own, real_env), deterministic)
+    return _other(policy, given or Stack(problem), deterministic, max_age)
+
+
+def warn_of_dropped(made_for: Stack, problem: Problem, keywords: dict[str, Any]) -> None:
+    """Keywords describe a whole problem, so what they leave out is not the policy's own."""
+    now = problem.keywords
+    new_channel = made_for.trace is not None or keywords.keys() & {*CHANNEL_KEYWORDS, "trace"}
+    dropped = {
+        name: value
+        for name, value in made_for.problem.keywords.items()
+        if name not in keywords and now.get(name) != value
+        if not (new_channel and name in CHANNEL_KEYWORDS)
+    }
+    if dropped:
+        warnings.warn(
+            f"the policy was made for {describe(dropped)}, which the keywords leave out, so it is "
+            "scored without that; name each to keep it",
+            stacklevel=4,
+        )
+
+
+def _given(env: Any, keywords: dict[str, Any]) -> Stack | None:
     if env is None:
-        return configure(**keywords)[0].model
+        return None
     if keywords:
         raise TypeError(f"give an env or keywords, not both; got an env and {keywords}")
-    if isinstance(env, Model):
-        return env
-    *_, core = _layers(env)
-    if not hasattr(core, "problem"):
-        raise TypeError(f"expected a RatelessAoI env, or keywords such as k=5, p=0.5; got {env!r}")
-    return core.problem.model if core.trace is None else problem(None, {"trace": core.trace})
+    if isinstance(env, Model | Problem):
+        return Stack(as_problem(env))
+    return Stack(as_problem(env.model)) if isinstance(env, Numbered) else read_env(env)
 
 
-def policy_and_problem(policy: Any, env: Any, keywords: dict[str, Any]) -> tuple[Policy, Model]:
-    """Return a batched policy on raw states, and the problem to judge it on.
-
-    With neither env nor keywords, that is the problem the policy was made for, if it knows.
-    """
-    network = hasattr(policy, "predict") and hasattr(policy, "observation_space")
-    own_env = getattr(policy, "env", None) if network else None
-    if env is None and not keywords:
-        env = policy.model if isinstance(policy, StoredPolicy) else own_env
-    model = problem(env, keywords)
-    if isinstance(policy, StoredPolicy):
-        check_fit(policy, model.k, model.bursty)
-        return policy, model
-    if isinstance(env, Model):
-        env = None
-    if not network:
-        return _through(env, batched(policy)), model
-
-    # A network sees what it was trained on: the env given if that fits, or else its own.
-    plain = gym.make("RatelessAoI-v0", **model.keywords)
-    candidates = [env, own_env, plain]
-    if hasattr(policy, "aoi_gym_age_scale"):  # our DQN, whose model remembers its features
-        candidates = [wrappers.ScaledFeatures(plain, policy.aoi_gym_age_scale)]
-    elif own_env is not None and env is not None and _is_bare(env):
-        candidates.remove(env)
-    for candidate in filter(None, candidates):
-        space = getattr(candidate, "single_observation_space", candidate.observation_space)
-        *_, core = _layers(candidate)
-        if space == policy.observation_space and core.layout.start == model.start:
-            return _through(candidate, lambda x: policy.predict(x, deterministic=True)[0]), model
-    raise ValueError(
-        f"the model observes {policy.observation_space}, which the problem {model} does not give; "
-        "pass the env with the wrappers that it was trained with"
-    )
+def _described(keywords: dict[str, Any]) -> Stack:
+    problem, trace = configure(**keywords)
+    return Stack(problem, trace=trace)
 
 
-def _layers(env: Any) -> Iterator[Any]:
-    """Each wrapper from the outside in, and last the env itself."""
-    while env is not None:
-        yield env
-        fields = getattr(env, "__dict__", {})
-        inner = [fields[name] for name in ("env", "venv", "gym_envs") if name in fields]
-        env = next(iter(inner or fields.get("envs", [])), None)
+def _exact(stack: Stack) -> Problem:
+    if stack.trace is not None:
+        raise ValueError("nothing is exact on a trace; use `replay` or `aoi-gym trace`")
+    if stack.mixed:
+        raise ValueError("the envs have different problems; pass one of them, or its keywords")
+    return stack.problem
 
 
-def _is_transparent(layer: Any) -> bool:
-    reward_only = isinstance(layer, gym.RewardWrapper | gym.vector.VectorRewardWrapper)
-    return reward_only or type(layer).__name__ in _TRANSPARENT
+def _made_for(policy: Any) -> Stack | None:
+    if models.is_model(policy):
+        keywords = getattr(policy, models.PROBLEM, None)
+        return Stack(configure(**keywords)[0]) if keywords else None
+    model = getattr(policy, "model", None) if isinstance(policy, KnownPolicy) else None
+    return Stack(as_problem(model)) if model else None
 
 
-def _is_bare(env: Any) -> bool:
-    return all(map(_is_transparent, list(_layers(env))[:-1]))
+def _toolbox_policy(actions: np.ndarray, numbering: Numbering) -> TablePolicy:
+    if actions.ndim != 1:
+        raise ValueError(
+            "with a CappedModel, give one action for each of its states. Of action values, take "
+            "argmin(axis=1) if they are costs, and argmax(axis=1) if they are rewards"
+        )
+    return TablePolicy.over(numbering, actions)
 
 
-def _through(env: Any, act: Transform) -> Transform:
-    """Put the env's observation wrappers before `act`, and its action wrappers after."""
-    for layer in list(_layers(env))[:-1]:
-        if not _is_transparent(layer):
-            act = _wrapped(layer, act)
-    return act
+def _model(model: Any, stack: Stack, deterministic: bool) -> Subject:
+    def greedy(observations: np.ndarray) -> np.ndarray:
+        return models.predict(model, observations, deterministic=True)[0]
+
+    if models.is_recurrent(model):
+        return Subject(stack, greedy, recurrent=(model, deterministic))
+    if deterministic:
+        return Subject(stack, greedy)
+    return Subject(stack, partial(models.action_chances, model), random=True)
 
 
-def _wrapped(layer: Any, act: Transform) -> Transform:
-    name = type(layer).__name__
-    if isinstance(layer, wrappers.ScaledFeatures | wrappers.DiscreteObservation):
-        return lambda states: act(layer.observation(states))
-    if isinstance(layer, wrappers.VectorScaledFeatures | wrappers.VectorDiscreteObservation):
-        return lambda states: act(layer.observations(states))
-    if name == "VecNormalize":
-        return lambda states: act(layer.normalize_obs(states))
-    if name == "NormalizeObservation" and layer.update_running_mean:
-        raise ValueError("freeze NormalizeObservation first: set its update_running_mean to False")
-    if isinstance(layer, gym.ObservationWrapper) and name not in _WITH_MEMORY:
-        return lambda states: act(np.array([layer.observation(row) for row in states]))
-    if isinstance(layer, gym.ActionWrapper) and name not in _WITH_MEMORY:
-        return lambda states: np.array([layer.action(action) for action in act(states)])
-    raise ValueError(
-        f"cannot score exactly through the wrapper {name}: it may make actions depend on more "
-        "than the state. If it does not, pass the env without it"
-    )
+def _other(policy: Any, stack: Stack, deterministic: bool, max_age: Any) -> Subject:
+    if isinstance(policy, StochasticPolicy):
+        asker = Asker(policy.probabilities, vectors=True)
+        return Subject(stack, asker, random=True, asker=asker)
+    if not deterministic:
+        raise ValueError(
+            "deterministic=False is for SB3 models; wrap any other's chances in `StochasticPolicy`"
+        )
+    if isinstance(policy, Mapping):
+        containers.check_keys(policy, stack)
+        return Subject(stack, containers.from_mapping(policy), has_gaps=True)
+    if not callable(policy) and np.ndim(policy):
+        return Subject(stack, containers.from_array(np.asarray(policy), stack, max_age))
+    if not callable(policy):
+        raise TypeError(
+            "a policy must be a callable, an SB3 model, a torch module, a dict or an array; "
+            f"got {short(policy)}"
+        )
+    asker = Asker(containers.from_module(policy) if containers.is_module(policy) else policy)
+    return Subject(stack, asker, asker=asker)

@@ -2,7 +2,9 @@
 
 import contextlib
 import importlib
+import io
 import sys
+import warnings
 from collections.abc import Sequence
 
 from aoi_gym._files import json_text
@@ -14,9 +16,14 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0, or 1 if a run failed, 2 for bad input, and 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no δ
+            stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     try:
-        with contextlib.redirect_stdout(sys.stderr):  # whatever a library or an agent prints
+        # Whatever a library or an agent prints stays out of the command's own output.
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             output = importlib.import_module(f"{__name__}.{args.command}").run(args)
     except (ValueError, TypeError, OSError, MemoryError) as error:
         print(f"aoi-gym {args.command}: error: {_cause(error)}", file=sys.stderr)
@@ -32,6 +39,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             show(output.parts)
     return output.status
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _cause(error: Exception) -> str:

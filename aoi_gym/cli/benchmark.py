@@ -6,11 +6,10 @@ from pathlib import Path
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import write_files
-from aoi_gym.baselines.evaluation import yardsticks
 from aoi_gym.cli.output import Output, progress_bars
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import plans_for
-from aoi_gym.experiments import reports, workers
+from aoi_gym.experiments import cluster, reports, workers
 from aoi_gym.experiments.sweeps import SweepFolder
 
 MAX_SEEDS = 10_000
@@ -23,8 +22,8 @@ def run(args: argparse.Namespace) -> Output:
     seeds = [args.first_seed + i for i in range(whole_number("--seeds", args.seeds, 1, MAX_SEEDS))]
     jobs = workers.local_cores() if args.jobs is None else whole_number("--jobs", args.jobs, 1)
     plans = plans_for(args, problems, seeds)
-    for model in {plan.model for plan in plans}:
-        yardsticks(model)  # refuses a problem that is too large
+    for plan in {plan.problem: plan for plan in plans}.values():
+        plan.judge()  # refuses a problem that is too large
     folder = SweepFolder(args.out or Path("runs", "benchmark"), plans)
     missing = folder.missing(plans)
     print(
@@ -39,7 +38,7 @@ def run(args: argparse.Namespace) -> Output:
         bar = bars.add_task("runs", total=len(plans), completed=len(plans) - len(missing))
         remote = args.scheduler and missing
         for plan, outcome in (
-            workers.run_on_dask(missing, args.scheduler)
+            cluster.run_on_dask(missing, args.scheduler)
             if remote
             else workers.run_locally(missing, jobs)
         ):
@@ -60,6 +59,7 @@ def run(args: argparse.Namespace) -> Output:
     parts = [
         reports.summary_table(results),
         "IQM: interquartile mean. score: 1 is optimal, and 0 is the restart rule.",
+        *reports.remarks(results),
         *(f"FAILED {name}: {cause}" for name, cause in failures.items()),
         f"Results, summaries and plots are in {folder.path}",
     ]

@@ -26,10 +26,11 @@ def run(args: argparse.Namespace) -> Output:
     else:
         policy = load_policy(path / "policy.npz" if path.is_dir() else path)
         model = _problem(policy, given)
-    result = evaluate(policy, model)
+    result = evaluate(policy, model, max_age=args.max_age)
     quantiles = {str(q): result.quantile(q) for q in QUANTILES}
     document = {"k": model.k, "p": model.p, "problem": model.keywords, **result.to_dict()}
     document["age_quantiles"] = quantiles
+    document |= {"starves_from": result.starves_from, "explanation": result.explanation}
     rows = [
         ["average age", number(result.average_age, 10)],
         ["average cost", number(result.average_cost, 10)],
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> Output:
     ]
     parts: list[Any] = [str(model), Table(["quantity", "exact value"], rows)]
     if args.structure:
-        report = check_structure(policy, model)
+        report = check_structure(policy, model, max_age=args.max_age)
         document["structure"] = report.to_dict()
         rows = [
             [
@@ -61,7 +62,9 @@ def run(args: argparse.Namespace) -> Output:
     if args.gap_map:
         from aoi_gym.experiments import plots
 
-        picture = plots.image(plots.gap_map(policy, model), args.gap_map.suffix[1:].lower())
+        picture = plots.image(
+            plots.gap_map(policy, model, args.max_age), args.gap_map.suffix[1:].lower()
+        )
         write_files(args.gap_map.parent, {args.gap_map.name: picture})
     return Output(document, parts)
 

@@ -78,6 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--gap-map", type=Path, metavar="FILE", help="draw where it loses, as .png or .pdf"
     )
+    _add_max_age(evaluate, "default: none")
     _add_problem(evaluate)
 
     benchmark = command(
@@ -161,7 +162,16 @@ def _add_training(parser: argparse.ArgumentParser, flag: str, default_folder: st
         metavar="[AGENT.]NAME=VALUE",
         help="a hyperparameter listed below, or steps",
     )
+    _add_max_age(parser, "default: one that a good policy hardly ever reaches")
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: {default_folder}")
+
+
+def _add_max_age(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--max-age",
+        type=number,
+        help=f"past this age a policy just finishes its update ({default})",
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> Any:

@@ -21,7 +21,14 @@ def plans_for(
     for agent in agents:
         steps = settings[agent].pop("steps", args.steps)
         plans += [
-            plan(agent, seed=seed, steps=steps, settings=settings[agent], **problem)
+            plan(
+                agent,
+                seed=seed,
+                steps=steps,
+                settings=settings[agent],
+                max_age=args.max_age,
+                **problem,
+            )
             for problem in problems
             for seed in seeds
         ]

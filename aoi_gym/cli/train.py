@@ -10,12 +10,15 @@ from typing import Any
 from rich.progress import Progress, TaskID
 
 from aoi_gym._files import check_writable, write_files
-from aoi_gym.baselines import evaluate, replay, solve
-from aoi_gym.baselines.rules import RULES
+from aoi_gym.baselines import replay
+from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines.evaluation import scored
+from aoi_gym.baselines.rules import rules_of
+from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output, progress_bars
 from aoi_gym.cli.parser import problem_keywords, reading_keywords
 from aoi_gym.cli.planning import plans_for
-from aoi_gym.experiments import plots
+from aoi_gym.experiments import plots, reports
 from aoi_gym.experiments.judges import split_trace
 from aoi_gym.experiments.runs import Plan, Run, execute
 from aoi_gym.experiments.sweeps import file_name
@@ -67,7 +70,10 @@ def run(args: argparse.Namespace) -> Output:
         if args.trace
         else _exact_parts(plans[0], references, results)
     )
-    return Output(document, [*lines, *shown, f"Policies, results and plots are in {out}"])
+    return Output(
+        document,
+        [*lines, *shown, *reports.remarks(results), f"Policies, results and plots are in {out}"],
+    )
 
 
 def _show_steps(bars: Progress, bar: TaskID, steps: int) -> None:
@@ -88,9 +94,8 @@ def _check_free(folder: Path, overwrite: bool) -> None:
 
 
 def _store(folder: Path, files: dict[str, bytes | str]) -> None:
-    write_files(folder, files)
-    for name in set(RUN_FILES) - files.keys():  # left by the run that this one replaces
-        (folder / name).unlink(missing_ok=True)
+    """Also removes what is left of a run that this one replaces."""
+    write_files(folder, {**{name: None for name in RUN_FILES if name not in files}, **files})
 
 
 def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
@@ -99,16 +104,17 @@ def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
         figures["thresholds.png"] = plots.thresholds(runs)
         if len(runs) == 1:
             with contextlib.suppress(ValueError):  # too many states, or no gap to split
-                figures["gap_map.png"] = plots.gap_map(runs[0].policy, plan.model)
+                figures["gap_map.png"] = plots.gap_map(runs[0].policy, plan.problem.model)
     return {name: plots.image(figure) for name, figure in figures.items()}
 
 
 def _references(plan: Plan) -> dict[str, dict[str, Any]]:
+    problem, rules = plan.problem, rules_of(plan.problem)
     if plan.trace is None:
-        policies = {"optimal": solve(plan.model).policy} | RULES
-        return {name: evaluate(policy, plan.model).to_dict() for name, policy in policies.items()}
+        policies = {"optimal": optimum(problem).policy, **rules}
+        return {n: scored(follow(each, problem), problem).to_dict() for n, each in policies.items()}
     held_out = split_trace(plan.trace)[1]
-    replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in RULES.items()}
+    replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in rules.items()}
     return {
         n: {"average_age": r.average_age, "average_cost": r.average_cost}
         for n, r in replays.items()
@@ -143,10 +149,11 @@ def _exact_parts(
         "past table",
     ]
     return [
-        f"{plan.model}, seed {plan.seed}. Every figure is exact.",
+        f"{plan.problem}, seed {plan.seed}. Every figure is exact.",
         Table(header, rows, text_columns=2),
         "gap: cost / optimal - 1. score: 1 is optimal, and 0 is the restart rule.",
-        "past table: the share of slots past a table's last age, where it finishes its update.",
+        f"past table: the share of slots past a table's last age, {results[0]['max_age']} at most, "
+        "where it finishes its update.",
     ]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from aoi_gym.problems import configure
+from aoi_gym.problems.base import Problem
 from aoi_gym.problems.layout import one_or_all
 from aoi_gym.views import DiscreteView, ScaledView, View
 
@@ -14,10 +15,13 @@ class ProblemEnv:
     """An env over one problem. The adapters know our envs by this type."""
 
     def _configure(
-        self, observation: str = "state", **keywords: Any
+        self, observation: str = "state", family: str = Problem.env_id, **keywords: Any
     ) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
         """Set up the problem, and return the spaces of one link's observations and actions."""
-        views = {"scaled": (ScaledView, "age_scale"), "discrete": (DiscreteView, "max_age")}
+        views: dict[str, Any] = {
+            "scaled": (ScaledView, "age_scale"),
+            "discrete": (DiscreteView, "max_age"),
+        }
         if observation not in ("state", *views):
             raise ValueError(f"observation must be state, scaled or discrete, got {observation!r}")
         kind, setting = views.get(observation, (None, ""))
@@ -25,7 +29,7 @@ class ProblemEnv:
         for name, (_, other) in views.items():
             if other in keywords:
                 raise ValueError(f"{other} goes with the {name} observation, and so with its id")
-        self.problem, self.trace = configure(**keywords)
+        self.problem, self.trace = configure(family=family, **keywords)
         self.layout = self.problem.layout
         self.k = one_or_all(self.layout.sizes)
         self.view: View | None = kind(self.layout, value) if kind else None

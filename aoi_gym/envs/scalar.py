@@ -103,7 +103,8 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         before = self._state
         self._state, cost, info = self.problem.step(before, action, draw, clear)
         if self._renderer:
-            self._renderer.record(Slot(*before[:3], action, **info), self._state[:3])
+            age, d, l = before[:3]
+            self._renderer.record(Slot(age, d, l, action, **info), self._state[:3])
             if self.render_mode == "human":
                 self.render()
         state = np.array(self._state, np.int64)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.baselines import Solution, persistent, replay, restart, solve
-from aoi_gym.baselines._lattice.long_run import long_run
-from aoi_gym.baselines.replays import MIN_BLOCKS, block_interval, block_length
+from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
-from aoi_gym.policies import StoredPolicy, check_fit
+from aoi_gym.policies import StoredPolicy, fitted
+from aoi_gym.problems.link import Link
 
 MODELS = {"iid": "i.i.d.", "markov": "Markov"}
 CLOSE = 0.02  # a prediction this near is no misfit, however long the trace
@@ -26,8 +27,6 @@ class Study:
 
 
 def study(trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]) -> Study:
-    for policy in saved.values():
-        check_fit(policy, k, bursty=True)
     report: dict[str, Any] = {
         "k": k,
         "slots": len(trace),
@@ -97,11 +96,10 @@ def _compare(
 def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
     if policy is best.policy:
         return best.average_age
-    if policy.bursty and not best.model.bursty:  # it reads what this model lacks
-        return None
     try:
-        return long_run(policy, best.model).average_age
-    except ValueError:  # too large
+        link = Link(best.model)
+        return follow(fitted(policy, link.layout), link).average_age
+    except ValueError:  # it reads what this model lacks, or is too large
         return None
 
 

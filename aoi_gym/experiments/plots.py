@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.baselines import Thresholds, solve, split_gap
+from aoi_gym.baselines import Thresholds, split_gap
 from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.baselines.solver import optimum
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.statistics import Result, grouped, summarise
 from aoi_gym.model import Model
+from aoi_gym.policies import RandomTable, TablePolicy
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
@@ -81,8 +83,8 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
 
 def thresholds(runs: Sequence[Run]) -> Figure:
     """The age at which each policy of one problem drops an update, over the optimal one's."""
-    model = Model(**runs[0].result["problem"])
-    best = solve(model)
+    best = optimum(runs[0].problem)
+    model = best.model
     usual = max(Service(model).quantile(1e-3), min(best.max_age // 4, 3 * model.k))
     ages = range(model.k, min(usual, best.max_age) + 1)
     top = max(min(usual, best.max_age - ages[-1]), 1)
@@ -93,7 +95,9 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "zorder": 3}
     drawn: list[tuple[Any, dict[str, Any]]] = [(best.policy, optimal)]
     for run in runs:
-        drawn.append((run.policy, styles[_label(run.result)] | {"linestyle": "", "alpha": 0.7}))
+        drawn.append(
+            (_likeliest(run.policy), styles[_label(run.result)] | {"linestyle": "", "alpha": 0.7})
+        )
     for policy, style in drawn:
         view = Thresholds(policy, model.k, ages[-1] + top, model.bursty)
         for row, last in enumerate(lasts):
@@ -117,9 +121,9 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     return figure
 
 
-def gap_map(policy: Any, model: Model) -> Figure:
+def gap_map(policy: Any, model: Model, max_age: Any = None) -> Figure:
     """Where a policy loses: its gap by (δ, d), a panel for each of up to six groups of l."""
-    split = split_gap(policy, model)
+    split = split_gap(policy, model, max_age=max_age)
     age, d, l = split.states.T[:3]
     groups = np.array_split(np.arange(model.k), min(model.k, 6))
     figure, all_axes = panels(len(groups), width=3.4)
@@ -143,6 +147,13 @@ def gap_map(policy: Any, model: Model) -> Figure:
     figure.colorbar(picture, ax=all_axes, label="part of the gap (%)")
     figure.suptitle(f"Where the gap of {100 * total:.3g}% is lost ({model})")
     return figure
+
+
+def _likeliest(policy: Any) -> Any:
+    """A random policy is drawn by its likeliest action."""
+    if isinstance(policy, RandomTable):
+        return TablePolicy.over(policy.numbering, policy.chances.argmax(axis=1))
+    return policy
 
 
 def _title(problem: dict[str, Any]) -> str:

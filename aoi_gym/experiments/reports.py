@@ -15,14 +15,27 @@ from aoi_gym.experiments.statistics import (
     violations,
 )
 from aoi_gym.experiments.sweeps import problem_name
-from aoi_gym.experiments.tables import Table, count, interval, number, percent
+from aoi_gym.experiments.tables import (
+    Table,
+    count,
+    interval,
+    latex_text,
+    markdown_text,
+    number,
+    percent,
+)
 from aoi_gym.model import Model
+from aoi_gym.problems.base import describe
 
 _VARIANTS = [field.name for field in fields(Model)][2:]
-_COLUMNS = [
-    *("agent", "k", "p", "seed", "steps", "average_age", "gap", "score", "average_cost"),
-    *("optimal_cost", "restart_cost", "time_past_table", "agreement", "steps_taken", "knows"),
-]
+_COLUMNS = {
+    1: [
+        *("agent", "k", "p", "seed", "steps", "average_age", "gap", "score", "average_cost"),
+        *("optimal_cost", "restart_cost", "time_past_table", "agreement", "steps_taken", "knows"),
+        *("steps_to_beat_restart", "structure_violations", *_VARIANTS, "format_version"),
+    ]
+}
+_COLUMNS[2] = [*_COLUMNS[1], "method", "max_age", "starves_without_max_age", "warnings"]
 
 
 def summaries(results: Sequence[Result]) -> list[dict[str, Any]]:
@@ -61,37 +74,57 @@ def problem_table(results: Sequence[Result]) -> Table:
             percent(row["agreement"], 2),
             count(row["structure_violations"]),
         ]
-        for problem, own in grouped(results, lambda r: str(Model(**r["problem"]))).items()
+        for problem, own in grouped(results, lambda r: describe(r["problem"])).items()
         for row in summaries(own)
     ]
     return Table(header, rows, text_columns=2)
 
 
 def table_files(results: Sequence[Result], failures: int) -> dict[str, bytes | str]:
-    header = [
-        *_COLUMNS,
-        "steps_to_beat_restart",
-        "structure_violations",
-        *_VARIANTS,
-        "format_version",
-    ]
-    rows = (
-        [
-            *(result[name] for name in _COLUMNS),
-            steps_to_beat_restart(result),
-            violations(result),
-            *(result["problem"].get(name) for name in _VARIANTS),
-            FORMAT_VERSION,
-        ]
-        for result in results
-    )
-    summary = summary_table(results)
+    """results.csv has the columns of the newest format among its runs."""
+    version = max((result["format_version"] for result in results), default=FORMAT_VERSION)
+    header = _COLUMNS[version]
+    rows = ([_cell(_row(result, version).get(name)) for name in header] for result in results)
+    summary, notes = summary_table(results), remarks(results)
     warning = f"Incomplete: {failures} failed runs are left out.\n\n" * bool(failures)
     return {
         "results.csv": csv_text(header, rows),
-        "summary.md": warning + summary.markdown() + "\n" + problem_table(results).markdown(),
-        "summary.tex": warning + summary.latex(),
+        "summary.md": "\n".join(
+            [
+                warning + summary.markdown(),
+                problem_table(results).markdown(),
+                *map(markdown_text, notes),
+            ]
+        ),
+        "summary.tex": "\n".join([warning + summary.latex(), *map(latex_text, notes)]),
     }
+
+
+def _row(result: Result, version: int) -> dict[str, Any]:
+    derived = {
+        "steps_to_beat_restart": steps_to_beat_restart(result),
+        "structure_violations": violations(result),
+        "format_version": version,
+    }
+    return dict(result["problem"] | result | derived)
+
+
+def _cell(value: Any) -> Any:
+    return "; ".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+
+def remarks(results: Sequence[Result]) -> list[str]:
+    """What a reader of the tables must also know."""
+    lines = []
+    for agent, own in grouped(results, lambda result: result["agent"]).items():
+        if starving := sum(bool(result.get("starves_without_max_age")) for result in own):
+            lines.append(
+                f"{agent}: {starving} of {len(own)} policies would starve, but for the rule that "
+                "past max_age an update is just finished."
+            )
+        notes = dict.fromkeys(note for result in own for note in result.get("warnings", []))
+        lines += [f"{agent}: warning: {note}" for note in notes]
+    return lines
 
 
 def picture_files(runs: Sequence[Run]) -> dict[str, bytes | str]:
@@ -101,6 +134,6 @@ def picture_files(runs: Sequence[Run]) -> dict[str, bytes | str]:
     }
     if results[0]["p"] is not None:
         files["gap_against_p.png"] = plots.image(plots.gap_against_p(results))
-    for model, own in grouped(runs, lambda run: Model(**run.result["problem"])).items():
-        files[f"thresholds-{problem_name(model)}.png"] = plots.image(plots.thresholds(own))
+    for problem, own in grouped(runs, lambda run: run.problem).items():
+        files[f"thresholds-{problem_name(problem)}.png"] = plots.image(plots.thresholds(own))
     return files

@@ -1,9 +1,11 @@
 """One training run: what to run, running it, and what came of it."""
 
+import hashlib
 import json
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -18,16 +20,17 @@ from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._version import __version__
 from aoi_gym.agents import Task, catalogue
-from aoi_gym.experiments.judges import ExactJudge, ReplayJudge, split_trace
-from aoi_gym.model import Model
+from aoi_gym.experiments.judges import FIGURES, ExactJudge, Judge, ReplayJudge, split_trace
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_files import load_policy, policy_bytes
-from aoi_gym.problems import configure, without_channel
+from aoi_gym.problems import configure, trace_keywords
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.layout import one_or_all
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_RESULT_BYTES = 2**26
 PACKAGES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
-CURVE_COLUMNS = ("steps", "average_age", "average_cost", "gap", "score")
+CURVE_COLUMNS = ("steps", *FIGURES)
 # SB3 draws from the process's global generators, so runs on threads would disturb each other.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -37,21 +40,26 @@ class Plan:
     """Everything that a run's result depends on. Make one with `plan`, which checks it."""
 
     agent: str
-    model: Model
+    problem: Problem
     seed: int
     steps: int
     settings: dict[str, Any]
     trace: np.ndarray | None = field(default=None, repr=False, compare=False)
+    max_age: Any = None
 
     def __str__(self) -> str:
-        return f"{self.agent}, {self.model}, seed {self.seed}"
+        return f"{self.agent}, {self.problem}, seed {self.seed}"
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """The model's keywords, less the channel if a trace takes its place."""
+        """The problem's keywords, less the channel if a trace takes its place."""
+        return self.problem.keywords if self.trace is None else trace_keywords(self.problem)
+
+    def judge(self) -> Judge:
+        """Refuses what cannot be judged."""
         if self.trace is None:
-            return self.model.keywords
-        return without_channel(self.model.keywords) | {"bursty": self.model.bursty}
+            return ExactJudge(self.problem, self.max_age)
+        return ReplayJudge(self.problem, split_trace(self.trace)[1], self.max_age)
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,10 @@ class Run:
     policy: StoredPolicy
     result: dict[str, Any]
     artifacts: dict[str, bytes] = field(default_factory=dict, repr=False)
+
+    @property
+    def problem(self) -> Problem:
+        return configure(**self.result["problem"])[0]
 
     def files(self) -> dict[str, bytes | str]:
         """The run's files. result.json comes last, because it marks a run as whole."""
@@ -76,9 +88,24 @@ class Run:
     def load(cls, folder: str | Path) -> "Run":
         """Read a run's folder."""
         result = read_versioned(Path(folder) / "result.json", FORMAT_VERSION)
-        for name in {"agent", "problem", "seed", "learning_curve", *CURVE_COLUMNS} - result.keys():
-            raise ValueError(f"the result.json in {folder} is damaged: it has no {name!r}")
-        return cls(load_policy(Path(folder) / "policy.npz"), result)
+        wanted = {"agent", "problem", "seed", "learning_curve", *CURVE_COLUMNS}
+        if missing := wanted - result.keys():
+            raise ValueError(f"the result.json in {folder} is damaged: it has no {min(missing)!r}")
+        policy = load_policy(Path(folder) / "policy.npz")
+        other_problem = policy.model and json_text(policy.model.keywords) != json_text(
+            result["problem"]
+        )
+        if other_problem or result.get("policy_digest") not in (None, _digest(policy)):
+            raise ValueError(
+                f"the policy.npz and the result.json in {folder} are of different runs"
+            )
+        return cls(policy, result)
+
+
+def _digest(policy: StoredPolicy) -> str:
+    """Ties a result to its policy, should a crash come between the renaming of their files."""
+    name = next(name for name in ("tau", "actions", "chances") if hasattr(policy, name))
+    return hashlib.sha256(getattr(policy, name).tobytes()).hexdigest()[:16]
 
 
 def train(
@@ -87,23 +114,37 @@ def train(
     seed: int = 0,
     steps: int | None = None,
     settings: dict[str, Any] | None = None,
+    max_age: Any = None,
     **keywords: Any,
 ) -> Run:
-    """Train an agent, by name or as "module:name", on the env that `keywords` describe."""
-    return execute(plan(agent, seed=seed, steps=steps, settings=settings, **keywords))
+    """Train an agent, by name or as "module:name", on the env that `keywords` describe.
+
+    Past `max_age`, whatever the agent returns finishes its update. The default is an age that a
+    good policy hardly ever reaches.
+    """
+    return execute(
+        plan(agent, seed=seed, steps=steps, settings=settings, max_age=max_age, **keywords)
+    )
 
 
 def plan(
-    agent: str, *, seed: int, steps: int | None, settings: dict[str, Any] | None, **keywords: Any
+    agent: str,
+    *,
+    seed: int,
+    steps: int | None,
+    settings: dict[str, Any] | None,
+    max_age: Any = None,
+    **keywords: Any,
 ) -> Plan:
     problem, trace = configure(**keywords)
-    model = problem.model
+    variants = problem.variants if trace is None else [*problem.variants, "trace"]
     entry = catalogue.AGENTS.get(agent)
     if entry is None:
         catalogue.load_agent(agent)
-    elif entry.paper_only and (broken := model.variants + ["trace"] * (trace is not None)):
+    elif entry.paper_only and variants:
+        names = ", ".join(variants)
         raise ValueError(
-            f"{agent} relies on the paper's theorems, which are not proved with {', '.join(broken)}"
+            f"{agent} relies on the paper's theorems, which are not proved with {names}"
         )
     if steps is None:
         steps = entry.steps if entry else catalogue.OWN_AGENT_STEPS
@@ -111,21 +152,21 @@ def plan(
         split_trace(trace)
     return Plan(
         agent,
-        model,
+        problem,
         whole_number("seed", seed, 0, 2**31 - 1),
         whole_number("steps", steps, 1),
         catalogue.full_settings(agent, settings or {}),
         trace,
+        None if max_age is None else one_or_all(problem.layout.last_ages(max_age).tolist()),
     )
 
 
 def execute(
     plan: Plan,
-    agent: Callable[..., Any] | None = None,
     on_steps: Callable[[int], None] | None = None,
 ) -> Run:
     """Train and judge, on one thread, so that the result is the same wherever this runs."""
-    agent = agent or catalogue.load_agent(plan.agent)
+    agent = catalogue.load_agent(plan.agent)
     with _ONE_AT_A_TIME, _one_thread():
         return _execute(plan, agent, on_steps)
 
@@ -141,22 +182,26 @@ def _one_thread() -> Iterator[None]:
 
 
 def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], None] | None) -> Run:
-    judge: ExactJudge | ReplayJudge
-    if plan.trace is None:
-        judge, keywords = ExactJudge(plan.model), plan.keywords
-    else:
-        seen, held_out = split_trace(plan.trace)
-        judge, keywords = ReplayJudge(held_out, plan.keywords), plan.keywords | {"trace": seen}
+    notes: list[str] = []
+    with _noting(notes):
+        judge = plan.judge()
+    keywords = plan.keywords
+    if plan.trace is not None:
+        keywords = keywords | {"trace": split_trace(plan.trace)[0]}
     curve: dict[int, dict[str, Any]] = {}
 
     def record(steps: int, policy: Any) -> None:
-        curve[steps] = {"steps": steps} | judge.measure(policy)
+        with _noting(notes):
+            curve[steps] = {"steps": steps} | judge.measure(policy)
 
     task = Task(steps=plan.steps, seed=plan.seed, on_report=record, on_steps=on_steps, **keywords)
     started = time.perf_counter()
     policy = agent(task, **plan.settings)
     seconds = time.perf_counter() - started
-    verdict = judge.verdict(policy)
+    with _noting(notes):
+        stored, verdict = judge.conclude(policy)
+    for note in (notes := list(dict.fromkeys(notes))):
+        warnings.warn(f"{plan}: {note}", stacklevel=4)
     last_point = {"steps": task.steps_taken} | verdict
     curve[task.steps_taken] = {name: last_point[name] for name in CURVE_COLUMNS}
     entry = catalogue.AGENTS.get(plan.agent)
@@ -164,26 +209,43 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
         "format_version": FORMAT_VERSION,
         "agent": plan.agent,
         "knows": entry.knows if entry else getattr(agent, "knows", "not stated"),
-        "k": plan.model.k,
+        "k": plan.keywords["k"],
         "p": plan.keywords.get("p"),
         "problem": plan.keywords,
         "seed": plan.seed,
         "steps": plan.steps,
         "steps_taken": task.steps_taken,
         **verdict,
+        "warnings": notes,
+        "policy_digest": _digest(stored),
         "settings": plan.settings,
         "seconds": seconds,
         "versions": {"aoi-gym": __version__} | {name: version(name) for name in PACKAGES},
         "learning_curve": list(curve.values()),
     }
-    return Run(judge.storable(policy), result, task.artifacts)
+    return Run(stored, result, task.artifacts)
+
+
+@contextmanager
+def _noting(notes: list[str]) -> Iterator[None]:
+    """What the judge warns of belongs with the result."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    ours = (UserWarning, RuntimeWarning)
+    notes += [str(each.message) for each in caught if each.category in ours]
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:
     """Read one of our JSON files, with its infinities restored."""
 
     def restored(record: dict[str, Any]) -> dict[str, Any]:
-        return {n: float(v) if v in ("inf", "-inf") else v for n, v in record.items()}
+        return {name: number(value) for name, value in record.items()}
+
+    def number(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(number, value))
+        return float(value) if value in ("inf", "-inf") else value
 
     try:
         if path.stat().st_size > MAX_RESULT_BYTES:

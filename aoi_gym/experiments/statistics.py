@@ -1,4 +1,4 @@
-"""Summing up many runs: the interquartile mean, with a stratified bootstrap interval."""
+"""Summing up many runs: the interquartile mean, with an interval."""
 
 import math
 from collections import defaultdict
@@ -6,9 +6,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.special import stdtrit
 from scipy.stats import trim_mean
 
-RESAMPLES = 5000
+LEVEL = 0.98
 Result = dict[str, Any]
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
@@ -27,13 +28,32 @@ def interquartile_mean(values: Any) -> Any:
 
 
 def stratified_interval(strata: Sequence[Sequence[float]]) -> list[float] | None:
-    """A 95% interval for the interquartile mean, resampling the seeds within each problem."""
+    """A 95% interval for the interquartile mean, from the spread of the seeds within each problem.
+
+    This is Tukey and McLaughlin's interval for a trimmed mean, with the winsorised variance taken
+    within strata. A bootstrap is far too narrow with so few seeds. Scores have a long tail on one
+    side, which few seeds may not show, so it is taken at the level `LEVEL`.
+    """
     if min(map(len, strata), default=0) < 2:
         return None  # one seed shows no spread
-    random = np.random.default_rng(0)
-    draws = [random.choice(sorted(stratum), (RESAMPLES, len(stratum))) for stratum in strata]
-    means = interquartile_mean(np.concatenate(draws, axis=1))
-    return list(np.quantile(means, (0.025, 0.975), method="nearest").tolist())
+    scores = np.sort(np.concatenate(strata))
+    cut = len(scores) // 4
+    kept = len(scores) - 2 * cut
+    low, high = scores[cut], scores[-1 - cut]
+    if math.isinf(low):
+        return [-math.inf, float(high)]
+    squares = np.array([np.var(np.clip(each, low, high), ddof=1) * len(each) for each in strata])
+    mean, error = float(interquartile_mean(scores)), float(squares.sum()) ** 0.5 / kept
+    if not error:
+        return [mean, mean]
+    # Satterthwaite's degrees of freedom, for the seeds that are not cut.
+    own = np.maximum(np.array(list(map(len, strata))) * kept / len(scores) - 1, 1)
+    freedom = min(squares.sum() ** 2 / (squares**2 / own).sum(), kept - 1)
+    margin = float(stdtrit(freedom, (1 + LEVEL) / 2)) * error
+    return [
+        mean - margin,
+        min(mean + margin, 1.0 if scores[-1] <= 1 else math.inf),
+    ]  # no score is above 1
 
 
 def steps_to_beat_restart(result: Result) -> float | None:
@@ -68,14 +88,14 @@ def summarise(results: Sequence[Result]) -> dict[str, Any]:
         "median_gap": float(np.median(gaps)),
         "worst_gap": max(gaps),
         "steps_to_beat_restart": needed[len(needed) // 2] if needed else None,
-        "agreement": _median(result["agreement"] for result in results),
+        "agreement": _median(result.get("agreement") for result in results),
         "structure_violations": _median(map(violations, results)),
     }
 
 
 def violations(result: Result) -> int | None:
     """How often one of the paper's results fails in a state."""
-    structure = result["structure"]
+    structure = result.get("structure")
     return structure and sum(check["violations"] for check in structure["checks"].values())
 
 

@@ -12,7 +12,7 @@ from aoi_gym._files import check_writable, json_text, write_files
 from aoi_gym._version import __version__
 from aoi_gym.agents import catalogue
 from aoi_gym.experiments.runs import Plan, Run, read_versioned
-from aoi_gym.model import Model
+from aoi_gym.problems.base import Problem
 
 FORMAT_VERSION = 1
 
@@ -55,7 +55,7 @@ class SweepFolder:
         return Run.load(self._folder(plan))
 
     def _folder(self, plan: Plan) -> Path:
-        problem = problem_name(plan.model)
+        problem = problem_name(plan.problem)
         return self.path / "runs" / file_name(plan.agent) / f"{problem}-seed{plan.seed}"
 
     def _check_same(self, stored: Any, wanted: Any, name: str) -> None:
@@ -70,9 +70,12 @@ class SweepFolder:
             )
 
 
-def problem_name(model: Model) -> str:
+def problem_name(problem: Problem) -> str:
     """What tells a sweep's problems apart."""
-    return f"k{model.k}" + ("" if model.bursty else f"-p{model.p!r}")
+    k, p = problem.keywords["k"], problem.keywords.get("p")
+    if not isinstance(k, int):
+        return f"sources{len(k)}"
+    return f"k{k}" if p is None else f"k{k}-p{p!r}"
 
 
 def file_name(agent: str) -> str:
@@ -83,12 +86,14 @@ def file_name(agent: str) -> str:
 
 
 def _settings(plans: Sequence[Plan]) -> dict[str, Any]:
-    problems = {str(plan.model.keywords): plan.model.keywords for plan in plans}
-    settings = {
+    problems = {str(plan.problem.keywords): plan.problem.keywords for plan in plans}
+    settings: dict[str, Any] = {
         "agents": {plan.agent: {"steps": plan.steps, **_chosen(plan)} for plan in plans},
         "problems": [problems[key] for key in sorted(problems)],
         "seeds": sorted({plan.seed for plan in plans}),
     }
+    if plans[0].max_age is not None:
+        settings["max_age"] = plans[0].max_age
     return dict(json.loads(json_text(settings)))
 
 

@@ -2,6 +2,8 @@
 
 import math
 import re
+import textwrap
+import unicodedata
 from typing import NamedTuple
 
 import rich.box
@@ -17,7 +19,21 @@ _LATEX = {
     "|": r"\textbar{}",
     **{character: f"{{{character}}}" for character in "[]*"},  # or they would extend a \\
     **{character: "\\" + character for character in "&%$#_{}"},
+    **{c: f"${name}$" for c, name in {"−": "-", "≤": r"\le", "≥": r"\ge", "×": r"\times"}.items()},
+    **{c: f"${name}$" for c, name in {"±": r"\pm", "→": r"\to", "∞": r"\infty"}.items()},
+    **{"…": r"\dots{}", "–": "--", "—": "---", "’": "'", "ß": r"\ss{}", '"': "''"},
 }
+_ACCENTS = {
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0308": '"',
+    "\u030c": "v",
+}
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"  # those that TeX has names for
+LATEX_WIDTH = 72  # characters that fit an article's text width in a small font
+LATEX_CELL = 24  # longer text is wrapped
 
 
 class Table(NamedTuple):
@@ -27,10 +43,13 @@ class Table(NamedTuple):
     rows: list[list[str]]
     text_columns: int = 1
 
-    def pieces(self, width: int) -> list["Table"]:
+    def pieces(self, width: int, widest_cell: int = 1000) -> list["Table"]:
         """Narrower tables that each repeat the first column, so that no number is broken."""
         lines = [self.header, *self.rows]
-        widths = [max(len(line[i]) for line in lines) + 3 for i in range(len(self.header))]
+        widths = [
+            min(max(len(line[i]) for line in lines), widest_cell) + 3
+            for i in range(len(self.header))
+        ]
         groups = [[0]]
         for column in range(1, len(widths)):
             if len(groups[-1]) > 1 and sum(widths[i] for i in [*groups[-1], column]) > width:
@@ -54,20 +73,51 @@ class Table(NamedTuple):
 
     def markdown(self) -> str:
         def line(cells: list[str]) -> str:
-            escaped = (re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", _one_line(c)) for c in cells)
-            return f"| {' | '.join(escaped)} |\n"
+            return f"| {' | '.join(markdown_text(cell).strip() for cell in cells)} |\n"
 
         rule = ["---" if i < self.text_columns else "---:" for i in range(len(self.header))]
         return "".join(map(line, [self.header, rule, *self.rows]))
 
     def latex(self) -> str:
+        """As many tabulars as the page's width takes. They need no package."""
+        pieces = self.pieces(LATEX_WIDTH, LATEX_CELL)
+        return "\n\\medskip\n".join(piece._tabular() for piece in pieces)
+
+    def _tabular(self) -> str:
+        def cell(text: str) -> str:
+            parts = textwrap.wrap(_one_line(text), LATEX_CELL)
+            if len(parts) < 2:
+                return latex_text(text).strip()
+            return r"\shortstack[l]{" + r"\\".join(latex_text(p).strip() for p in parts) + "}"
+
         def line(cells: list[str]) -> str:
-            escaped = ("".join(_LATEX.get(c, c) for c in _one_line(cell)) for cell in cells)
-            return " & ".join(escaped) + r" \\"
+            return " & ".join(map(cell, cells)) + r" \\"
 
         columns = "l" * self.text_columns + "r" * (len(self.header) - self.text_columns)
         body = [r"\hline", line(self.header), r"\hline", *map(line, self.rows), r"\hline"]
-        return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}", ""])
+        begin = rf"\noindent{{\footnotesize\begin{{tabular}}{{{columns}}}"
+        return "\n".join([begin, *body, r"\end{tabular}}\par", ""])
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", _one_line(text)) + "\n"
+
+
+def latex_text(text: str) -> str:
+    """In ASCII, since pdfTeX stops at a character that its fonts lack."""
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", _one_line(text)))) + "\n"
+
+
+def _latex_character(character: str) -> str:
+    if character.isascii() or character in _LATEX:
+        return _LATEX.get(character, character)
+    if character in _GREEK:
+        name = unicodedata.name(character).split()[-1].replace("LAMDA", "LAMBDA")
+        return f"$\\{name.capitalize() if character.isupper() else name.lower()}$"
+    letter, *marks = list(unicodedata.normalize("NFD", character))
+    if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
 def number(value: float | None, digits: int = 4) -> str:

@@ -1,4 +1,4 @@
-"""Carrying out runs in local processes or on a Dask cluster. Workers never touch the results."""
+"""Carrying out runs in local processes. Workers never touch the results."""
 
 import contextlib
 import multiprocessing
@@ -11,13 +11,10 @@ from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-import cloudpickle
-
-from aoi_gym._version import __version__
-from aoi_gym.agents import catalogue
 from aoi_gym.experiments.runs import Plan, Run, execute
 
 Outcome = Run | str  # a run, or why there is none
+MAX_JOBS_ON_WINDOWS = 61  # it waits on 63 handles at most, and `wait` may need two of its own
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -31,6 +28,8 @@ def run_locally(plans: Sequence[Plan], jobs: int) -> Iterator[tuple[Plan, Outcom
     The standard pools fail every pending run when one process dies. Here it fails only its own.
     """
     context = multiprocessing.get_context("spawn")
+    if sys.platform == "win32":
+        jobs = min(jobs, MAX_JOBS_ON_WINDOWS)
     waiting = list(reversed(plans))
     processes: dict[Any, Any] = {}
     busy: dict[Any, Plan] = {}
@@ -69,7 +68,7 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
-            pipe.send(_attempt(pipe.recv()))
+            pipe.send(attempt(pipe.recv()))
 
 
 def _exit_with_parent() -> None:
@@ -79,49 +78,8 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Outcome]]:
-    """Yield outcomes as they come. The scheduler gives a lost worker's runs to another."""
+def attempt(plan: Plan) -> Outcome:
     try:
-        from distributed import Client, as_completed
-    except ImportError as error:
-        raise ValueError('--scheduler needs the dask extra: pip install ".[dask]"') from error
-    shipped = {name: _shipped(name) for name in {plan.agent for plan in plans}}
-    try:
-        client = Client(address, timeout=10)
-    except OSError as error:
-        raise ValueError(f"no Dask scheduler answers at {address}") from error
-    with client:
-        futures = {
-            client.submit(_attempt, plan, shipped[plan.agent], __version__, pure=False): plan
-            for plan in plans
-        }
-        for future in as_completed(list(futures)):
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = f"Dask could not finish it: {error!r}"
-            yield futures.pop(future), outcome
-
-
-def _shipped(name: str) -> bytes | None:
-    """A user's agent with its module's code, which a worker has no other way to find."""
-    if name in catalogue.AGENTS:
-        return None
-    agent = catalogue.load_agent(name)
-    modules = {name.partition(":")[0], getattr(agent, "__module__", "")} & sys.modules.keys()
-    for module in modules:
-        cloudpickle.register_pickle_by_value(sys.modules[module])
-    try:
-        return bytes(cloudpickle.dumps(agent))
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(sys.modules[module])
-
-
-def _attempt(plan: Plan, shipped: bytes | None = None, version: str = __version__) -> Outcome:
-    if version != __version__:
-        return f"the worker has aoi-gym {__version__}, and this sweep {version}"
-    try:
-        return execute(plan, cloudpickle.loads(shipped) if shipped else None)
+        return execute(plan)
     except (Exception, SystemExit):
         return traceback.format_exc()

@@ -14,14 +14,20 @@ KINDS: list[type[Problem]] = [Link]  # the first that claims the keywords gets t
 CHANNEL_KEYWORDS = ("p", "p_after_success", "p_after_erasure")
 
 
-def configure(trace: Any = None, **keywords: Any) -> tuple[Problem, np.ndarray | None]:
-    """With a trace, the problem's channel only says whether the last outcome is observed."""
+def configure(
+    trace: Any = None, family: str | None = None, **keywords: Any
+) -> tuple[Problem, np.ndarray | None]:
+    """With a trace, the problem's channel only says whether the last outcome is observed.
+
+    `family` is an env id, and leaves only the kinds of problem that it serves.
+    """
     if trace is not None:
         for name in CHANNEL_KEYWORDS:
             if keywords.get(name) is not None:
                 raise ValueError(f"a trace is the channel, so it excludes {name}={keywords[name]}")
         trace = read_trace(trace) if isinstance(trace, str | Path) else checked_trace(trace)
-    kind = next(kind for kind in KINDS if kind.claims(keywords))
+    kinds = [kind for kind in KINDS if family in (None, kind.env_id)]
+    kind = next((kind for kind in kinds if kind.claims(keywords)), kinds[-1])
     return kind.from_keywords(**keywords), trace
 
 

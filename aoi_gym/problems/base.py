@@ -40,7 +40,16 @@ class Problem(ABC):
     @property
     @abstractmethod
     def rules(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-        """Simple policies by name. The better one gets a score of 0."""
+        """Simple policies by name. The best of those in `zero_rules` gets a score of 0."""
+
+    @property
+    def zero_rules(self) -> list[str]:
+        return list(self.rules)
+
+    @property
+    @abstractmethod
+    def old_ages(self) -> tuple[int, ...]:
+        """For each source, an age that a good policy hardly ever passes."""
 
     @abstractmethod
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

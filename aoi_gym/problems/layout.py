@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from aoi_gym._checks import whole_number
 from aoi_gym.model import MAX_START_AGE
 
 UNBOUNDED = 2**62  # an int64 Box with an infinite bound cannot be sampled once batched
@@ -42,6 +43,12 @@ class Layout(ABC):
     def applied(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """The actions that take effect in this step."""
         return actions
+
+    def since_start(self, states: np.ndarray) -> np.ndarray:
+        """The slots since the last update was started."""
+        if len(self.sizes) > 1:
+            raise ValueError("fixed_redundancy is a rule for one source, and not for a network")
+        return np.where(states[..., 1] == 0, states[..., 0], states[..., 1])
 
     @cached_property
     def start(self) -> tuple[int, ...]:
@@ -107,6 +114,11 @@ class Layout(ABC):
                 f"got {short(value)}"
             )
         return values
+
+    def last_ages(self, max_age: Any) -> np.ndarray:
+        """`max_age` for each source. Below 2k, a capped state could have l > d."""
+        ages = zip(self.sizes, self.for_each_source("max_age", max_age), strict=True)
+        return np.array([whole_number(f"the last age for k = {k}", a, 2 * k) for k, a in ages])
 
 
 def one_or_all(values: Any) -> Any:

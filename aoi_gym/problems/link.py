@@ -12,6 +12,7 @@ from aoi_gym.problems.base import Problem, Step
 from aoi_gym.problems.layout import Layout
 
 BURSTY_DEFAULTS = {"p_after_success": 0.9, "p_after_erasure": 0.1}
+LONGEST_SERVICE = 20_000  # no exact answer reaches this far
 _REPEATING = np.array([0.0, 1.0])  # a channel that is sure to repeat its last outcome
 
 
@@ -71,6 +72,29 @@ class Link(Problem):
             "restart": lambda states: (states[..., 2] == 0).astype(np.int64),
             "persistent": self.layout.finish,
         }
+
+    @property
+    def zero_rules(self) -> list[str]:
+        return ["restart"]
+
+    @cached_property
+    def old_ages(self) -> tuple[int, ...]:
+        model, longest = self.model, self.service_time(1e-9)
+        idling = 2 * (model.energy_price * self.service_time(0.4)) ** (1 / (model.age_exponent + 1))
+        return (max(2 * longest + int(idling), (model.deadline or 0) + longest),)
+
+    def service_time(self, tail: float) -> int:
+        """The slots that an update which is never dropped outlasts with chance `tail` at most."""
+        model = self.model
+        moves = np.column_stack([1 - model.delivery, model.delivery])
+        unfinished = np.zeros((2, model.k + 1))  # [last outcome, l]
+        unfinished[:, :-1] = 1.0
+        for slots in range(LONGEST_SERVICE):
+            if unfinished[:, 0].max() <= tail:
+                return slots
+            unfinished[1, :-1] += model.novelty * (unfinished[1, 1:] - unfinished[1, :-1])
+            unfinished = moves @ unfinished
+        return LONGEST_SERVICE
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.model.cost(states[:, 0], (actions == 1) | (states[:, 1] > 0))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._checks import TooLarge
 from aoi_gym.problems.layout import Layout, one_or_all
 from aoi_gym.state_space import StateSpace
 
@@ -24,13 +25,13 @@ class Numbering:
 
     def __init__(self, layout: Layout, max_age: Any) -> None:
         self.layout = layout
-        ages = layout.for_each_source("max_age", max_age)
+        self.last_ages = layout.last_ages(max_age)
+        ages = self.last_ages.tolist()
         self.parts = [StateSpace(k, age) for k, age in zip(layout.sizes, ages, strict=True)]
-        self.last_ages = np.array([part.max_age for part in self.parts])
-        self.max_age = one_or_all(self.last_ages.tolist())
+        self.max_age = one_or_all(ages)
         self.size = math.prod(part.size for part in self.parts) << len(layout.bits)
         if self.size > MAX_STATES:
-            raise ValueError(
+            raise TooLarge(
                 f"a table for {len(self.parts)} sources and {len(layout.bits)} further bits with "
                 f"ages up to {self.last_ages.max():,} has about 10^{math.log10(self.size):.0f} "
                 f"states; the limit is {MAX_STATES:,}"
@@ -45,7 +46,7 @@ class Numbering:
             rows = 2 * rows + states[..., 3 * len(self.parts) + bit]
         return rows
 
-    def holds(self, states: np.ndarray) -> np.ndarray:
+    def holds(self, states: np.ndarray) -> Any:
         return (self.layout.ages(states) <= self.last_ages).all(axis=-1)
 
     def states_at(self, rows: np.ndarray) -> np.ndarray:

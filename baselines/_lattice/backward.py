@@ -21,7 +21,7 @@ def best_response(
     remaining: np.ndarray,
     costs: np.ndarray,
     start: np.ndarray,
-    tie: float,
+    ties: np.ndarray,
     advantage: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve each epoch's optimal stopping problem by one backward pass.
@@ -30,7 +30,7 @@ def best_response(
         remaining: [c, l], the mean time to finish an update.
         costs: [sent, δ], the cost of a slot less the gain.
         start: [c, δ], the value of starting an update, for δ up to twice the reach.
-        tie: Differences up to this keep the update in flight, or start if there is none.
+        ties: [δ], differences up to this keep the update in flight, or start if there is none.
         advantage: Unless empty, gets Q(action 0) − Q(action 1), laid out like a rule.
 
     Returns:
@@ -52,14 +52,14 @@ def best_response(
             if costs[1, age] == costs[0, age]:  # sending is free, so idling cannot be better
                 idle = max(idle, start[c, age])
             rest[c, age] = min(start[c, age], idle)
-            rule[0, c, 0, age - k] = start[c, age] <= idle + tie
+            rule[0, c, 0, age - k] = start[c, age] <= idle + ties[age]
             if advantage.size:
                 advantage[0, c, 0, age - k] = idle - start[c, age]
 
     for first in range(0, ages, block_width(k)):
         width = min(block_width(k), ages - first)
         value = np.empty((channels, k + 1, width))
-        cost = np.empty((1, width))
+        cost = np.empty((2, width))
         anew, drops = np.empty((channels, width)), np.empty((channels, width))
         # Past the lattice, take the ages to stand still: a lower bound on the true value.
         for i in range(width):
@@ -72,6 +72,7 @@ def best_response(
         alike = 0  # rows below this hold the same values, so only the highest is kept up
         for d in range(reach, -1, -1):
             load(cost, 0, costs[1, k + first + d :])
+            load(cost, 1, ties[k + first + d :])
             for c in range(channels):
                 load(anew, c, start[c, k + first + d :])
                 if d == 0:
@@ -96,7 +97,7 @@ def best_response(
                     for i in range(width):
                         go_on = value[c, l, i] + chance * (value[c, l + 1, i] - value[c, l, i])
                         go_on += cost[0, i]
-                        drops[c, i] += stands_for if anew[c, i] + tie < go_on else 0.0
+                        drops[c, i] += stands_for if anew[c, i] + cost[1, i] < go_on else 0.0
                         value[c, l, i] = anew[c, i] if anew[c, i] < go_on else go_on
                         if advantage.size and d > 0:
                             advantage[d, c, l, first + i] = go_on - anew[c, i]

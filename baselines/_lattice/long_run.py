@@ -1,68 +1,94 @@
 """The long-run behaviour of any policy on the uncapped problem, computed without sampling."""
 
 import math
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from aoi_gym._checks import TooLarge
+from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._lattice import forward, grid
 from aoi_gym.baselines._lattice.markov import long_run_rates
 from aoi_gym.baselines._lattice.service import Service, check_size
 from aoi_gym.baselines._lattice.starvation import traps_reached
+from aoi_gym.baselines._long_run import FAR, NEARLY_STARVES, LongRun
 from aoi_gym.model import Model
-from aoi_gym.policies import Policy, TablePolicy, ThresholdPolicy
+from aoi_gym.policies import Policy, TablePolicy, ThresholdPolicy, chances_of
+from aoi_gym.problems.link import Link
 
 TOLERANCE = 1e-13  # the share of the age and of the cost that may lie past the reach
 MAX_ACTIONS = 3 * 10**8  # to be read from a policy
 MAX_OCCUPANCY = 5 * 10**7
 
 
-@dataclass(frozen=True)
-class LongRun:
-    """Averages per slot. `age_distribution[x]` is the share of slots that start at age x."""
-
-    average_age: float
-    average_cost: float
-    age_distribution: np.ndarray
-    mean_peak_age: float
-    send_rate: float
-    preemption_rate: float
-    reach: int
-
-
-def long_run(policy: Policy, model: Model) -> LongRun:
+def long_run(policy: Policy, link: Link) -> LongRun:
     """Follow a batched policy on ever larger ranges of ages, until the rest is negligible."""
-    service = Service(model)
-    reach = max(service.quantile(1e-17), 2 * model.k, model.deadline or 0) + 2
-    check_size(model, reach)
+    model, service, wait = link.model, Service(link.model), 0.0
+    reach = _first_reach(model, service)
     if isinstance(policy, TablePolicy):
         reach = max(reach, policy.max_age + model.k + 1)
-    elif traps := traps_reached(policy, model, reach):
-        return _starved(model, traps)
+    elif starved := starved_run(policy, link):
+        return starved
+    elif not _keeps_old_updates(policy):
+        wait = _wait_when_old(policy, link)
+    before = math.inf
     while True:
         by_age, exit_rate = _rates(_rule(policy, model, reach), service.channel, grid.NOT_WANTED)
         sending, idle, decoded, preempted = by_age
         ages, shares = np.arange(len(sending)), sending + idle
         age = float(ages @ shares)
         cost = float(model.cost(ages) @ shares + model.energy_price * sending.sum())
-        # An exit stands for at most about `reach` slots at about that age.
-        missed = exit_rate * reach
+        # An exit stands for at most about `stay` slots at about that age.
+        stay = max(reach, wait)
+        missed = exit_rate * stay
         if (
-            missed * reach <= TOLERANCE * age
-            and missed * model.cost(reach) <= TOLERANCE * cost + 1e-20
+            missed * stay <= TOLERANCE * age
+            and missed * model.cost(stay) <= TOLERANCE * cost + 1e-20
         ):
-            peak = float(ages @ decoded / decoded.sum())
-            return LongRun(
-                age, cost, shares, peak, float(sending.sum()), float(preempted.sum()), reach
+            break
+        if wait > 100 * reach and exit_rate > before / 2:  # it has reached the slow ages
+            raise TooLarge(
+                f"an update takes about {wait:.0e} slots at large ages: {NEARLY_STARVES}"
             )
-        reach += (reach - model.k) // 2
+        before, reach = exit_rate, reach + (reach - model.k) // 2
+    return LongRun(
+        (age,),
+        cost,
+        float(sending.sum()),
+        float(preempted.sum()),
+        float(ages @ decoded / decoded.sum()),
+        shares,
+        float(shares[policy.max_age + 1 :].sum()) if isinstance(policy, TablePolicy) else None,
+        visits=partial(_visits, policy, model, reach),
+    )
 
 
-def occupancy(policy: Policy, model: Model, reach: int) -> np.ndarray:
-    """The share of slots in each state, as [d, c, l, δ − d − k]."""
-    shares = np.zeros(_grid_shape(model, reach, MAX_OCCUPANCY))
+def _first_reach(model: Model, service: Service) -> int:
+    reach = max(service.quantile(1e-17), 2 * model.k, model.deadline or 0) + 2
+    check_size(model, reach)
+    return reach
+
+
+def _keeps_old_updates(policy: Policy) -> bool:
+    """Whether this is one of our rules or optima, which need no probing."""
+    return isinstance(policy, ThresholdPolicy) and (bool(policy.model) or policy.tau.max() <= 1)
+
+
+def _wait_when_old(policy: Policy, link: Link) -> float:
+    """About the slots until a very old monitor gets an update; 0 if it cannot get so old."""
+    wait = _prober(policy, link).wait(np.array([FAR, *link.layout.start[1:]]))
+    return wait if math.isfinite(wait) and link.model.delivery.min() < 1 else 0.0
+
+
+def _prober(policy: Policy, link: Link) -> Prober:
+    return Prober(link, partial(chances_of, policy, count=2))
+
+
+def _visits(policy: Policy, model: Model, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    shares = np.zeros(grid_shape(model, reach, MAX_OCCUPANCY))
     _rates(_rule(policy, model, reach), grid.Channel.of(model), shares)
-    return shares
+    places = np.nonzero(shares)
+    return grid_states(model, places), shares[places]
 
 
 def grid_states(model: Model, places: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -71,12 +97,13 @@ def grid_states(model: Model, places: tuple[np.ndarray, ...]) -> np.ndarray:
     return np.column_stack([start + model.k + d, d, l, last][: len(model.start)])
 
 
-def _grid_shape(model: Model, reach: int, limit: int) -> tuple[int, int, int, int]:
+def grid_shape(model: Model, reach: int, limit: int) -> tuple[int, int, int, int]:
     shape = reach + 1, 1 + model.bursty, model.k, reach - model.k + 1
     if math.prod(shape) > limit:
-        raise ValueError(
+        raise TooLarge(
             f"on the problem {model} this policy needs ages up to {reach:,}, which is "
-            f"{math.prod(shape):,} states; the limit is {limit:,}"
+            f"{math.prod(shape):,} states; the limit is {limit:,}. Unless the problem is that "
+            f"large, {NEARLY_STARVES}"
         )
     return shape
 
@@ -89,7 +116,7 @@ def _rule(policy: Policy, model: Model, reach: int) -> np.ndarray:
         d, last, start = np.ogrid[: reach + 1, :channels, k : reach + 1]
         tau = np.broadcast_to(policy._tau_at(start, d, last), (reach + 1, channels, start.size))
         return tau[:, :, None].copy()
-    rule = np.zeros(_grid_shape(model, reach, MAX_ACTIONS), np.int16)
+    rule = np.zeros(grid_shape(model, reach, MAX_ACTIONS), np.int16)
     if isinstance(policy, TablePolicy):
         rule[0] = k
         age, d, l, last = policy.numbering.states.T[[0, 1, 2, -1]]
@@ -101,12 +128,7 @@ def _rule(policy: Policy, model: Model, reach: int) -> np.ndarray:
         d, last, l, start = np.indices(rule[first : first + layers].shape).reshape(4, -1)
         places = tuple(column[l <= first + d] for column in (first + d, last, l, start))
         states = grid_states(model, places)
-        rule[places] = k * (actions := policy(states))
-        if first == 0 and np.mean(policy(states[:2000]) != actions[:2000]) > 0.001:
-            raise ValueError(
-                "the policy gives different actions in the same state; "
-                "only a deterministic one has an exact score, so use `simulate`"
-            )
+        rule[places] = k * policy(states)
     return rule
 
 
@@ -133,7 +155,11 @@ def _first_epoch(rule: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return first.ravel()
 
 
-def _starved(model: Model, traps: set[str]) -> LongRun:
+def starved_run(policy: Policy, link: Link) -> LongRun | None:
+    """None unless the policy starves the monitor."""
+    model = link.model
+    if not (traps := traps_reached(policy, model, _first_reach(model, Service(model)))):
+        return None
     send_rate = math.nan if len(traps) == 2 else float("preempts" in traps)
     cost = math.inf
     if model.deadline:  # the one cost that is bounded
@@ -142,6 +168,9 @@ def _starved(model: Model, traps: set[str]) -> LongRun:
                 "the policy starves both by idling and by preempting, so its energy is not computed"
             )
         cost = 1.0 + model.energy_price * ("preempts" in traps)
+    trap = _prober(policy, link).trap()
+    far = (FAR, int("idles" not in traps), *link.layout.start[2:])
+    preemption_rate = math.nan if send_rate else 0.0
     return LongRun(
-        math.inf, cost, np.zeros(0), math.inf, send_rate, math.nan if send_rate else 0.0, 0
+        (math.inf,), cost, send_rate, preemption_rate, starves_from=trap.entry if trap else far
     )

@@ -14,16 +14,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from aoi_gym._jit import compiled
 from aoi_gym.baselines._lattice import backward, forward, grid
+from aoi_gym.baselines._lattice.epoch_system import EpochSystem
 from aoi_gym.baselines._lattice.service import Service, check_size
 from aoi_gym.model import Model
 
 WIDTH = 1e-9  # the relative distance of the bounds that is aimed for
 MAX_ROUNDS = 100
 MIN_REACH = 128  # costs little, and gives thresholds well past the likely ages
+SMALLEST_COST = 1e-3  # added to the scale of errors, since a deadline can cost next to nothing
 ROUNDING = 8 * 2.0**-52
 
 
@@ -74,35 +74,37 @@ class Box:
     def improve(
         self, values: Values, advantage: np.ndarray = grid.NOT_WANTED
     ) -> tuple[np.ndarray, float, float]:
-        """Return the best rule against `values`, its smallest residual, and their rounding."""
-        start = self.extended(values.start)
-        rounding = ROUNDING * (float(np.abs(start).max()) + values.gain)
+        """Return the best rule against `values`, how far it beats them, and their rounding.
+
+        Both figures are shares of g + c(a), and the largest over the starting ages a. Values grow
+        with the cost, so at a steep one an absolute figure would be set by the oldest age alone.
+        """
+        start, ages = self.extended(values.start), slice(self.model.k, self.reach + 1)
+        spans = self.service.remaining[:, :1] * (values.gain + self.model.energy_price)
+        roundings = ROUNDING * (np.abs(start) + self.serving + spans)
         rule, improved = backward.best_response(
             *self.service.channel,
             self.service.remaining,
             self.costs - values.gain,
             start,
-            4 * rounding,
+            4 * roundings.max(axis=0),
             advantage,
         )
-        residual = (improved - start[:, self.model.k : self.reach + 1]).min()
-        return rule, float(residual), rounding
+        scale = values.gain + self.costs[0, ages] + SMALLEST_COST
+        saving = ((start[:, ages] - improved) / scale).max()
+        return rule, max(float(saving), 0.0), float((roundings[:, ages] / scale).max())
 
-    def evaluate(self, rule: np.ndarray) -> tuple[Values, float]:
-        """Return the values of `rule`, and how often a slot it passes the reach."""
+    def evaluate(self, rule: np.ndarray) -> tuple[Values, float, float]:
+        """Return the values of `rule`, their error as in `improve`, and its rate of exits."""
         flow, totals = forward.epochs(rule, *self.service.channel, self.costs, self.tolls)
-        order = -np.arange(len(flow))
-        duration, cost, preempted_past, outlasted = totals[:, order]
-        factors, pivots, singular = lapack.dgetrf(_system(flow, duration).T, overwrite_a=True)
-        if singular:
-            raise RuntimeError(f"policy iteration met a singular system for {self.model}")
-        start = lapack.dgetrs(factors, pivots, cost)[0][order]
-        gain, start[0] = float(start[0]), 0.0
-        rates = lapack.dgetrs(factors, pivots, np.eye(1, len(flow))[0], trans=1)[0]
+        duration, cost, preempted_past, outlasted = totals
+        system = EpochSystem(flow, duration)
+        first_costs = np.repeat(self.costs[0, self.model.k : self.reach + 1], 1 + self.model.bursty)
+        gain, start, error = system.values(cost, first_costs + SMALLEST_COST)
         # Past a deadline all ages are alike, so restarting at the reach is exact.
         exits = outlasted if self.model.deadline else outlasted + preempted_past
-        exit_rate = float(_balanced(flow, abs(rates[order])) @ exits[order])
-        return Values(gain, start.reshape(-1, 1 + self.model.bursty).T), exit_rate
+        values = Values(gain, start.reshape(-1, 1 + self.model.bursty).T)
+        return values, error, float(system.rates() @ exits)
 
     def excursion_cost(self) -> float:
         """At most the mean cost of finishing updates until one is decoded within the reach."""
@@ -114,35 +116,7 @@ class Box:
         return float((2 * self.reach + 1 + slots) ** order + model.energy_price * slots)
 
 
-@compiled
-def _system(flow: np.ndarray, duration: np.ndarray) -> np.ndarray:
-    """The transposed matrix of S + g · duration − P S = cost, with g in place of the first S.
-
-    The epochs are in the order 0, −1, −2, …: eliminating the oldest starts early keeps rounding
-    out of their tiny rates.
-    """
-    size = len(flow)
-    system = np.empty((size, size))
-    system[0] = duration
-    for row in range(1, size):
-        system[row, 0] = -flow[size - row, 0]
-        for column in range(1, size):
-            system[row, column] = -flow[size - row, size - column]
-        system[row, row] += 1.0
-    return system
-
-
-@compiled
-def _balanced(flow: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Set each rate from what flows in, since the solve's rounding can swamp the rarest ones."""
-    for epoch in range(len(rates)):
-        if flow[epoch, epoch] < 1.0 - 1e-9:
-            rates[epoch] = 0.0
-            rates[epoch] = np.dot(flow[epoch], rates) / (1.0 - flow[epoch, epoch])
-    return rates
-
-
-def optimise(model: Model, least_reach: int = 0) -> Optimum:
+def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -> Optimum:
     """Solve the problem among the policies that keep sending, on a box that closes the bounds."""
     service = Service(model)
     mean = float(service.remaining[:, 0].max())
@@ -155,12 +129,14 @@ def optimise(model: Model, least_reach: int = 0) -> Optimum:
     reach = int(max(floor, service.quantile(tail), MIN_REACH, least_reach))
     check_size(model, reach)
 
-    # The first rounds run on a small box, whose values then start the full one.
-    box = Box(model, service, int(max(floor, service.quantile(1e-3))))
-    values = box.persistent_values()
-    rounds = 1 if reach < 2 * MIN_REACH else 3
-    for _ in range(rounds if box.reach < 0.8 * reach and not model.deadline else 0):
-        values = box.evaluate(box.improve(values)[0])[0]
+    if values is None:
+        # The first rounds run on a small box, whose values then start the full one.
+        box = Box(model, service, int(max(floor, service.quantile(1e-3))))
+        values = box.persistent_values()
+        rounds = 1 if reach < 2 * MIN_REACH else 3
+        for _ in range(rounds if box.reach < 0.8 * reach and not model.deadline else 0):
+            values = box.evaluate(box.improve(values)[0])[0]
+    reach = max(reach, model.k + values.start.shape[1] - 1)
     narrowest = math.inf
     while True:
         box = Box(model, service, reach)
@@ -180,13 +156,16 @@ def _iterate(box: Box, values: Values) -> tuple[Optimum, float]:
     """Iterate on one box. Also returns the part of the bounds' distance that its reach causes."""
     rule = box.improve(values)[0]
     for _ in range(MAX_ROUNDS):
-        values, exit_rate = box.evaluate(rule)
-        better, residual, rounding = box.improve(values)
-        if residual >= -WIDTH / 10 * values.gain - 8 * rounding or np.array_equal(better, rule):
+        values, error, exit_rate = box.evaluate(rule)
+        better, saving, rounding = box.improve(values)
+        if saving <= WIDTH / 40 + 8 * rounding or np.array_equal(better, rule):
             break
         rule = better
     else:
         raise RuntimeError(f"policy iteration for {box.model} did not end in {MAX_ROUNDS} rounds")
     truncation = exit_rate * (box.excursion_cost() + float(np.ptp(values.start)))
-    lower = max(values.gain + min(residual, 0.0) - rounding, 0.0)
-    return Optimum(better, values, lower, values.gain + truncation + rounding), truncation
+    scale = 2 * values.gain + SMALLEST_COST
+    lower = max(values.gain - (saving + rounding) * scale, 0.0)
+    return Optimum(
+        better, values, lower, values.gain + truncation + (error + rounding) * scale
+    ), truncation

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
 from aoi_gym.baselines._lattice.grid import Channel
 from aoi_gym.model import Model
@@ -14,7 +15,7 @@ def check_size(model: Model, reach: float) -> None:
     channels = 1 + model.bursty
     epochs = channels * (reach - model.k + 1)
     if epochs > MAX_EPOCHS or channels * epochs * reach * model.k > MAX_CELLS:
-        raise ValueError(
+        raise TooLarge(
             f"the problem {model} is too large: it needs ages up to {reach:,.0f} or more, past "
             f"the limit of {MAX_EPOCHS:,} starting states and {MAX_CELLS:.0e} lattice cells"
         )

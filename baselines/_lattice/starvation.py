@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aoi_gym.baselines._long_run import FAR
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy
 
-FAR = 10**9
 IDLE_PATIENCE = 2**14  # slots of idling at the far age that count as for good
 MIN_HORIZON = 512
 MAX_SEARCHED = 2 * 10**8

@@ -1,0 +1,123 @@
+"""Policies that are no functions: arrays, dicts and torch modules."""
+
+import contextlib
+import sys
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from reprlib import repr as short
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.adapters.stacks import Stack
+from aoi_gym.asking import NoAnswer
+from aoi_gym.problems.layout import Layout
+from aoi_gym.views import DiscreteView
+
+MISSING = -1  # in place of an action, where a dict has no entry
+
+
+def is_module(policy: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(policy, torch.nn.Module)
+
+
+def from_module(module: Any) -> Callable[[Any], Any]:
+    """A module gives actions, or a value for each action, of which the largest is taken."""
+    import torch
+
+    weights = next((w for w in module.parameters() if w.is_floating_point()), torch.zeros(0))
+
+    def act(observations: np.ndarray) -> Any:
+        with torch.no_grad():
+            try:
+                answer = module(torch.as_tensor(observations).to(weights))
+            except Exception as error:
+                with contextlib.suppress(Exception):
+                    return module(observations)  # it converts its input by itself
+                raise ValueError(f"{_MODULE}; it raised {short(error)}") from error
+        if not isinstance(answer, torch.Tensor | np.ndarray | np.generic | int):
+            raise ValueError(f"{_MODULE}; it gave {short(answer)}")
+        values = torch.as_tensor(answer)
+        has_values = values.ndim == np.ndim(observations) > 0 and values.shape[-1] > 1
+        return values.argmax(-1) if has_values else values
+
+    return act
+
+
+_MODULE = (
+    "a torch module must map a batch of the env's observations to a value for each action. Pass "
+    "the env that it was trained on, or wrap it in a function from observations to actions"
+)
+
+
+def from_mapping(table: Mapping[Any, Any]) -> Callable[[np.ndarray], np.ndarray]:
+    """Keys are observations, as tuples or numbers. Values are actions, or their values."""
+    absent = MISSING
+    if isinstance(table, defaultdict) and table.default_factory:
+        absent = _choice(table.default_factory())
+    actions = {key: _choice(value) for key, value in table.items()}
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        rows = observations.tolist()
+        keys = map(tuple, rows) if observations.ndim > 1 else rows
+        return np.array([actions.get(key, absent) for key in keys])
+
+    return act
+
+
+def check_keys(table: Mapping[Any, Any], stack: Stack) -> None:
+    """A dict whose keys are of another kind would match no state, and so never be used."""
+    shown = stack.observe(np.array([stack.problem.layout.start]))[0]
+    example = shown if isinstance(shown, tuple) else shown.tolist()
+    key = next(iter(table), None)
+    width = len(example) if isinstance(example, list | tuple) else None
+    alike = isinstance(key, tuple) and len(key) == width if width else np.isscalar(key)
+    if not alike or any(
+        isinstance(part, str | bytes | tuple) for part in np.array(key, object).flat
+    ):
+        raise ValueError(
+            f"the dict's keys must be the env's observations, such as {short(example)} as a tuple "
+            f"or a number, and its values actions or their values; its first key is {short(key)}. "
+            "Pass the env that it was learned on, or wrap it in a function"
+        )
+
+
+def _choice(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return max(value, key=value.__getitem__, default=MISSING)
+    return np.argmax(value) if np.ndim(value) else value
+
+
+def from_array(array: np.ndarray, stack: Stack, max_age: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Indexed by observation, and then perhaps by action, in which case the largest is taken."""
+    layout: Layout = stack.problem.layout
+    if isinstance(stack.view, DiscreteView) and not stack.wrappers:
+        rows = stack.view.numbering.size
+        if array.shape in ((rows,), (rows, layout.action_count)):
+            actions = array if array.ndim == 1 else array.argmax(axis=1)
+            return lambda numbers: actions[numbers]
+    width = len(layout.start)
+    if stack.bare and array.ndim >= width and array.shape[width:] in ((), (layout.action_count,)):
+        oldest = layout.ages(np.array(array.shape[:width]) - 1)
+        if max_age is None:
+            raise ValueError(
+                f"the array ends at age {oldest.min()}, and ages have no end; give max_age="
+                f"{oldest.min()} or less, past which an update is just finished"
+            )
+        actions = array if array.ndim == width else array.argmax(axis=-1)
+        return lambda states: _within(actions, states)
+    raise ValueError(
+        f"cannot tell which states an array of shape {array.shape} is for. Pass what numbers its "
+        "rows: the RatelessAoIDiscrete-v0 env that it was learned on, or for a toolbox's vector of "
+        "actions the `CappedModel`. An array indexed [δ, d, l] or [δ, d, l, action] takes max_age="
+    )
+
+
+def _within(actions: np.ndarray, states: np.ndarray) -> np.ndarray:
+    if (outside := (states >= actions.shape).any(axis=1)).any():
+        raise NoAnswer(
+            f"an array of shape {actions.shape} has no entry for the state "
+            f"{tuple(states[outside][0].tolist())}; give a lower max_age"
+        )
+    return actions[tuple(states.T)]

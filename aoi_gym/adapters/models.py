@@ -1,0 +1,176 @@
+"""Stable-Baselines3 models: the inputs that one was trained on, and its answers."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.adapters.stacks import Stack, read_env
+from aoi_gym.problems.base import Problem
+from aoi_gym.views import DiscreteView, ScaledView
+
+# SB3 saves a model's attributes. With these two, a saved model says what it was trained on.
+AGE_SCALE, PROBLEM = "aoi_gym_age_scale", "aoi_gym_problem"
+_NORMALISER = (
+    "Pass its normaliser as the env: VecNormalize.load(path, venv), from what `VecNormalize.save` "
+    "wrote"
+)
+
+
+def is_model(policy: Any) -> bool:
+    return hasattr(policy, "predict") and hasattr(policy, "observation_space")
+
+
+def own_stack(model: Any) -> Stack | None:
+    """The env that the model is attached to, if that can still be read."""
+    try:
+        return read_env(getattr(model, "env", None))
+    except (TypeError, ValueError):
+        return None
+
+
+def inputs_of(model: Any, problem: Problem, own: Stack | None, given: Stack | None) -> Stack:
+    """The way from a state to what the model was trained on."""
+    if hasattr(model, AGE_SCALE):
+        candidates = [Stack(problem, ScaledView(problem.layout, getattr(model, AGE_SCALE)))]
+    else:
+        # A user may pass a clean env for a model that trained through wrappers of their own.
+        ours_alone = own and not own.bare and all(s.trusted and not s.obstacle for s in own.stages)
+        given_first = given and not given.bare and not ours_alone
+        found = (given, own) if given_first else (own, given)
+        candidates = [each for each in found if each and each.problem.layout == problem.layout]
+        candidates.append(Stack(problem))
+    assumed = None
+    stack = next((each for each in candidates if each.space == model.observation_space), None)
+    if stack is None and given is None and not hasattr(model, AGE_SCALE):
+        stack = assumed = _default_view(model, problem)
+    if stack is None:
+        raise ValueError(
+            f"the model observes {model.observation_space}, which the problem {problem} does not "
+            "give; pass the env that it was trained on, with its id and wrappers"
+        )
+    stack = _normalised(model, stack, given)
+    if stack.normaliser is None:
+        _check_last_inputs(model, stack)
+    if assumed and isinstance(assumed.view, ScaledView):
+        _warn(
+            f"the model does not say which features it was trained on, so the scaled id's at "
+            f"age_scale={assumed.view.age_scale} are assumed; pass its env to be sure"
+        )
+    return replace(stack, problem=problem)
+
+
+def _default_view(model: Any, problem: Problem) -> Stack | None:
+    discrete = isinstance(model.observation_space, gym.spaces.Discrete)
+    view = DiscreteView(problem.layout) if discrete else ScaledView(problem.layout)
+    return Stack(problem, view) if view.space == model.observation_space else None
+
+
+def _normalised(model: Any, stack: Stack, given: Stack | None) -> Stack:
+    """`stack` with whichever normaliser has seen the most, since a new one is of no use."""
+    found = [getattr(model, "_vec_normalize_env", None), stack.normaliser]
+    found = [each for each in (*found, given and given.normaliser) if each and each.norm_obs]
+    if not found:
+        return stack
+    normaliser = max(found, key=_samples)
+    if _samples(normaliser) < min(getattr(model, "num_timesteps", 0), 200) / 2:
+        raise ValueError(f"this VecNormalize is new, and not the model's own. {_NORMALISER}")
+    space = model.observation_space
+    if isinstance(space, gym.spaces.Box) and space.dtype.kind in "iu":
+        _warn(
+            "this model learned from normalised inputs that SB3's buffer cut to whole numbers, "
+            "since its observation space is of integers; train on RatelessAoIScaled-v0 instead"
+        )
+    if stack.normaliser is None:
+        return replace(stack, wrappers=(*stack.wrappers, normaliser))
+    swapped = (normaliser if each is stack.normaliser else each for each in stack.wrappers)
+    return replace(stack, wrappers=tuple(swapped))
+
+
+def _samples(normaliser: Any) -> float:
+    statistics = normaliser.obs_rms
+    return float(
+        (next(iter(statistics.values())) if isinstance(statistics, dict) else statistics).count
+    )
+
+
+def _check_last_inputs(model: Any, stack: Stack) -> None:
+    """A model keeps its last inputs, and under VecNormalize also what they were before that."""
+    last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
+    # An off-policy model keeps both in any case.
+    had_normaliser = original is not None and not hasattr(model, "replay_buffer")
+    had_normaliser = had_normaliser and getattr(model, "_vec_normalize_env", None) is None
+    if isinstance(last, np.ndarray) and not stack.wrappers:
+        possible = stack.view.could_show if stack.view else stack.problem.layout.valid
+        if np.all(possible(last)):
+            return
+        if original is not None and np.all(possible(original)):
+            raise ValueError(f"the model was trained under VecNormalize. {_NORMALISER}")
+        raise ValueError(
+            "the model's last inputs are none that this env could give; pass the env that it was "
+            "trained on, with the same wrappers and age_scale"
+        )
+    if had_normaliser:
+        _warn(
+            "the model was trained under VecNormalize, and is scored without it. That is right "
+            f"only if it had norm_obs=False. {_NORMALISER}"
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=6)
+
+
+def predict(model: Any, observations: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
+    """The actions for a batch, and a recurrent model's memory."""
+    actions, memory = model.predict(_for_sb3(observations), **options)
+    return np.reshape(actions, len(observations)), memory
+
+
+def action_chances(model: Any, observations: np.ndarray) -> np.ndarray:
+    """What `predict(deterministic=False)` draws from."""
+    import torch
+
+    network = getattr(model, "policy", model)
+    if hasattr(network, "get_distribution"):
+        network.set_training_mode(False)
+        with torch.no_grad():
+            inputs = network.obs_to_tensor(_for_sb3(observations))[0]
+            logits = network.get_distribution(inputs).distribution.logits
+        return np.asarray(torch.softmax(logits.double(), dim=-1).cpu())
+    if not hasattr(model, "exploration_rate"):
+        raise ValueError(
+            f"{type(model).__name__} has no action distribution and no exploration rate that we "
+            "know of; wrap its chances in `StochasticPolicy`"
+        )
+    count, epsilon = int(model.action_space.n), model.exploration_rate
+    greedy = predict(model, observations, deterministic=True)[0]
+    return np.eye(count)[greedy] * (1 - epsilon) + epsilon / count
+
+
+@contextlib.contextmanager
+def seeded_draws(seed: int) -> Iterator[None]:
+    """SB3 draws from torch's global generator. Seed that, and put it back afterwards."""
+    if (torch := sys.modules.get("torch")) is None:
+        yield
+        return
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield
+
+
+def is_recurrent(model: Any) -> bool:
+    space = model.observation_space
+    zeros = gym.vector.utils.create_empty_array(space, 1)
+    return model.predict(zeros, deterministic=True)[1] is not None
+
+
+def _for_sb3(observations: np.ndarray) -> Any:
+    if observations.dtype != object:
+        return observations
+    return {key: np.array([row[key] for row in observations]) for key in observations[0]}

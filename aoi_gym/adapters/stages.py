@@ -1,0 +1,135 @@
+"""What each of another library's wrappers does between the env and a policy."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import wrappers
+from gymnasium.wrappers import vector
+
+from aoi_gym import wrappers as ours
+
+Transform = Callable[[np.ndarray], np.ndarray]
+
+
+class Transparent:
+    """Marks a wrapper that changes neither what a policy sees nor what its action does."""
+
+
+_TRANSPARENT = {
+    *(wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Autoreset),
+    *(wrappers.RecordEpisodeStatistics, wrappers.RecordVideo, wrappers.RenderCollection),
+    *(wrappers.HumanRendering, wrappers.NormalizeReward, vector.RecordEpisodeStatistics),
+    *(vector.DictInfoToList, vector.NormalizeReward, vector.HumanRendering),
+}
+_WITH_MEMORY = wrappers.TimeAwareObservation | wrappers.DelayObservation | wrappers.StickyAction
+_RUN_USERS_CODE = {wrappers.TransformObservation, wrappers.TransformAction}
+OUR_WRAPPERS = (
+    ours.ScaledFeatures
+    | ours.DiscreteObservation
+    | ours.VectorScaledFeatures
+    | ours.VectorDiscreteObservation
+)
+
+
+def _unchanged(batch: np.ndarray) -> np.ndarray:
+    return batch
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One wrapper, as functions of batches of any size.
+
+    Attributes:
+        trusted: Whether it is known to be a function of its input alone.
+        obstacle: Why nothing is exact through it, if so.
+    """
+
+    wrapper: Any
+    observe: Transform = _unchanged
+    act: Transform = _unchanged
+    trusted: bool = True
+    obstacle: str | None = None
+
+
+def sb3(name: str) -> Any:
+    """One of SB3's env types. Without SB3 loaded nothing can be one, so it stays unloaded."""
+    for module in ("vec_env", "monitor"):
+        if kind := getattr(sys.modules.get(f"stable_baselines3.common.{module}"), name, None):
+            return kind
+    return _Absent
+
+
+class _Absent:
+    pass
+
+
+def stage_of(wrapper: Any) -> Stage | None:
+    """None for a wrapper that does not matter to a policy."""
+    kind = type(wrapper)
+    if _is_transparent(wrapper):
+        return None
+    if isinstance(wrapper, OUR_WRAPPERS) and kind in OUR_WRAPPERS.__args__:
+        return Stage(wrapper, wrapper.view)
+    if isinstance(wrapper, sb3("VecNormalize")):
+        return Stage(wrapper, wrapper.normalize_obs)
+    if isinstance(wrapper, wrappers.NormalizeObservation | vector.NormalizeObservation):
+        if wrapper.update_running_mean:
+            obstacle = "freeze NormalizeObservation first: set its update_running_mean to False"
+            return Stage(wrapper, obstacle=obstacle)
+        if isinstance(wrapper, vector.NormalizeObservation):
+            return Stage(wrapper, wrapper.observations)
+    # Gymnasium builds most vector wrappers around one scalar wrapper.
+    vectorised = vector.VectorizeTransformObservation | vector.VectorizeTransformAction
+    single = wrapper.wrapper if isinstance(wrapper, vectorised) else wrapper
+    trusted = type(single).__module__.startswith("gymnasium.")
+    trusted = trusted and type(single) not in _RUN_USERS_CODE
+    if isinstance(single, gym.ObservationWrapper) and not isinstance(single, _WITH_MEMORY):
+        return Stage(wrapper, observe=partial(_by_row, single.observation), trusted=trusted)
+    if isinstance(single, gym.ActionWrapper) and not isinstance(single, _WITH_MEMORY):
+        return Stage(wrapper, act=partial(_by_row, single.action), trusted=trusted)
+    if isinstance(wrapper, gym.vector.VectorObservationWrapper):
+        observe = partial(_in_full_batches, wrapper.observations, wrapper.num_envs)
+        return Stage(wrapper, observe=observe, trusted=False)
+    if isinstance(wrapper, gym.vector.VectorActionWrapper):
+        act = partial(_in_full_batches, wrapper.actions, wrapper.num_envs)
+        return Stage(wrapper, act=act, trusted=False)
+    return Stage(
+        wrapper,
+        obstacle=f"cannot score exactly through the wrapper {kind.__name__}: it may make actions "
+        "depend on more than the state. `simulate` runs it. If it changes neither observations "
+        "nor actions, pass the env without it",
+    )
+
+
+def _is_transparent(wrapper: Any) -> bool:
+    from_sb3 = map(sb3, ("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"))
+    if isinstance(wrapper, sb3("VecNormalize")):
+        return not wrapper.norm_obs
+    reward_only = gym.RewardWrapper | gym.vector.VectorRewardWrapper
+    return isinstance(wrapper, Transparent | reward_only) or type(wrapper) in {
+        *_TRANSPARENT,
+        *from_sb3,
+    }
+
+
+def stacked(rows: list[Any]) -> np.ndarray:
+    """A batch. Observations that are tuples or dicts stay so."""
+    if not isinstance(rows[0], tuple | dict):
+        return np.array(rows)
+    return np.fromiter(rows, object, len(rows))
+
+
+def _by_row(function: Callable[[Any], Any], batch: np.ndarray) -> np.ndarray:
+    return stacked([function(row) for row in batch.copy()])
+
+
+def _in_full_batches(function: Transform, size: int, batch: np.ndarray) -> np.ndarray:
+    """A vector wrapper may count on a row for each of its envs."""
+    padded = batch[np.arange(-(-len(batch) // size) * size) % len(batch)]
+    parts = [function(padded[first : first + size]) for first in range(0, len(padded), size)]
+    return np.concatenate(parts)[: len(batch)]

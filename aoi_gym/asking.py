@@ -1,0 +1,187 @@
+"""Asking a callable that we know nothing about, and finding out whether the state decides it."""
+
+import contextlib
+import functools
+import inspect
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from reprlib import repr as short
+from typing import Any
+
+import numpy as np
+
+REMEDY = (
+    "Only a deterministic function of the state, or a random one wrapped as "
+    "`StochasticPolicy(probabilities)`, has an exact score; `simulate` takes any policy"
+)
+
+
+class NotMarkov(ValueError):
+    """More than the state decides the policy's actions, and it does not say how."""
+
+
+class NoAnswer(ValueError):
+    """The policy is a table that lacks a state."""
+
+
+class Asker:
+    """Answers for batches, from a function written for one observation or for many.
+
+    Args:
+        vectors: Whether an answer is a chance for each action, and not an action.
+
+    Attributes:
+        singly: Set once batches turn out to be misread.
+    """
+
+    def __init__(self, function: Callable[[Any], Any], vectors: bool = False) -> None:
+        self.function, self._vectors = function, vectors
+        self.singly = self._batches_only = False
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        answers = None if self.singly or len(observations) == 1 else self._at_once(observations)
+        return np.array([self.one(row) for row in observations]) if answers is None else answers
+
+    def one(self, observation: Any) -> np.ndarray:
+        if self._batches_only:
+            return self._many(np.asarray(observation)[None])[0]
+        try:
+            answer = self.function(_copied(observation))
+        except Exception as error:
+            with contextlib.suppress(Exception):
+                answer = self._many(np.asarray(observation)[None])[0]
+                self._batches_only = True
+                return answer
+            raise _explained(error, observation) from error.__cause__
+        values = _as_array(answer)
+        if values is not None and self._vectors and values.ndim:
+            return values.ravel()
+        if values is None or values.size != 1 or self._vectors:
+            wanted = "a chance for each action" if self._vectors else "one action"
+            raise ValueError(
+                f"a policy must give {wanted} for one observation, got {short(answer)}. "
+                "Take the argmax of action values, and wrap chances in `StochasticPolicy`"
+            )
+        return values.reshape(())
+
+    def _many(self, observations: np.ndarray) -> np.ndarray:
+        answers = _as_array(self.function(observations.copy()))
+        if answers is None or answers.ndim != 1 + self._vectors or answers.dtype.kind not in "biuf":
+            raise TypeError("a policy must give one answer for each observation of a batch")
+        return answers.reshape(len(observations), *answers.shape[1:])
+
+    def _at_once(self, observations: np.ndarray) -> np.ndarray | None:
+        """A function for one observation may accept a batch and misread it, so ask a few again."""
+        try:
+            answers = self._many(observations)
+        except Exception:
+            return None  # a real fault shows again when rows are asked singly
+        last = answers.reshape(len(answers), -1)[:, -1]
+        for row in {0, len(answers) // 2, len(answers) - 1, int(last.argmin()), int(last.argmax())}:
+            if _differ(self.one(observations[row])[None], answers[row][None]).any():
+                return None
+        return answers
+
+
+def check_markov(
+    asker: Asker | None,
+    answer: Callable[[np.ndarray], np.ndarray],
+    states: np.ndarray,
+    earlier: np.ndarray | None = None,
+) -> None:
+    """Raise `NotMarkov` if a state gets two different answers.
+
+    Args:
+        answer: From states to answers, by way of `asker` if there is one.
+        earlier: What the first so many states were answered, in the order of a real run.
+    """
+
+    def singly(rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([answer(states[row : row + 1]) for row in rows])
+
+    def compare(rows: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+        if (wrong := _differ(first, second)).any():
+            state = tuple(states[rows[wrong.argmax()]].tolist())
+            raise NotMarkov(
+                f"the policy gave different answers in the state {state}, so it is random or has "
+                f"memory. {REMEDY}"
+            )
+
+    _, rows, twins = np.unique(states, axis=0, return_index=True, return_inverse=True)
+    shuffled = np.random.default_rng(0).permutation(len(rows))
+    answers = singly(rows[shuffled])[np.argsort(shuffled)]
+    if earlier is not None:
+        compare(np.arange(len(earlier)), earlier, answers[twins.ravel()[: len(earlier)]])
+    together = answer(states[rows])
+    compare(rows, together, answer(states[rows]))
+    if (odd := np.flatnonzero(_differ(together, answers))[:20]).size:
+        for _ in range(5):
+            compare(rows[odd], singly(rows[odd]), answers[odd])
+        if asker:
+            asker.singly = True
+
+
+@contextlib.contextmanager
+def leaving_no_keys(policy: Any) -> Iterator[None]:
+    """Take out of the policy's `defaultdict`s the keys that only our questions put there."""
+    sizes = [(table, len(table)) for table in _default_dicts(policy, depth=4, seen=set())]
+    try:
+        yield
+    finally:
+        for table, size in sizes:
+            while len(table) > size:
+                table.popitem()
+
+
+def _default_dicts(thing: Any, depth: int, seen: set[int]) -> Iterator[defaultdict[Any, Any]]:
+    if id(thing) in seen or inspect.ismodule(thing) or inspect.isclass(thing):
+        return
+    seen.add(id(thing))
+    if isinstance(thing, defaultdict):
+        yield thing
+    elif depth:
+        for part in _parts(thing):
+            yield from _default_dicts(part, depth - 1, seen)
+
+
+def _parts(thing: Any) -> list[Any]:
+    """What a callable or an object can reach by name."""
+    if inspect.ismethod(thing):
+        return [thing.__self__, thing.__func__]
+    if isinstance(thing, functools.partial):
+        return [thing.func, *thing.args, *thing.keywords.values()]
+    if inspect.isfunction(thing):
+        with contextlib.suppress(ValueError):  # a variable that is not yet assigned
+            names = inspect.getclosurevars(thing)
+            return [*names.nonlocals.values(), *names.globals.values(), *(thing.__defaults__ or ())]
+    return list(getattr(thing, "__dict__", {}).values())
+
+
+def _copied(observation: Any) -> Any:
+    return observation.copy() if isinstance(observation, np.ndarray) else observation
+
+
+def _as_array(answer: Any) -> np.ndarray | None:
+    try:
+        return np.asarray(answer.detach().cpu() if hasattr(answer, "detach") else answer)
+    except ValueError:  # such as the (action, state) of SB3's `predict`
+        return None
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> Any:
+    """By row. Chances may differ by a network's rounding."""
+    return (abs(first.astype(float) - second) > 1e-4).reshape(len(first), -1).any(axis=1)
+
+
+def _explained(error: Exception, observation: Any) -> Exception:
+    asked = short(observation.tolist() if isinstance(observation, np.ndarray) else observation)
+    if not isinstance(error, LookupError):
+        error.add_note(f"The policy was asked about the observation {asked}.")
+        return error
+    explained = NoAnswer(
+        f"the policy has no answer for the observation {asked} ({type(error).__name__}). An exact "
+        "score asks about every state. Give max_age=, past which an update is just finished; or "
+        "pass a dict itself, whose missing states get that rule"
+    )
+    error.__cause__, explained.__context__ = None, error
+    return explained

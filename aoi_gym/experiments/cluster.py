@@ -1,0 +1,133 @@
+"""Carrying out runs on a Dask cluster.
+
+A Dask task only starts a fresh process for its run. So a run that crashes takes no worker with it,
+an agent may start processes of its own, and the scheduler sees nothing but bytes.
+"""
+
+import os
+import pickle
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from aoi_gym._version import __version__
+from aoi_gym.agents import catalogue
+from aoi_gym.experiments.runs import Plan
+from aoi_gym.experiments.workers import THREAD_VARIABLES, Outcome, attempt
+
+TRIES = 3  # for a run whose process dies, as it would on a node that is being taken away
+PATIENCE = 10  # seconds
+
+
+def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Outcome]]:
+    """Yield outcomes as they come. The scheduler gives a lost worker's runs to another."""
+    try:
+        from distributed import Client, wait
+    except ImportError as error:
+        raise ValueError('--scheduler needs the dask extra: pip install ".[dask]"') from error
+    sources = {name: _sources(name) for name in {plan.agent for plan in plans}}
+    try:
+        client = Client(address, timeout=PATIENCE)
+    except OSError as error:
+        raise ValueError(f"no Dask scheduler answers at {address}") from error
+    with client:
+        task, told = _task(), False
+        futures = {
+            client.submit(task, pickle.dumps(plan), sources[plan.agent], pure=False): plan
+            for plan in plans
+        }
+        while futures:
+            if (idle := not client.nthreads()) and not told:
+                print(f"waiting: the scheduler at {address} has no workers", file=sys.stderr)
+            told = idle
+            try:
+                done = wait(list(futures), PATIENCE, "FIRST_COMPLETED").done
+            except TimeoutError:
+                continue
+            for future in done:
+                yield futures.pop(future), _outcome(future)
+
+
+def _outcome(future: Any) -> Outcome:
+    try:
+        sent = future.result()
+    except Exception as error:
+        return f"Dask could not finish it: {error!r}"
+    outcome: Outcome = sent if isinstance(sent, str) else pickle.loads(sent)
+    return outcome
+
+
+def _task() -> Any:
+    """A nested function is sent as code. It must use nothing of ours but these plain values."""
+    module, version, tries = __name__, __version__, TRIES
+    one_thread = dict.fromkeys(THREAD_VARIABLES, "1")
+
+    def run(plan, sources):  # type: ignore[no-untyped-def]
+        import importlib.util
+        import subprocess
+        import tempfile
+
+        if importlib.util.find_spec("aoi_gym") is None:
+            return "the worker has no aoi-gym"
+        if (found := importlib.import_module("aoi_gym").__version__) != version:
+            return f"the worker has aoi-gym {found}, and this sweep {version}"
+        with tempfile.TemporaryDirectory() as folder:
+            for name, content in {**sources, "plan": plan}.items():
+                Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+                Path(folder, name).write_bytes(content)
+            command = [sys.executable, "-m", module, folder]
+            for _ in range(tries):
+                with subprocess.Popen(
+                    command, stdin=subprocess.PIPE, env=os.environ | one_thread
+                ) as job:
+                    code = job.wait()
+                if Path(folder, "outcome").exists():
+                    return Path(folder, "outcome").read_bytes()
+        return f"its process died with exit code {code}"
+
+    return run
+
+
+def _sources(agent: str) -> dict[str, bytes]:
+    """The files of a user's agent: its own package, and its imports from the current folder."""
+    if agent in catalogue.AGENTS:
+        return {}
+    own = {agent.partition(":")[0], getattr(catalogue.load_agent(agent), "__module__", "")}
+    packages = {name.partition(".")[0] for name in own} - {"aoi_gym"}
+    installed = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
+    files = {}
+    for name, module in list(sys.modules.items()):
+        path = Path(vars(module).get("__file__") or "") if module else Path()
+        package = name.partition(".")[0]
+        if path.suffix != ".py" or package in ("aoi_gym", "__main__", "__mp_main__"):
+            continue
+        library = any(map(path.is_relative_to, installed))
+        if package in packages or (
+            path.is_relative_to(Path.cwd()) and not library and path.is_absolute()
+        ):
+            ending = "/__init__.py" if path.name == "__init__.py" else ".py"
+            folder = "installed" if library else "own"
+            files[f"{folder}/{name.replace('.', '/')}{ending}"] = path.read_bytes()
+    return files
+
+
+def _job(folder: Path) -> None:
+    """One run, in its own process."""
+    worker = os.dup(0)  # read apart from stdin, which the agent's own processes would close
+    threading.Thread(target=_exit_with_worker, args=(worker,), daemon=True).start()
+    sys.path[:] = [str(folder / "own"), *sys.path, str(folder / "installed")]
+    outcome = attempt(pickle.loads((folder / "plan").read_bytes()))
+    (folder / "partial").write_bytes(pickle.dumps(outcome))
+    (folder / "partial").replace(folder / "outcome")
+
+
+def _exit_with_worker(pipe: int) -> None:
+    os.read(pipe, 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    _job(Path(sys.argv[1]))

@@ -1,0 +1,66 @@
+"""Following a policy on the engine that suits it."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.baselines._chain import long_run as chain
+from aoi_gym.baselines._chain.exploration import Chances
+from aoi_gym.baselines._chain.starvation import Prober
+from aoi_gym.baselines._lattice import long_run as lattice
+from aoi_gym.baselines._long_run import LongRun
+from aoi_gym.policies import Policy, RandomTable, StochasticPolicy, Table, TablePolicy, chances_of
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.layout import Layout
+from aoi_gym.problems.link import Link
+from aoi_gym.problems.numbering import Numbering
+
+
+def follow(policy: Policy, problem: Problem, max_age: Any = None) -> LongRun:
+    """The long run of a policy on batches of states, which past `max_age` finishes its update."""
+    layout = problem.layout
+    if isinstance(problem, Link) and not isinstance(policy, StochasticPolicy):
+        if max_age is not None:
+            policy = tabulated(policy, Numbering(layout, max_age))
+        return lattice.long_run(policy, problem)
+    chances = finishing_past(policy, layout, max_age)
+    if max_age is None and isinstance(policy, Table):
+        max_age = policy.max_age
+    return chain.long_run(chances, problem, max_age)
+
+
+def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
+    """A reachable state from which a source never decodes, found without following the policy."""
+    if isinstance(policy, Table):
+        return None
+    if isinstance(problem, Link) and not isinstance(policy, StochasticPolicy):
+        starved = lattice.starved_run(policy, problem)
+        return starved.starves_from if starved else None
+    prober = Prober(problem, finishing_past(policy, problem.layout, None))
+    trap = prober.trap() if math.isinf(prober.recovery_time()) else None
+    return trap.entry if trap else None
+
+
+def tabulated(policy: Policy, numbering: Numbering) -> Table:
+    if isinstance(policy, StochasticPolicy):
+        chances = map(policy.probabilities, numbering.batches())
+        return RandomTable(numbering, np.concatenate(list(chances)))
+    actions = (policy(states).astype(np.uint8) for states in numbering.batches())
+    return TablePolicy.over(numbering, np.concatenate(list(actions)))
+
+
+def finishing_past(policy: Policy, layout: Layout, max_age: Any) -> Chances:
+    """The policy's chances, with the rule for old ages. It is never asked about those."""
+    if max_age is None:
+        return partial(chances_of, policy, count=layout.action_count)
+    last_ages = layout.last_ages(max_age)
+
+    def chances(states: np.ndarray) -> np.ndarray:
+        result = np.eye(layout.action_count)[layout.finish(states)]
+        if (young := (layout.ages(states) <= last_ages).all(axis=1)).any():
+            result[young] = chances_of(policy, states[young], layout.action_count)
+        return result
+
+    return chances

@@ -1,0 +1,34 @@
+"""Confidence intervals for means of ages and costs, which are skewed: outages are rare and dear."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+MIN_BLOCKS = 8
+BLOCK_LEVEL = 0.97  # covers 95%, since a short trace may show no long outage at all
+
+
+def mean_interval(samples: np.ndarray, confidence: float = 0.95) -> tuple[float, float]:
+    """Student's interval for independent samples, stretched toward their long tail.
+
+    The stretch is the first term of the Cornish–Fisher expansion of the t statistic.
+    """
+    count, mean, spread = len(samples), float(samples.mean()), float(samples.std(ddof=1))
+    if not spread:
+        return mean, mean
+    t = float(stdtrit(count - 1, (1 + confidence) / 2))
+    skew = float(np.mean(((samples - mean) / spread) ** 3)) * count**2 / (count - 1) / (count - 2)
+    stretch, error = skew * (2 * t**2 + 1) / (6 * count**0.5), spread / count**0.5
+    return mean - (t + max(-stretch, 0)) * error, mean + (t + max(stretch, 0)) * error
+
+
+def block_length(ages: np.ndarray) -> int:
+    """Slots to take together: enough for many updates, and so for whole outages."""
+    return max(int(min(max(len(ages) / 32, 40 * ages.mean()), len(ages) / MIN_BLOCKS)), 1)
+
+
+def block_interval(values: np.ndarray, block: int) -> tuple[float, float]:
+    """A 95% interval for the mean of a series, from the means of its blocks."""
+    parts = np.array_split(values, max(len(values) // block, 3))
+    means = np.array([part.mean() if len(part) else values.mean() for part in parts])
+    low, high = np.array(mean_interval(means, BLOCK_LEVEL)) + values.mean() - means.mean()
+    return float(low), float(high)
