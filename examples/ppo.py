@@ -8,15 +8,14 @@ from stable_baselines3 import PPO
 from aoi_gym.agents.callbacks import ExactScoreCallback
 from aoi_gym.baselines import evaluate
 from aoi_gym.sb3 import SB3VecEnv
-from aoi_gym.wrappers import ScaledFeatures, VectorScaledFeatures
 
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 500_000
 
-envs = gym.make_vec("RatelessAoI-v0", 32, k=5, p=0.5)
+envs = gym.make_vec("RatelessAoIScaled-v0", 32, k=5, p=0.5)
 envs = gym.wrappers.vector.TransformReward(envs, lambda reward: (reward + 15) / 100)
 model = PPO(
     "MlpPolicy",
-    SB3VecEnv(VectorScaledFeatures(envs)),
+    SB3VecEnv(envs),
     n_steps=128,
     batch_size=512,
     learning_rate=lambda remaining: 1e-3 * remaining,
@@ -30,6 +29,5 @@ model.learn(steps, callback=curve)
 for step, point in curve.history:
     print(f"{step:>9,} steps: gap {point.gap:.3%}")
 
-# `evaluate` shows the model what the env's wrappers would show it.
-result = evaluate(model, ScaledFeatures(gym.make("RatelessAoI-v0", k=5, p=0.5)))
+result = evaluate(model, max_age=100)  # on the env that it was trained on
 print(f"average age {result.average_age:.4f}, gap {result.gap:.3%}, score {result.score:.3f}")

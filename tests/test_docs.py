@@ -17,11 +17,14 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, cli, tmp_path):
-    """Python blocks run, and so do commands, but for those marked as slow, which must parse."""
+    """Python blocks run, and so do commands, but for those marked as slow, which must parse.
+
+    `make recipes` runs the blocks that take minutes or need other libraries.
+    """
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     text, names = page.read_text(), {}
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
-        if language == "python":
+        if language == "python" and page.name != "own-agent.md" and not code.startswith("# About"):
             exec(code, names)
         for line in code.replace("\\\n", "").splitlines():
             if language == "sh" and line.startswith("aoi-gym "):

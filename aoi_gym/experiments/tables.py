@@ -32,7 +32,7 @@ _ACCENTS = {
     "\u030c": "v",
 }
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"  # those that TeX has names for
-LATEX_WIDTH = 72  # characters that fit an article's text width in a small font
+LATEX_WIDTH = 82  # characters that fit an article's text width in a small font
 LATEX_CELL = 24  # longer text is wrapped
 
 
