@@ -3,6 +3,7 @@
 from aoi_gym.baselines.capped import CappedModel
 from aoi_gym.baselines.evaluation import Evaluation, evaluate
 from aoi_gym.baselines.gap_split import split_gap
+from aoi_gym.baselines.hindsight import hindsight
 from aoi_gym.baselines.replays import replay
 from aoi_gym.baselines.rules import (
     best_fixed_redundancy,
@@ -35,6 +36,7 @@ __all__ = [
     "evaluate",
     "fixed_redundancy",
     "fixed_redundancy_age",
+    "hindsight",
     "persistent",
     "persistent_age",
     "relative_value_iteration",

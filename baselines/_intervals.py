@@ -31,4 +31,6 @@ def block_interval(values: np.ndarray, block: int) -> tuple[float, float]:
     parts = np.array_split(values, max(len(values) // block, 3))
     means = np.array([part.mean() if len(part) else values.mean() for part in parts])
     low, high = np.array(mean_interval(means, BLOCK_LEVEL)) + values.mean() - means.mean()
+    if values.min() > 0:  # the same margin as a ratio, so that an age's interval stays positive
+        low = values.mean() * np.exp(low / values.mean() - 1)
     return float(low), float(high)

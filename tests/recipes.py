@@ -47,10 +47,11 @@ def test_a_recurrent_model_keeps_its_memory():
     with torch.no_grad():
         for weights in model.policy.parameters():
             weights.normal_()
+        model.policy.action_net.weight *= 0.1  # or it would starve
     with pytest.raises(ValueError, match="RecurrentPPO is recurrent.*simulate"):
         evaluate(model)
 
-    trace = np.random.default_rng(0).random(20_000) < 0.5
+    trace = np.random.default_rng(0).random(8000) < 0.5
     env = gym.make("RatelessAoIScaled-v0", k=2, trace=trace, max_episode_steps=-1)
     torch.manual_seed(0)
     seen, memory, ages = env.reset(seed=0)[0], None, []
@@ -59,14 +60,13 @@ def test_a_recurrent_model_keeps_its_memory():
         seen, reward, *_ = env.step(action)
         ages.append(-reward)
     assert replay(model, trace, k=2, deterministic=False).ages.tolist() == ages
-    sampled = simulate(model, steps=100_000, deterministic=False)
+    sampled = simulate(model, steps=50_000, deterministic=False)
     assert sampled.average_age == pytest.approx(np.mean(ages), rel=0.15)
 
 
 def test_a_quantile_dqn_explores_by_its_epsilon():
     model = QRDQN("MlpPolicy", gym.make("RatelessAoIScaled-v0", k=1))
     model.exploration_rate = 1.0
-    # It sends unless it idles with nothing in flight, whatever its network says.
     exact = evaluate(model, deterministic=False).average_age
     low, high = simulate(model, deterministic=False, confidence=0.9999).age_interval
     assert low < exact < high

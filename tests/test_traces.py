@@ -8,9 +8,10 @@ import oracle
 import pytest
 
 from aoi_gym import read_trace
-from aoi_gym.baselines import persistent, replay, restart, solve
+from aoi_gym.baselines import hindsight, persistent, replay, restart, solve
 from aoi_gym.experiments.link_study import study
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*log. :UserWarning")  # what was assumed
 BITS = "110100111001"
 TRACE = [bit == "1" for bit in BITS]
 SEEN = [100 + slot for slot, delivered in enumerate(TRACE) if delivered]
@@ -132,7 +133,7 @@ def test_ping_counts_losses_at_both_ends_and_errors_as_losses(read):
         (lines("{}", [39998, 39999, 40000, 1, 2], "seq"), "reset"),
         ("seq\n1\n2\n99999999999\n", "jumps from 2.*limit of 100,000,000"),
         ("seq\n1\n2\nthree\n", "line 4"),
-        ("seq\n999\n1.000\n", "line 3"),
+        ("seq\n1999\n2.000\n", "line 3"),
         ("seq\n1\n1.2E+03\n", "line 3"),
         ("seq\n1\n#N/A\n3\n", "line 3"),
         ("day,seq\nMon,7\nTue,8\nTotal,15\n", "line 4 is a total"),
@@ -224,13 +225,14 @@ def test_odd_traces_get_a_report(cli, tmp_path, bits):
     (tmp_path / "log").write_text(bits)
     report = cli("trace log --ones delivered --json")
     assert report["slots"] == len(bits) and report["verdicts"]
-    assert "restart" in cli("trace log --ones delivered")
+    assert "restart" in cli("trace log --ones delivered --out drawn")
 
 
 def test_training_on_a_trace_and_replaying_the_policy(cli, tmp_path):
     trace = markov_trace(0.8, 0.3, 6000)
     (tmp_path / "log.csv").write_text(lines("{}", np.flatnonzero(trace), "seq"))
-    assert "exact" not in cli("train --agent q-learning --trace log.csv --steps 2e5 --out run")
+    text = cli("train --agent q-learning --trace log.csv --steps 2e5 --out run")
+    assert "exact" not in text and "left to gain" in text
     result = json.loads((tmp_path / "run/result.json").read_text())
     assert (result["method"], result["gap"], result["score"]) == ("replay", None, None)
     report = cli("trace log.csv --policy run/policy.npz --out found --json")
@@ -239,5 +241,38 @@ def test_training_on_a_trace_and_replaying_the_policy(cli, tmp_path):
         == result["average_age"]
     )
     assert report["p_after_success"] == pytest.approx(0.8, abs=0.02)
-    assert (tmp_path / "found/thresholds-markov.csv").exists()
+    assert f"{report['held_out']['hindsight_age']:.4f}" in text
+    for name in ("thresholds-markov.csv", "age_over_time.png", "outage_lengths.png"):
+        assert (tmp_path / "found" / name).exists()
     assert "--p" in cli("evaluate run/policy.npz", status=2)
+
+
+def exhaustive_best(trace, **problem):
+    """The lowest total cost over every sequence of actions, by the oracle's rule."""
+    totals = {(problem["k"], 0, 0): 0}
+    for clear in trace:
+        reached = {}
+        for state, total in totals.items():
+            for action in (0, 1):
+                [after] = oracle.successors(state, action, **problem, p=int(clear))
+                cost = total + oracle.cost(state, action, **problem)
+                reached[after] = min(reached.get(after, cost), cost)
+        totals = reached
+    return min(totals.values())
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_hindsight_against_an_exhaustive_search(seed):
+    random = np.random.default_rng(seed)
+    problem = {"k": int(random.integers(1, 6))}
+    problem |= [{}, {}, {"age_exponent": 2.5}, {"age_exponent": 0.5}, {"deadline": 9}][seed % 5]
+    trace = markov_trace(*random.uniform(0.2, 0.95, 2), int(random.integers(1, 45)), seed)
+    bound = hindsight(trace, **problem)
+    assert bound.costs.sum() == pytest.approx(exhaustive_best(trace, **problem))
+    assert bound.average_cost <= replay(restart, trace, **problem).average_cost + 1e-12
+
+
+@pytest.mark.parametrize("name", ["energy_price", "field_size"])
+def test_hindsight_refuses_what_it_cannot_be_exact_for(name):
+    with pytest.raises(ValueError, match=name):
+        hindsight(TRACE, **{name: 2})

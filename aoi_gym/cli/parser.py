@@ -7,7 +7,7 @@ from typing import Any
 
 from aoi_gym._version import __version__
 from aoi_gym.agents.catalogue import AGENTS
-from aoi_gym.traces.counters import RESET_CHOICES
+from aoi_gym.traces.request import RESET_CHOICES, Request
 
 VARIANTS = {
     "p_after_success": "a Markov channel's chance of delivery after a delivery",
@@ -98,7 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     trace = command("trace", "fit the models to a loss log, and replay policies on it")
-    trace.add_argument("file", type=Path, help="0s and 1s, a table, JSON Lines or ping output")
+    trace.add_argument("file", type=Path, help="0s and 1s, a table, JSON, ping output or G.192")
     trace.add_argument("--k", type=number, default=5, help="symbols an update (default: 5)")
     trace.add_argument(
         "--policy",
@@ -110,7 +110,10 @@ def build_parser() -> argparse.ArgumentParser:
         help="replay these too",
     )
     trace.add_argument(
-        "--out", type=Path, metavar="DIR", help="export both optima's thresholds and policies"
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="draw the age and the outages, and export both optima",
     )
     _add_reading(trace)
     return parser
@@ -130,8 +133,15 @@ def problem_keywords(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def reading_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    return {"ones": args.ones, "column": args.column, "on_reset": args.on_reset}
+def reading_request(args: argparse.Namespace) -> Request:
+    where: dict[str, list[str]] = {}
+    for condition in args.where:
+        name, equals, value = condition.partition("=")
+        if not (name and equals):
+            raise ValueError(f"--where takes COLUMN=VALUE, got {condition!r}")
+        where.setdefault(name, []).append(value)
+    names = ("ones", "column", "on_reset", "delivered", "counter_bits", "counter_step")
+    return Request(where=where, **{name: getattr(args, name) for name in names})
 
 
 def _add_problem(parser: argparse.ArgumentParser, **many: Any) -> None:
@@ -181,6 +191,22 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--on-reset", choices=RESET_CHOICES, help="what to do where the counter goes back"
     )
+    group.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep the rows of one sender, stream or host; may be given again",
+    )
+    group.add_argument(
+        "--delivered",
+        nargs="+",
+        action="extend",
+        metavar="VALUE",
+        help="the values of the outcome column that mean delivered; any other is a loss",
+    )
+    group.add_argument("--counter-bits", type=number, metavar="N", help="it wraps at 2^N")
+    group.add_argument("--counter-step", type=number, metavar="N", help="it rises by N a frame")
     return group
 
 

@@ -3,9 +3,9 @@
 import argparse
 from typing import Any
 
-from aoi_gym._files import check_writable
+from aoi_gym._files import check_writable, write_files
 from aoi_gym.cli.output import Output
-from aoi_gym.cli.parser import reading_keywords
+from aoi_gym.cli.parser import reading_request
 from aoi_gym.experiments.link_study import MODELS, study
 from aoi_gym.experiments.tables import Table, interval, number
 from aoi_gym.model import Model
@@ -15,7 +15,8 @@ from aoi_gym.traces.reader import read_log
 
 def run(args: argparse.Namespace) -> Output:
     k = Model(k=args.k).k
-    trace, understood = read_log(args.file, **reading_keywords(args))
+    request = reading_request(args)
+    trace, understood = read_log(args.file, request), request.notes
     saved = {str(path): load_policy(path) for path in args.policy}
     if args.out:
         check_writable(args.out)
@@ -34,13 +35,28 @@ def run(args: argparse.Namespace) -> Output:
             f"Fitted on the first half, replayed on the second: {_channel(held_out['fit'])}",
             _table(held_out),
         ]
-    parts += report["verdicts"]
+    parts += [*report["verdicts"], report["left_to_gain"]]
     if args.out:
         for name, best in found.solutions.items():
             best.thresholds.save(args.out / f"thresholds-{name}.csv")
             save_policy(args.out / f"policy-{name}.npz", best.policy)
-        parts.append(f"The thresholds and policies for the whole trace are in {args.out}")
-    return Output({"file": str(args.file), "understood": understood, **report}, parts)
+        from aoi_gym.experiments import link_plots, plots
+
+        figures = {
+            "age_over_time.png": link_plots.age_over_time(found),
+            "outage_lengths.png": link_plots.outage_lengths(found, trace),
+        }
+        write_files(args.out, {name: plots.image(figure) for name, figure in figures.items()})
+        parts.append(f"The pictures, thresholds and policies for the whole trace are in {args.out}")
+    return Output(
+        {
+            "file": str(args.file),
+            "understood": understood,
+            "assumed": request.assumptions,
+            **report,
+        },
+        parts,
+    )
 
 
 def _channel(fit: dict[str, Any]) -> str:
@@ -66,4 +82,5 @@ def _table(part: dict[str, Any]) -> Table:
         ]
         for name, row in part["policies"].items()
     ]
-    return Table(header, rows)
+    bound = ["hindsight (a bound)", *[""] * len(MODELS), number(part["hindsight_age"], 6), "", ""]
+    return Table(header, [*rows, bound])

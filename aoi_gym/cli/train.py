@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import itertools
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,21 +11,24 @@ from typing import Any
 from rich.progress import Progress, TaskID
 
 from aoi_gym._files import check_writable, write_files
-from aoi_gym.baselines import replay
+from aoi_gym.baselines import hindsight, replay
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output, progress_bars
-from aoi_gym.cli.parser import problem_keywords, reading_keywords
+from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
 from aoi_gym.experiments import plots, reports
 from aoi_gym.experiments.judges import split_trace
+from aoi_gym.experiments.link_study import left_to_gain
 from aoi_gym.experiments.runs import Plan, Run, execute
 from aoi_gym.experiments.sweeps import file_name
 from aoi_gym.experiments.tables import Table, count, interval, number, percent
 from aoi_gym.traces.reader import read_log
+from aoi_gym.traces.request import Request
 
+BOUND = "hindsight"
 RUN_FILES = (
     "result.json",
     "policy.npz",
@@ -38,12 +42,13 @@ RUN_FILES = (
 
 def run(args: argparse.Namespace) -> Output:
     problem, lines = problem_keywords(args), []
+    request = reading_request(args)
     if args.trace:
-        trace, understood = read_log(args.trace, **reading_keywords(args))
+        trace, understood = read_log(args.trace, request), request.notes
         problem |= {"trace": trace, "bursty": args.bursty}
         lines.append(f"{args.trace}: {'; '.join(understood)}")
-    elif args.bursty or any(reading_keywords(args).values()):
-        raise ValueError("--bursty, --ones, --column and --on-reset go with --trace")
+    elif args.bursty or request != Request():
+        raise ValueError("--bursty and the flags for reading a log go with --trace")
     plans = plans_for(args, [problem], [args.seed])
     references = _references(plans[0])
     out = args.out or _new_folder(file_name(plans[0].agent) if len(plans) == 1 else "comparison")
@@ -115,6 +120,10 @@ def _references(plan: Plan) -> dict[str, dict[str, Any]]:
         return {n: scored(follow(each, problem), problem).to_dict() for n, each in policies.items()}
     held_out = split_trace(plan.trace)[1]
     replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in rules.items()}
+    try:
+        replays[BOUND] = hindsight(held_out, **plan.keywords)
+    except ValueError as error:
+        warnings.warn(f"there is no bound to compare with: {error}", stacklevel=1)
     return {
         n: {"average_age": r.average_age, "average_cost": r.average_cost}
         for n, r in replays.items()
@@ -159,7 +168,14 @@ def _exact_parts(
 
 def _replay_parts(references: dict[str, Any], results: list[dict[str, Any]]) -> list[Any]:
     rows = [
-        [name, "", number(row["average_age"]), number(row["average_cost"]), "", ""]
+        [
+            name,
+            "the whole trace: a bound" if name == BOUND else "",
+            number(row["average_age"]),
+            number(row["average_cost"]),
+            "",
+            "",
+        ]
         for name, row in references.items()
     ]
     for row in results:
@@ -178,4 +194,7 @@ def _replay_parts(references: dict[str, Any], results: list[dict[str, Any]]) -> 
     title = (
         f"Replayed on the {results[0]['held_out_slots']:,} held-out slots: one sample of the link."
     )
-    return [title, Table(header, rows, text_columns=2)]
+    costs = {name: row["average_cost"] for name, row in references.items()}
+    costs |= {row["agent"]: row["average_cost"] for row in results}
+    left = [left_to_gain(costs.pop(BOUND), costs, "cost")] if BOUND in costs else []
+    return [title, Table(header, rows, text_columns=2), *left]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.baselines import Solution, persistent, replay, restart, solve
+from aoi_gym.baselines import Solution, hindsight, persistent, replay, restart, solve
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
@@ -24,6 +24,7 @@ class Study:
 
     report: dict[str, Any]
     solutions: dict[str, Solution]  # fitted on the whole trace
+    ages: dict[str, np.ndarray]  # in each slot, of the restart rule, the best policy and hindsight
 
 
 def study(trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]) -> Study:
@@ -33,21 +34,38 @@ def study(trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]) -> Study:
         "delivered": int(trace.sum()),
         **fit(trace),
     }
-    report["longest_outage"] = int(np.diff(np.flatnonzero(np.r_[True, trace, True])).max() - 1)
+    report["longest_outage"] = int(outages(trace).max(initial=0))
     notes: list[str] = []
     solutions = _solutions(trace, k, notes)
-    report["whole"] = _compare(solutions, trace, k, saved)
+    report["whole"], ages = _compare(solutions, trace, k, saved)
     report["held_out"] = None
     try:
         seen, held_out = split_trace(trace)
     except ValueError as error:
         notes.append(f"{error}.".capitalize())
     else:
-        report["held_out"] = _compare(_solutions(seen, k, notes), held_out, k, saved) | {
-            "fit": fit(seen)
-        }
+        compared = _compare(_solutions(seen, k, notes), held_out, k, saved)[0]
+        report["held_out"] = compared | {"fit": fit(seen)}
     report["verdicts"] = list(dict.fromkeys(notes)) + _verdicts(report)
-    return Study(report, solutions)
+    replayed = {name: row["replayed_age"] for name, row in report["whole"]["policies"].items()}
+    report["left_to_gain"] = left_to_gain(report["whole"]["hindsight_age"], replayed)
+    return Study(report, solutions, ages)
+
+
+def outages(trace: np.ndarray) -> np.ndarray:
+    """The length of each run of erasures."""
+    lengths = np.diff(np.flatnonzero(np.r_[True, trace, True])) - 1
+    return np.asarray(lengths[lengths > 0])
+
+
+def left_to_gain(bound: float, replayed: dict[str, float], what: str = "age") -> str:
+    name = min(replayed, key=replayed.__getitem__)
+    share = 1 - bound / replayed[name] if replayed[name] else 0.0
+    return (
+        f"At most {share:z.1%} is left to gain on this link: {name} has {what} "
+        f"{replayed[name]:.3f}, and no policy could go below {bound:.3f}. That is a bound, from "
+        "knowing every erasure in advance, which no real source does."
+    )
 
 
 def fit(trace: np.ndarray) -> dict[str, float | None]:
@@ -73,16 +91,18 @@ def _solutions(trace: np.ndarray, k: int, notes: list[str]) -> dict[str, Solutio
 
 def _compare(
     solutions: dict[str, Solution], trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     policies: dict[str, StoredPolicy] = {"persistent": persistent, "restart": restart}
     policies |= {f"{MODELS[name]} optimum": best.policy for name, best in solutions.items()}
     policies |= {f"saved {name}": policy for name, policy in saved.items()}
     rule = replay(restart, trace, k=k).ages
     block = block_length(rule)
     enough = len(trace) >= MIN_BLOCKS * 4 * rule.mean()  # or a block would not span an update
-    rows = {}
+    rows, best_name, best_ages = {}, "restart", rule
     for name, policy in policies.items():
         run = replay(policy, trace, k=k)
+        if run.average_age < best_ages.mean():
+            best_name, best_ages = name, run.ages
         rows[name] = {
             "replayed_age": run.average_age,
             "interval": block_interval(run.ages, block) if enough else None,
@@ -90,7 +110,14 @@ def _compare(
             "against_restart_interval": block_interval(run.ages - rule, block) if enough else None,
             "predicted_age": {model: _predicted(policy, best) for model, best in solutions.items()},
         }
-    return {"slots": len(trace), "block": block, "policies": rows}
+    bound = hindsight(trace, k=k)
+    part = {
+        "slots": len(trace),
+        "block": block,
+        "policies": rows,
+        "hindsight_age": bound.average_age,
+    }
+    return part, {"restart": rule, best_name: best_ages, "hindsight (a bound)": bound.ages}
 
 
 def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
@@ -142,11 +169,7 @@ def _model_verdict(model: str, parts: dict[str, Any]) -> str:
         )
         error = abs(math.log(replayed / predicted))
         # Held out, the fit is as noisy as the replay. Twice the interval allows for both.
-        noise = (
-            math.inf
-            if row["interval"] is None
-            else math.log(row["interval"][1] / row["interval"][0])
-        )
+        noise = math.inf if row["interval"] is None else np.ptp(np.log(row["interval"]))
         if error > max(noise if part is parts.get("the held-out half") else noise / 2, CLOSE):
             return f"The {name} model does not fit this link: {figures}."
         if error > VAGUE or row["interval"] is None:

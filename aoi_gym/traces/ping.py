@@ -1,65 +1,181 @@
-"""The output of `ping`: Linux, BSD, macOS and BusyBox number their lines, and Windows does not."""
+"""The output of `ping`, in any language, and with anything before each line.
+
+Linux, BSD, macOS and BusyBox number their lines, and Windows does not.
+"""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
 from aoi_gym.traces import counters
+from aoi_gym.traces.request import Request, choose_one
+from aoi_gym.traces.totals import Totals, padded, reconcile
 
 _NUMBERED = re.compile(r"(?:icmp_[sr]eq[= ]|: seq=)(\d{1,15})(.*)", re.IGNORECASE)
-_ANSWERED = re.compile(r"ttl=\d|hlim=\d|time[=<]", re.IGNORECASE)
-_WINDOWS = re.compile(
-    r"(?im)^[ \t]*(?:reply from|request timed out|general failure|destination \w+ unreachable"
-    r"|ping: transmit failed).*"
+_ANSWERED = re.compile(r"(?i)(?:ttl|hlim)=\d|\w[=<] ?\d[\d.,]* ?(?:ms|мс)|time[=<]")
+_CORRUPT = re.compile(r"(?i)bad checksum|checksum mismatch")
+_HEADER = re.compile(
+    r"\bPING6?\(\d+=.*--> (\S+)|\bPING ([^\s(]+) ?\(.*\d+(?:\(\d+\))? [^\d\s].*"
+    r"|\bPING ([^\s(]+?):? \d+ .*|(?i:\bpinging) (\S+) .*with \d+ bytes.*"
 )
-_SENT = re.compile(r"(?i)\b(\d{1,15}) packets transmitted|packets: sent = (\d{1,15})")
-_HEADER = re.compile(r"(?im)^PING6?[ (].*?(bytes of data|data bytes|\d bytes\))")
+_SOURCE = re.compile(r"([\w.:%-]*[.:][\w.:%-]*\w)\)? ?[:,] (?:icmp_[sr]eq|seq|[^\s=<]+[=<]\d)")
+_UNIX_TOTAL = re.compile(
+    r"(?<![\d:./-])(\d{1,15}) [^\d,，\n]+[,，][^\d,，\n]{0,12}(\d{1,15}) "
+    r"(?:[^\d\n].*%|(?:packets )?received)"
+)
+_WINDOWS_TOTAL = re.compile(r"= ?(\d{1,15})[,，][^=\n]+= ?(\d{1,15})[,，][^=\n]+= ?\d+\s*\(")
+_WINDOWS_REPLY = re.compile(
+    r"(?i)[\w.:%-]+ ?: [^\s=]+( \S+)?=\d+ \S+[=<]\d+ ?\S* TTL=\d|:[\da-f%]* ?: \S+[=<]\d+ ?ms"
+)
+_WINDOWS_LOSS = re.compile(
+    r"(?i)reply from|request timed out|general failure|destination \w+ unreachable|transmit failed"
+    r"|hardware error|no resources|ttl expired"
+)
+_ENDS = 2**16  # characters at each end of a run that hold its header and its totals
 
 
 def recognises(text: str) -> bool:
-    head = text[:16384]
-    return bool(
-        re.search(r"(?i)icmp_[sr]eq=\d|: seq=\d|for icmp_seq \d", head)
-        or _WINDOWS.search(head)
-        or _HEADER.search(head)
-    )
+    lines = [line[:500] for line in text[:16384].split("\n")]
+    numbered = re.compile(r"(?i)icmp_[sr]eq=\d|: seq=\d|for icmp_seq \d")
+    english = re.compile(r"(?i)^[^a-z,;\t]*(?:reply from|request timed out|general failure)")
+    forms = numbered, english, _HEADER, _WINDOWS_REPLY
+    return any(form.search(line) for line in lines for form in forms)
 
 
-def read(text: str, on_reset: str | None, notes: list[str]) -> np.ndarray:
-    notes.append("ping output")
-    totals = [int(unix or windows) for unix, windows in _SENT.findall(text[-4096:])]
-    rows = [(int(m[1]), bool(_ANSWERED.search(m[2]))) for m in _NUMBERED.finditer(text)]
-    if not rows:
-        trace = np.array([bool(_ANSWERED.search(line)) for line in _WINDOWS.findall(text)])
-        if not trace.any():
-            raise ValueError("the trace has no deliveries: no ping was answered")
-        if totals and len(trace) < totals[-1]:
+def read(text: str, request: Request) -> np.ndarray:
+    request.note("ping output")
+    request.refuse("ping output", "delivered", "counter_step")
+    runs = _runs(_one_host(text, request))
+    if len(runs) > 1:
+        if request.on_reset is None and _NUMBERED.search(text):
             raise ValueError(
-                f"ping sent {totals[-1]} requests, but only {len(trace)} lines are understood"
+                f'it holds {len(runs):,} runs of ping; on_reset="join" (--on-reset join) puts them '
+                "end to end"
             )
-        return trace
+        say = request.note if request.on_reset else request.assume
+        say(f"{len(runs):,} runs put end to end")
+    trace = np.concatenate([_run(run, request) for run in runs])
+    if not trace.any():
+        raise ValueError("the trace has no deliveries: no ping was answered")
+    return trace
 
-    numbers, answered = np.array(rows).T
-    headers = _HEADER.findall(text)
-    if len(headers) > 1 and on_reset is None:
-        raise ValueError(
-            'it holds several runs of ping; on_reset="join" (--on-reset join) puts them end to end'
+
+def _one_host(text: str, request: Request) -> str:
+    """The lines for the host that the user chose, or for the only one."""
+    aliases: dict[str, str] = {}
+    for header in _HEADER.finditer(text):
+        host = next(filter(None, header.groups()))
+        aliases |= dict.fromkeys(
+            [host, *re.findall(r"[(\[]([\w.:%-]*[.:][\w.:%-]*)[)\]]", header[0])], host
         )
-    trace = counters.to_trace(numbers, answered == 1, on_reset, notes)
-    if len(headers) != 1:
-        return trace
-    # Requests lost before the first line or after the last show only in the header and the total.
+    sources = set(_SOURCE.findall("\n".join(_replies(text))))
+    if len(set(aliases.values())) == 1 and len(sources - aliases.keys()) == len(sources) == 1:
+        sources = set()  # the host answers from another address of its own
+    hosts = list(dict.fromkeys([*aliases.values(), *(aliases.get(s, s) for s in sorted(sources))]))
+    if request.where.keys() - {"host"}:
+        raise ValueError('in ping output, where= can choose only a "host"')
+    if not request.where:
+        if len(hosts) > 1:
+            raise choose_one("host", hosts, "it holds the pings of several hosts")
+        return text
+    wanted = {aliases.get(host, host) for host in request.where["host"]}
+    if not wanted <= set(hosts):
+        raise choose_one("host", hosts or ["none named"], "where= names none of its hosts")
+    kept, host = [], None
+    for line in text.split("\n"):
+        named = _HEADER.search(line) or re.search(r"--- (\S+) ", line)
+        if named := named or (_ANSWERED.search(line) and _SOURCE.search(line)):
+            name = next(filter(None, named.groups()))
+            host = aliases.get(name, name)
+        if host in wanted:
+            kept.append(line)
+    return "\n".join(kept)
+
+
+def _replies(text: str) -> set[str]:
+    """The distinct beginnings of the lines that are answers."""
+    found = re.findall(
+        r"([\w.:%-]{3,60}\)? ?[:,] (?:icmp_[sr]eq|seq|[^\s=<]+))[=<]\d.*?(?:ttl|TTL|hlim)=\d", text
+    )
+    return {f"{beginning}=0" for beginning in set(found)}
+
+
+def _runs(text: str) -> list[str]:
+    """A run begins at a header, or where lines go on after a total."""
+    cuts = {text.rfind("\n", 0, header.start()) + 1 for header in _HEADER.finditer(text)}
+    if not cuts:
+        ends = [
+            *_WINDOWS_TOTAL.finditer(text),
+            *(_UNIX_TOTAL.finditer(text) if "%" in text else []),
+        ]
+        cuts = {end.end() for end in ends}
+    parts = (text[begin:end] for begin, end in pairwise(sorted({0, *cuts, len(text)})))
+    forms = _HEADER, _NUMBERED, _WINDOWS_REPLY, _WINDOWS_LOSS, _WINDOWS_TOTAL, _UNIX_TOTAL
+    return [part for part in parts if any(form.search(part) for form in forms)] or [text]
+
+
+def _run(text: str, request: Request) -> np.ndarray:
+    windows = _WINDOWS_TOTAL.findall(text[-_ENDS:])
+    counts = windows or _UNIX_TOTAL.findall(text[-_ENDS:])
+    totals = Totals(*map(int, counts[-1])) if counts else Totals()
+    header = _HEADER.search(text[:_ENDS])
+    if windows or (not _NUMBERED.search(text) and not counts):
+        return _unnumbered(text, totals, request)
+    rows = [(int(m[1]), m[2]) for m in _NUMBERED.finditer(text)]
+    if not rows:
+        return reconcile(np.zeros(0, bool), totals, 0, request)
+    numbers = np.array([number for number, _ in rows])
+    answered = np.array([bool(_ANSWERED.search(r)) and not _CORRUPT.search(r) for _, r in rows])
+    steps = counters.steps_of(numbers, request)
+    # A reply may come long after its timeout. Only a number answered anew shows a restart.
+    places = np.concatenate([[0], np.cumsum(steps)])
+    fresh = places[answered & np.array(["DUP" not in rest for _, rest in rows])]
+    if len(np.unique(fresh)) < len(fresh) - 2 or places.min() < -counters.NEARBY:
+        steps = counters.in_frames(numbers, steps, request)
+    trace = counters.to_trace(numbers, steps, answered, request)
+
     first = int(numbers[: counters.NEARBY].min())
-    before = first - (first > 0 and _counts_from_one(text, headers[0]))
-    after = totals[-1] - before - len(trace) if totals else 0
-    if after < 0 or (not totals and before > counters.WRAP_GAP):
-        return trace  # lines were cut from the start
-    counters.check_length(before + len(trace) + after)
-    if before or after:
-        notes.append(f"requests lost before the first line: {before}, and after the last: {after}")
-    return np.pad(trace, (before, after))
+    before = first - (first > 0 and _counts_from_one(text, header))
+    if not header and (not totals or (totals.received or 0) > trace.sum()):
+        request.assume("ping's header or totals are missing, so losses at the ends are unknown")
+        return trace
+    if totals:
+        return reconcile(trace, totals, before, request)
+    request.assume("ping's totals are missing, so losses after its last line are unknown")
+    return padded(trace, before if before <= counters.WRAP_GAP else 0, 0, request)
 
 
-def _counts_from_one(text: str, header_ending: str) -> bool:
-    """Only Linux's iputils does. Over IPv6 its header is like BSD's, but its total has a time."""
-    return header_ending.lower() == "bytes of data" or "loss, time " in text[-4096:].lower()
+def _counts_from_one(text: str, header: re.Match[str] | None) -> bool:
+    """Only Linux's iputils does. Its header has no colon before the size, and its total a time."""
+    if header:
+        return not re.search(r"PING6\(|: \d+ ", header[0])
+    return bool(re.search(r"%[^\n,]*, \S+ \d+ ?ms", text[-_ENDS:]))
+
+
+def _unnumbered(text: str, totals: Totals, request: Request) -> np.ndarray:
+    """A line a request. In a language that we do not know, a loss is any other line among them."""
+    lines = [line for line in text.split("\n") if re.search(r"[^\W\d_]", line)]
+    replies = np.array([bool(_WINDOWS_REPLY.search(line[:500])) for line in lines], bool)
+    replies |= [bool(_WINDOWS_LOSS.search(line) and _ANSWERED.search(line)) for line in lines]
+    known = replies | [bool(_WINDOWS_LOSS.search(line)) for line in lines]
+    # The header and the title of the totals end in a colon.
+    framing = [line.rstrip().endswith((":", "：")) or "=" in line or "%" in line for line in lines]
+    others = ~known & ~np.array(framing, bool)
+    english = bool(re.search(r"(?i)reply from|request timed out", text[:_ENDS]))
+    if totals.sent is not None:
+        counted = known if known.sum() >= totals.sent else known | others
+    else:
+        counted = known if english else known | others
+        if others.any():
+            example = lines[others.argmax()].strip()[:60]
+            taken = "passed over" if english else "taken as losses"
+            request.assume(f"lines {taken}, such as {example!r}: {others.sum():,}")
+    trace = replies[counted]
+    # Windows counts an error from a router as received, and Ctrl-C can cut off a last request.
+    errors = sum(
+        bool(re.search(r"\d\.\d+ ?: ", line)) for line in np.array(lines)[counted & ~replies]
+    )
+    if totals.received is not None and 0 <= totals.received - trace.sum() <= errors:
+        totals = totals._replace(received=int(trace.sum()))
+    return reconcile(trace, totals, 0 if totals.sent == len(trace) + 1 else None, request)

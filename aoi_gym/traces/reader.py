@@ -3,13 +3,16 @@
 import codecs
 import gzip
 import re
+import warnings
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.traces import counters, ping, tables
+from aoi_gym.traces import counters, g192, names, ping, tables, totals
+from aoi_gym.traces.request import Request
 
 MAX_BYTES = 2**30  # once unpacked
 MAX_TITLE_LINES = 20
@@ -28,42 +31,60 @@ def read_trace(
     ones: str | None = None,
     column: str | int | None = None,
     on_reset: str | None = None,
+    where: Mapping[Any, Any] | None = None,
+    delivered: Any = None,
+    counter_bits: int | None = None,
+    counter_step: int | None = None,
 ) -> np.ndarray:
     """Read a loss log as a 1-D Boolean array, True where a symbol was delivered.
 
+    What had to be assumed is a warning.
+
     Args:
         ones: "lost" or "delivered": what 1 means, where the file does not say.
-        column: The name, or the position from 0, of the counter or the lost/received column.
+        column: The name, or the position from 0, of the counter, the outcome, or a measurement
+            that lost frames lack.
         on_reset: Where the counter goes back, "join" the parts end to end, take it as a 16-bit
             "wrap", or "sort" the rows.
+        where: Keep the rows with this value, or one of a list, in each of these columns.
+        delivered: The values of the outcome column that mean delivered; any other is a loss.
+        counter_bits: The counter wraps at 2 to this power.
+        counter_step: It rises by this a frame.
     """
-    return read_log(path, ones=ones, column=column, on_reset=on_reset)[0]
+    request = Request(ones, column, on_reset, where, delivered, counter_bits, counter_step)
+    trace = read_log(path, request)
+    if request.assumptions:
+        warnings.warn(f"{path}: {'; '.join(request.assumptions)}", stacklevel=2)
+    return trace
 
 
-def read_log(
-    path: str | Path,
-    *,
-    ones: str | None = None,
-    column: str | int | None = None,
-    on_reset: str | None = None,
-) -> tuple[np.ndarray, list[str]]:
-    """`read_trace`, and also what was understood of the file."""
-    if ones not in (None, "lost", "delivered"):
-        raise ValueError(f'ones must be "lost" or "delivered", got {ones!r}')
-    if on_reset not in (None, *counters.RESET_CHOICES):
-        raise ValueError(f'on_reset must be "join", "wrap" or "sort", got {on_reset!r}')
-    notes: list[str] = []
+def read_log(path: str | Path, request: Request) -> np.ndarray:
+    """`read_trace`, which leaves in `request` what was understood of the file."""
     try:
-        text = _text(Path(path), notes)
-        if ping.recognises(text):
-            trace = ping.read(text, on_reset, notes)
-        elif column is None and (bits := _bare_bits(text, notes)) is not None:
-            trace = bits == tables.one_means_delivered(ones, None, notes)
-        else:
-            trace = tables.read(text, column, ones, on_reset, notes)
-        return checked_trace(trace), notes
+        return checked_trace(_read(_unpacked(Path(path), request), request))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+def _read(data: bytearray, request: Request) -> np.ndarray:
+    for_tables = ("where", "delivered", "counter_bits", "counter_step")
+    if (pattern := g192.read(data)) is not None:
+        request.refuse("a G.192 pattern", *for_tables)
+        request.note("an ITU-T G.192 erasure pattern")
+        return pattern
+    text = _text(data, request)
+    data.clear()
+    if ping.recognises(text):
+        return ping.read(text, request)
+    if request.column is not None or (bits := _bare_bits(text, request)) is None:
+        return tables.read(text, request)
+    if request.delivered in (["0"], ["1"]):
+        request.ones, request.delivered = ("lost", "delivered")[request.delivered == ["1"]], None
+    request.refuse("bare 0s and 1s", *for_tables)
+    one = names.one_means_delivered(request.ones, "")
+    request.note(f"1 means {request.ones}")
+    comments = "\n".join(re.findall(r"(?m)^.*[a-z].*", text[:4096] + "\n" + text[4096:][-4096:]))
+    return totals.reconcile(bits == one, totals.stated(comments), None, request)
 
 
 def checked_trace(trace: Any) -> np.ndarray:
@@ -80,7 +101,7 @@ def checked_trace(trace: Any) -> np.ndarray:
     return values.astype(bool)
 
 
-def _text(path: Path, notes: list[str]) -> str:
+def _unpacked(path: Path, request: Request) -> bytearray:
     with path.open("rb") as file:
         packed = file.peek(2)[:2] == b"\x1f\x8b"
         source = gzip.GzipFile(fileobj=file) if packed else file
@@ -92,13 +113,20 @@ def _text(path: Path, notes: list[str]) -> str:
             raise ValueError(f"the gzip file is damaged ({error})") from error
     if len(data) > MAX_BYTES:
         raise ValueError(f"it holds more than the limit of {MAX_BYTES:,} bytes")
+    if packed:
+        request.note("gzip")
+    return data
+
+
+def _text(data: bytearray, request: Request) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
-    notes += ["gzip"] * packed + [encoding.upper()] * (encoding != "utf-8-sig")
+    if encoding != "utf-8-sig":
+        request.note(encoding.upper())
     # What is read of a log is ASCII, so a legacy code page in other columns does no harm.
     text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\xa0", " ").replace("\x1f", " ").rstrip("\x1a")
     if "\x1b" in text:  # a terminal's colours
         text = re.sub(r"\x1b\[[\d;]*m", "", text)
     if "\0" in text:
@@ -108,21 +136,27 @@ def _text(path: Path, notes: list[str]) -> str:
     return text
 
 
-def _bare_bits(text: str, notes: list[str]) -> np.ndarray | None:
+def _bare_bits(text: str, request: Request) -> np.ndarray | None:
     """The file's 0s and 1s, if apart from comments and a title it holds nothing else."""
-    if "#" in text and not tables.names_a_column(text[:4096]):
+    if "#" in text and not _names_a_column(text[:4096]):
         text = re.sub(r"(?m)^[ \t]*#.*", "", text)
     title = re.match(rf"(?:\s*[^\W\d].*\n){{0,{MAX_TITLE_LINES}}}", text)
     assert title is not None  # it may match nothing
-    if tables.names_a_column(title[0]):
+    if _names_a_column(title[0]):
         return None
     body = text[title.end() :].strip()
-    if "\n" not in body:
+    if "\n" not in body or body.startswith("["):
+        body = body.replace("\n", "")
         body = re.sub(r"[,;\[\]]", "", body)
     elif re.search(r"[01][ \t]+[01]", body[:4096]):
         return None  # several columns
     digits = np.frombuffer(body.translate(_NO_SPACES).encode(errors="replace"), np.uint8)
     if not digits.size or ((digits | 1) != ord("1")).any():
         return None
-    notes.append("0s and 1s, one a slot" + " (below a title)" * bool(title[0]))
+    request.note("0s and 1s, one a slot" + (" (below a title)" if title[0] else ""))
     return digits == ord("1")
+
+
+def _names_a_column(text: str) -> bool:
+    """Whether a line of `text` is only a header that we know."""
+    return any(map(names.is_known, text.split("\n")))

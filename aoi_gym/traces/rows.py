@@ -1,11 +1,10 @@
-"""Splitting delimited text and JSON Lines into a header and rows."""
+"""Splitting delimited text into a header and rows."""
 
 import csv
-import json
 import re
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 SAMPLE_ROWS = 200
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", None: "space"}
@@ -20,12 +19,11 @@ class Table(NamedTuple):
     header: list[str]  # empty names where there is no header
     rows: Callable[[], Rows]
     sparse: bool = False  # a row may lack a field
+    remarks: str = ""  # titles, comments and other text that may state totals
 
 
 def split(text: str, is_name: Callable[[str], bool]) -> Table:
     """Find the layout. `is_name` tells a cell that marks its row as the header."""
-    if re.search(r'(?m)^\s{0,20}\{\s*"', text[:4096]):
-        return _json_lines(text)
     layouts = []
     for delimiter in _DELIMITERS:
         try:
@@ -44,7 +42,7 @@ def _layout(
     delimiter: str | None,
     sample: list[tuple[int, list[str]]],
     is_name: Callable[[str], bool],
-) -> tuple[tuple[bool, ...], Table]:
+) -> tuple[tuple[float, ...], Table]:
     """The table that this delimiter gives, and how convincing it is."""
     data = [row for row in sample if not _is_comment(row[1])] or sample
     widths = [len(cells) for _, cells in data[len(data) // 2 :]]
@@ -66,11 +64,22 @@ def _layout(
     ]
     line, header = (named or above[-1:] or [(first - 1, [""] * width)])[0]
     kind = f"a {_DELIMITERS[delimiter]}-separated table" if width > 1 else "one value a line"
-    convincing = bool(named), len(header) == width and any(header), width > 1 and not named
+    # A decimal comma splits a table of spaces too, but into cells that are no values.
+    values = [bool(_VALUE.fullmatch(cell.strip())) for _, cells in data for cell in cells]
+    several = width > 1 and not named
+    convincing = (
+        bool(named),
+        len(header) == width and any(header),
+        several,
+        several * sum(values) / len(values),
+    )
+    ends = text[:4096].split("\n") + text[4096:][-4096:].split("\n")
+    remarks = ends[:line] + [each for each in ends[line:] if each.lstrip().startswith("#")]
     return convincing, Table(
         kind,
         header,
         lambda: (row for row in _delimited(text, delimiter, line) if not _is_comment(row[1])),
+        remarks="\n".join(remarks),
     )
 
 
@@ -83,7 +92,7 @@ def _names(cells: list[str]) -> list[str]:
     return names[1:] if cells[0] == "#" and len(cells) > 1 else names
 
 
-def _lines(text: str) -> Iterator[str]:
+def lines_of(text: str) -> Iterator[str]:
     """The lines, a block at a time, so that a large file is not held twice."""
     start = 0
     while start < len(text):
@@ -94,7 +103,7 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _delimited(text: str, delimiter: str | None, after_line: int) -> Rows:
-    lines = islice(_lines(text), after_line, None)
+    lines = islice(lines_of(text), after_line, None)
     if delimiter is None:
         yield from (row for row in enumerate(map(str.split, lines), after_line + 1) if row[1])
         return
@@ -105,30 +114,3 @@ def _delimited(text: str, delimiter: str | None, after_line: int) -> Rows:
                 yield after_line + reader.line_num, cells
     except csv.Error as error:
         raise ValueError(f"line {after_line + reader.line_num}: {error}") from error
-
-
-def _json_lines(text: str) -> Table:
-    def records() -> Iterator[tuple[int, dict[str, Any]]]:
-        started = False
-        for number, line in enumerate(_lines(text), 1):
-            started = started or line.lstrip().startswith("{")  # past any title
-            if started and line.strip():
-                try:
-                    yield number, dict(_flattened(json.loads(line), ""))
-                except (ValueError, AttributeError, RecursionError) as error:
-                    raise ValueError(f"line {number} is not one JSON object") from error
-
-    header = list({key: None for _, record in islice(records(), SAMPLE_ROWS) for key in record})
-
-    def rows() -> Rows:
-        return ((n, [str(record.get(key, "")) for key in header]) for n, record in records())
-
-    return Table("JSON Lines", header, rows, sparse=True)
-
-
-def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key.lower()}.")
-        elif value is not None and not isinstance(value, list):
-            yield prefix + key.lower(), value

@@ -1,200 +1,160 @@
-"""Logs in columns: which one is the counter or the outcome, and what its values mean."""
+"""Logs in columns: which one is the counter and which the outcome, and what their values mean."""
 
-import re
-from array import array
-from datetime import datetime
-from itertools import islice
+from itertools import chain
 
 import numpy as np
 
-from aoi_gym.traces import counters, rows
+from aoi_gym.traces import documents, evidence, names, rows
+from aoi_gym.traces.columns import BadCell, Column
+from aoi_gym.traces.request import Request, listing
+from aoi_gym.traces.sheet import Sheet
 
-_COUNTER = re.compile(
-    r"(icmp|rtp|udp|rx|packet|pkt|frame|msg)?(seq|sequence)(n|no|nr|num|number|id)?"
-    r"|fcnt(up)?|sn|counter|(packet|pkt|frame|uplink)(counter|cnt|no|num|number|id)"
-)
-_LOST = {"lost", "loss", "dropped", "drop", "erased", "erasure", "missing", "missed", "timeout"}
-_LOST |= {"failed", "fail"}
-_DELIVERED = {"received", "recv", "rcvd", "rx", "delivered", "ok", "success"}
-_NEUTRAL = {"status", "outcome", "result"}
-_TIME = {"time", "timestamp", "datetime", "date", "t", "ts", "slot"}
-_BITS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], True)
-_BITS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], False)
-# Three zeros after a separator may be a thousand, so they are not taken for a fraction.
-_WHOLE = re.compile(r"(\d+)(?:[.,](?:0{1,2}|0{4,})|[,;])|(0x[\da-f]+)", re.IGNORECASE)
-_EXPONENT = re.compile(r"(\d)[.,](\d+)e\+?(\d\d?)", re.IGNORECASE)
-_TOTAL = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+_WORDS = dict.fromkeys(names.LOST, False) | dict.fromkeys(names.DELIVERED, True)
 
 
-def names_a_column(text: str) -> bool:
-    """Whether a line of `text` is only a header that we know."""
-    return any(_is_known(line) for line in text.split("\n"))
+def read(text: str, request: Request) -> np.ndarray:
+    table = documents.split(text) if documents.recognises(text) else _delimited(text, request)
+    request.note(table.kind)
+    sheet = Sheet.of(table).chosen(request)
+    counter, outcome = _roles(sheet, request)
+    used = [column for column in (counter, outcome) if column]
+    if counter is None:
+        request.refuse("a log without a counter", "counter_bits", "counter_step")
+    if table.sparse:  # other kinds of record lie among them
+        present = used[0].where(bool) | (counter is None and used[0].is_numeric)
+        if not present.any():
+            raise ValueError("none of its rows has a value to read")
+        if not present.all():
+            request.assume(f"records without {used[0].key!r} skipped: {np.sum(~present):,}")
+        sheet = sheet.kept(present)
+        counter, outcome = (c and sheet.columns[c.position] for c in (counter, outcome))
+    shiftable = len(sheet.columns) == 1 or any(column.position for column in used)
+    if shiftable and (wrong := np.flatnonzero(sheet.ragged)).size:
+        fields = f"{sheet.ragged[wrong[0]]} fields, and the table has {len(sheet.columns)}"
+        raise ValueError(f"{sheet.place(wrong[0])} has {fields}")
 
-
-def one_means_delivered(ones: str | None, name: str | None, notes: list[str]) -> bool:
-    stated = (
-        "lost"
-        if _plain(name or "") in _LOST
-        else "delivered"
-        if _plain(name or "") in _DELIVERED
-        else None
+    numbers = None if counter is None else _numbers(sheet, counter, request)
+    if outcome is not None and numbers is not None and evidence.counts_losses(outcome, numbers):
+        outcome = None
+    received = (
+        np.ones(len(sheet.lines), bool) if outcome is None else _received(sheet, outcome, request)
     )
-    if not (ones or stated):
-        raise ValueError(
-            "tools disagree on whether 1 means lost, so say which: "
-            'ones="lost" or ones="delivered" (--ones lost or --ones delivered)'
-        )
-    if ones and stated and ones != stated:
-        raise ValueError(f"ones={ones!r} contradicts the column's name {name!r}")
-    notes.append(f"1 means {ones or stated}")
-    return (ones or stated) == "delivered"
-
-
-def read(
-    text: str, column: str | int | None, ones: str | None, on_reset: str | None, notes: list[str]
-) -> np.ndarray:
-    table = rows.split(text, lambda cell: _is_known(cell) or _same_name(cell, column))
-    sample = [cells for _, cells in islice(table.rows(), rows.SAMPLE_ROWS)]
-    if not sample:
-        raise ValueError("it has a header but no rows")
-    counter, outcome = _columns(table.header, sample, column)
-    notes.append(table.kind)
-    for role, index in [("sequence numbers", counter), ("outcomes", outcome)]:
-        if index is not None:
-            notes.append(f"{role} in column {table.header[index] or index!r}")
-
-    meanings = dict.fromkeys(_LOST, False) | dict.fromkeys(_DELIVERED, True)
-    numbers, received = array("q"), array("b")
-    if outcome is not None:
-        name = table.header[outcome]
-        if any(value in _BITS for value in _values(sample, outcome)):
-            one = one_means_delivered(ones, name, notes)
-            meanings |= {word: bit == one for word, bit in _BITS.items()}
-        elif len(table.header) == 1 and name.lower() in meanings:
-            received.append(meanings[name.lower()])  # what looked like a header is the first slot
-
-    width, skipped = len(table.header), 0
-    # With a cell too many, or a space-separated one too few, later columns may have shifted.
-    shiftable, loose = bool(counter or outcome), "space" not in table.kind
-    for line, cells in table.rows():
-        if len(cells) != width and (width == 1 or shiftable) and (any(cells[width:]) or not loose):
-            raise ValueError(f"line {line} has {len(cells)} fields, and the table has {width}")
-        try:
-            number = None if counter is None else _whole(cells[counter])
-            if outcome is not None:
-                received.append(meanings[cells[outcome].strip().lower()])
-            if number is not None:
-                numbers.append(number)
-        except (ValueError, LookupError):
-            if table.sparse and "" in [cells[i] for i in (counter, outcome) if i is not None]:
-                skipped += 1
-            elif [cell.strip() for cell in cells] != table.header:  # files joined end to end
-                wanted = "a sequence number in plain digits" if outcome is None else "an outcome"
-                raise ValueError(f"line {line} lacks {wanted}: {str(cells)[:200]}") from None
-    if any(map(_TOTAL.fullmatch, cells)):
-        raise ValueError(f"line {line} is a total and no slot; remove it")
-    if skipped:
-        notes.append(f"records without that field skipped: {skipped:,}")
-    if not (numbers or received):
-        raise ValueError("none of its rows has a value to read")
-
-    flags = np.ones(len(numbers), bool) if outcome is None else np.array(received, bool)
-    if counter is not None:
-        return counters.to_trace(np.array(numbers, np.int64), flags, on_reset, notes)
-    if _newest_first(table.header, sample):
-        notes.append("newest first")
-        return flags[::-1]
-    return flags
-
-
-def _columns(
-    header: list[str], sample: list[list[str]], column: str | int | None
-) -> tuple[int | None, int | None]:
-    """The positions of the counter and of the outcome; one of them may be missing."""
-
-    def holds_outcomes(index: int) -> bool:
-        values = _values(sample, index)
-        known = sum(value in _BITS or value in _LOST or value in _DELIVERED for value in values)
-        return known > 0.9 * len(values) and not _COUNTER.fullmatch(_plain(header[index]))
-
-    listing = ", ".join(
-        f"{i}: {name[:40]!r}" if name else str(i) for i, name in enumerate(header[:30])
+    return evidence.checked_trace(
+        evidence.Reading(sheet, counter, numbers, outcome, received), request
     )
-    counter = [i for i, name in enumerate(header) if _COUNTER.fullmatch(_plain(name))]
-    # A column named for losses counts even with odd values, which are then refused by line.
-    outcome = [
-        i
-        for i, name in enumerate(header)
-        if _plain(name) in _LOST or (_is_known(name) and holds_outcomes(i))
-    ]
-    if column is not None or header == [""]:
-        chosen = [i for i, name in enumerate(header) if _same_name(name, column)]
-        chosen = chosen or [i for i in range(len(header)) if str(i) == str(column or 0)]
-        if len(chosen) != 1:
-            raise ValueError(f"column={column!r} must name one of its columns ({listing})")
-        if not holds_outcomes(chosen[0]):
-            return chosen[0], None
-        counter, outcome = counter if len(counter) == 1 else [], chosen
-    if not (counter or outcome) or len(counter) > 1 or len(outcome) > 1:
+
+
+def _delimited(text: str, request: Request) -> rows.Table:
+    given = {
+        str(name).strip().lower()
+        for name in (request.column, *request.where)
+        if isinstance(name, str)
+    }
+    table = rows.split(text, lambda cell: names.is_known(cell) or cell.strip().lower() in given)
+    if len(table.header) == 1 and _is_a_word_of(table, request):  # it is the first slot
+        first = [(1, table.header)]
+        return table._replace(header=[""], rows=lambda: chain(first, table.rows()))
+    return table
+
+
+def _is_a_word_of(table: rows.Table, request: Request) -> bool:
+    word = table.header[0].lower()
+    second = next(table.rows(), (0, ["0"]))[1][0].strip().lower()
+    known = word in _WORDS or word in map(str.lower, request.delivered or [])
+    return known and second not in names.BITS and not second[:1].isdigit()
+
+
+def _roles(sheet: Sheet, request: Request) -> tuple[Column | None, Column | None]:
+    """The counter and the outcome; one of them may be missing."""
+    found = [c for c in sheet.columns if names.COUNTER.fullmatch(c.plain)]
+    found = [c for c in found if c.name.endswith("uplink_message.f_cnt")] or found
+    outcomes = [c for c in sheet.columns if _is_outcome(c)]
+    if request.delivered is not None:
+        wanted = {value.lower() for value in request.delivered}
+        holding = [c for c in sheet.columns if wanted & set(map(str.lower, c.values))]
+        outcomes = [c for c in holding if names.is_known(c.name) and c not in found] or holding
+        if not outcomes:
+            raise ValueError(
+                f"no column holds {listing(request.delivered)}, which delivered= names"
+            )
+    if request.column is not None or sheet.table.header == [""]:
+        chosen = sheet.one(request.column or 0, "column")
+        if chosen not in found and (
+            chosen in outcomes or _holds_outcomes(chosen) or _is_measured(chosen)
+        ):
+            return found[0] if len(found) == 1 else None, chosen
+        found, outcomes = [chosen], [c for c in outcomes if c is not chosen]
+    evidence.check_not_a_capture(
+        sheet, found[0] if len(found) == 1 else None, bool(found or outcomes)
+    )
+    if len(outcomes) > 1 and len(found) == 1:  # a count of losses is checked as a total
+        outcomes = [c for c in outcomes if _holds_outcomes(c)] or outcomes
+    if not (found or outcomes) or len(found) > 1 or len(outcomes) > 1:
         raise ValueError(
             "it is unclear which column holds the sequence numbers or the outcomes; "
-            f"choose one with column= (--column), by name or position ({listing})"
+            f"choose one with column= (--column), by name or position ({sheet.listing})"
         )
-    return next(iter(counter), None), next(iter(outcome), None)
+    return next(iter(found), None), next(iter(outcomes), None)
 
 
-def _values(sample: list[list[str]], index: int) -> list[str]:
-    return [
-        value for cells in sample if (value := "".join(cells[index : index + 1]).strip().lower())
-    ]
+def _is_outcome(column: Column) -> bool:
+    """A column named for losses counts even with odd values, which are then refused by line."""
+    if column.plain in names.LOST:
+        return bool(column.sample)
+    return column.plain in names.DELIVERED | names.NEUTRAL and _holds_outcomes(column)
 
 
-def _plain(name: str) -> str:
-    """A column's name without its path, unit, case and punctuation."""
-    name = re.sub(r"\(.*\)|\[.*\]", "", name[:100].lower()).strip(" .")
-    return re.sub(r"[^a-z0-9]", "", name.split(".")[-1] if " " not in name else name).removeprefix(
-        "is"
-    )
+def _holds_outcomes(column: Column) -> bool:
+    """Whether it has bits, or a word for an outcome; then any other word is asked about."""
+    bits = sum(cell in names.BITS for cell in column.sample)
+    words = any(value.lower() in _WORDS for value in column.values)
+    return bits > 0.9 * len(column.sample) or (words and not column.is_numeric)
 
 
-def _is_known(name: str) -> bool:
-    plain = _plain(name)
-    return bool(_COUNTER.fullmatch(plain)) or plain in _LOST | _DELIVERED | _NEUTRAL
+def _is_measured(column: Column) -> bool:
+    """Whether it is no counter: it holds words, or has gaps among numbers that do not count."""
+    if not column.is_numeric:
+        return 0 < len(column.values) <= 20 and not any(v[0].isdigit() for v in column.values)
+    values = column.measurements
+    steps = np.sign(np.diff(values[np.isfinite(values)]))
+    counts = (values[np.isfinite(values)] % 1 == 0).all() and abs(steps.sum()) > 0.8 * len(steps)
+    gaps = bool(evidence.unmeasured(column).any())
+    return gaps and (not counts or bool(names.SIGNAL.fullmatch(column.plain)))
 
 
-def _same_name(name: str, column: str | int | None) -> bool:
-    return isinstance(column, str) and name.strip().lower() == column.strip().lower()
-
-
-def _whole(cell: str) -> int:
+def _numbers(sheet: Sheet, counter: Column, request: Request) -> np.ndarray:
+    request.note(f"sequence numbers in {counter}")
     try:
-        number = int(cell)
-    except ValueError:
-        if match := _WHOLE.fullmatch(cell.strip()):
-            number = int(match[1]) if match[1] else int(match[2], 16)
-        elif match := _EXPONENT.fullmatch(cell.strip()):
-            decimals, power = match[2], int(match[3])
-            if len(decimals) < power or decimals[power:].strip("0"):  # rounded, or a fraction
-                raise
-            number = int(match[1] + decimals[:power])
-        else:
-            raise
-    if not 0 <= number < 2**62:
-        raise ValueError(cell)
-    return number
+        return counter.whole_numbers(request.assume)
+    except BadCell as error:
+        raise ValueError(
+            f"{sheet.place(error.row)} has {error.cell[:60]!r} in {counter}, and no sequence number"
+        ) from None
 
 
-def _newest_first(header: list[str], sample: list[list[str]]) -> bool:
-    """Whether a column of times, as numbers or in ISO form, runs backward."""
-    for index in (i for i, name in enumerate(header) if _plain(name) in _TIME):
-        for parse in (
-            lambda v: float(v.replace(",", ".")),
-            lambda v: datetime.fromisoformat(v.upper()).timestamp(),
-        ):
-            try:
-                steps = np.diff([parse(value) for value in _values(sample, index)])
-            except (ValueError, OverflowError, OSError):
-                continue
-            if steps.any():
-                return bool(np.sign(steps).sum() < 0)
-    return False
+def _received(sheet: Sheet, outcome: Column, request: Request) -> np.ndarray:
+    request.note(f"outcomes in {outcome}")
+    if request.delivered is not None:
+        wanted = {value.lower() for value in request.delivered}
+        if absent := wanted - set(map(str.lower, outcome.values)):
+            request.assume(f"{outcome} never holds {listing(absent)}, which delivered= names")
+        return outcome.where(lambda cell: cell.lower() in wanted)
+    if not _is_outcome(outcome) and not _holds_outcomes(outcome) and outcome.is_numeric:
+        request.note("a row without a measurement is a loss")
+        return ~evidence.unmeasured(outcome)
+    meanings = dict(_WORDS)
+    if any(value.lower() in names.BITS for value in outcome.values):
+        one = names.one_means_delivered(request.ones, outcome.name)
+        request.note(f"1 means {'delivered' if one else 'lost'}")
+        meanings |= {word: bit == one for word, bit in names.BITS.items()}
+    if (unknown := outcome.where(lambda cell: cell.lower() not in meanings)).any():
+        values = outcome.labels[0] if outcome.labels else outcome.sample
+        good = [value for value in values if meanings.get(value.lower())] or ["…"]
+        remedy = f"Name those that mean delivered, as in delivered={good[:3]} (--delivered)"
+        if outcome.is_numeric and len(values) > 2:
+            remedy = "It seems to count losses, and a trace needs a row for each frame"
+        raise ValueError(
+            f"{sheet.place(int(unknown.argmax()))} has an outcome that we do not know; {outcome} "
+            f"holds {listing(values)}. {remedy}"
+        )
+    return outcome.where(lambda cell: meanings[cell.lower()])

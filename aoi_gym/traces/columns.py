@@ -1,0 +1,181 @@
+"""A table's columns, and their cells as codes, whole numbers, measurements or times."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from functools import cached_property, partial
+from itertools import chain, compress
+
+import numpy as np
+
+from aoi_gym.traces import names
+
+MAX_VALUES = 4096  # a column with more is no label
+_BETWEEN = "\x1f"
+# Three zeros after a separator may be a thousand, so they are judged by the whole column.
+_WHOLE = re.compile(r"(\d+)(?:[.,](?:0{1,2}|0{4,})|[,;])?|(0x[\da-f]+)", re.IGNORECASE)
+_EXPONENT = re.compile(r"(\d)[.,](\d+)e\+?(\d\d?)", re.IGNORECASE)
+_GROUPED = re.compile(r"\d{1,3}([,.' ’\u202f\u2009])\d{3}(\1\d{3})*")
+_MEASURED = re.compile(r"<?([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?) ?(?:[mµun]?s|dbm?)?")
+_DATES = ("%d/%m/%Y ", "%m/%d/%Y ", "%d.%m.%Y ", "%Y/%m/%d ", "")
+
+
+class BadCell(ValueError):
+    def __init__(self, row: int, cell: str) -> None:
+        self.row, self.cell = row, cell
+
+
+class Column:
+    """Its cells are kept joined in blocks, which takes no more memory than the file did."""
+
+    def __init__(self, name: str, position: int) -> None:
+        self.name, self.position, self.plain = name, position, names.plain(name)
+        self._blocks: list[str] = []
+
+    def __str__(self) -> str:
+        return f"column {self.name[:40] or self.position!r}"
+
+    @property
+    def key(self) -> str:
+        return self.name or str(self.position)
+
+    def extend(self, cells: tuple[str, ...] | list[str]) -> None:
+        if cells:
+            self._blocks.append(_BETWEEN.join(cells))
+
+    def blocks(self) -> Iterator[list[str]]:
+        return (block.split(_BETWEEN) for block in self._blocks)
+
+    def cells(self) -> Iterator[str]:
+        return map(str.strip, chain.from_iterable(self.blocks()))
+
+    def kept(self, rows: np.ndarray) -> "Column":
+        column, first = Column(self.name, self.position), 0
+        for cells in self.blocks():
+            column.extend(list(compress(cells, rows[first : first + len(cells)].tolist())))
+            first += len(cells)
+        return column
+
+    def where(self, test: Callable[[str], bool]) -> np.ndarray:
+        """For each row, whether its cell passes."""
+        if self.labels is None:
+            return np.fromiter(map(test, self.cells()), bool)
+        values, codes = self.labels
+        return np.array(list(map(test, values)), bool)[codes]
+
+    def holding(self, text: str) -> np.ndarray:
+        """For each row, whether its cell is this text. That is seldom so, and then quick to see."""
+        if any(text in block for block in self._blocks):
+            return self.where(text.__eq__)
+        return np.zeros(sum(block.count(_BETWEEN) + 1 for block in self._blocks), bool)
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Some cells that are not blank, in lower case."""
+        return [cell.strip().lower() for cell in next(self.blocks(), [])[:1000] if cell.strip()]
+
+    @cached_property
+    def labels(self) -> tuple[list[str], np.ndarray] | None:
+        """The distinct values and each row's place among them; None if there are very many."""
+        places: dict[str, int] = {}
+        codes = [np.zeros(0, np.int16)]
+        for cells in self.blocks():
+            own = {
+                cell: places.setdefault(cell.strip(), len(places)) for cell in dict.fromkeys(cells)
+            }
+            if len(places) > MAX_VALUES:
+                return None
+            codes.append(np.fromiter(map(own.__getitem__, cells), np.int16))
+        return list(places), np.concatenate(codes)
+
+    @property
+    def values(self) -> list[str]:
+        """The distinct values that are not blank; none if there are very many."""
+        return [value for value in self.labels[0] if value] if self.labels else []
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it holds measurements, perhaps among marks for their absence."""
+        given = [c for c in self.sample if c not in names.NO_VALUE and not names.FAILURE.search(c)]
+        return bool(given) and sum(bool(_MEASURED.fullmatch(c)) for c in given) > len(given) / 2
+
+    @cached_property
+    def measurements(self) -> np.ndarray:
+        """NaN where a cell is no number."""
+        return self._parsed(_measurement)
+
+    @cached_property
+    def times(self) -> np.ndarray | None:
+        """In some unit, if it is a clock: it runs one way, but for a few rows."""
+        parsers: list[Callable[[str], float]] = [_iso_time]
+        for date in _DATES:
+            parsers += [
+                partial(_time_as, date + clock) for clock in ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M")
+            ]
+        if self.is_numeric:
+            parsers = [_measurement] if names.TIME.fullmatch(self.plain) else []
+        for parse in parsers:
+            if (
+                self.sample
+                and np.isfinite([_tried(parse, cell) for cell in self.sample[::50]]).all()
+            ):
+                times = self._parsed(parse)
+                steps = np.sign(np.diff(times))
+                if steps.any() and abs(steps.sum()) >= 0.9 * np.count_nonzero(steps):
+                    return times
+        return None
+
+    def whole_numbers(self, assume: Callable[[str], None]) -> np.ndarray:
+        """Modulo 2^64, which keeps the steps of a counter of any width. Raises `BadCell`."""
+        with contextlib.suppress(ValueError, OverflowError):
+            blocks = (np.fromiter(map(int, cells), np.uint64) for cells in self.blocks())
+            return np.concatenate(list(blocks))
+        # "2.000" is two thousand beside "999" or "2.001", and two beside "1.000" and "3.000".
+        decimals = all(re.fullmatch(r"\d+[.,]000", cell) for cell in self.cells())
+        grouped = not decimals and not any(len(c) > 3 and c.isdigit() for c in self.cells())
+
+        def number(row: int, cell: str) -> int:
+            if decimals:
+                return int(cell[:-4])
+            if grouped and (match := _GROUPED.fullmatch(cell)):
+                assume(f"{match[1]!r} in {self} taken to separate thousands")
+                return int(cell.replace(match[1], ""))
+            if match := _WHOLE.fullmatch(cell):
+                return int(match[1]) if match[1] else int(match[2], 16)
+            if match := _EXPONENT.fullmatch(cell):
+                digits, power = match[2], int(match[3])
+                if len(digits) >= power and not digits[power:].strip("0"):  # not rounded
+                    return int(match[1] + digits[:power])
+            raise BadCell(row, cell)
+
+        return np.fromiter((number(*each) % 2**64 for each in enumerate(self.cells())), np.uint64)
+
+    def _parsed(self, parse: Callable[[str], float]) -> np.ndarray:
+        if self.labels:
+            return np.array([_tried(parse, value) for value in self.labels[0]])[self.labels[1]]
+        if parse is _measurement:
+            with contextlib.suppress(ValueError):
+                return np.concatenate([np.fromiter(map(float, c), float) for c in self.blocks()])
+        return np.fromiter((_tried(parse, cell) for cell in self.cells()), float)
+
+
+def _tried(parse: Callable[[str], float], cell: str) -> float:
+    try:
+        return parse(cell)
+    except (ValueError, OverflowError):
+        return np.nan
+
+
+def _measurement(cell: str) -> float:
+    match = _MEASURED.fullmatch(cell.lower())
+    return float(match[1].replace(",", ".")) if match else np.nan
+
+
+def _iso_time(cell: str) -> float:
+    time = datetime.fromisoformat(cell.upper())
+    return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+
+
+def _time_as(form: str, cell: str) -> float:
+    return datetime.strptime(cell, form).replace(tzinfo=UTC).timestamp()

@@ -1,0 +1,90 @@
+"""JSON as a table: JSON Lines, an array, or an object that holds one."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+from aoi_gym.traces.rows import Rows, Table
+
+_OPENING = re.compile(
+    r'(?m)^[ \t]{0,20}(\{\s*"|\[\s*(?:[\[{]|true|false)|\[[\s\d,]*(?:\]\s*\Z|\Z))'
+)
+_SPACE = re.compile(r"[\s,]*")
+_THINGS_STACK = "uplink_message"
+
+
+def recognises(text: str) -> bool:
+    return bool(_OPENING.search(text[:4096]))
+
+
+def split(text: str) -> Table:
+    documents = list(islice(_documents(text), 2))
+    if len(documents) > 1:
+        kind, remarks = "JSON Lines", ""
+
+        def records() -> Iterator[tuple[int, dict[str, Any]]]:
+            return ((line, _record(document)) for line, document in _documents(text))
+    else:
+        document = documents[0][1]
+        items = max(_arrays(document), key=len) or [document]
+        totals = _record(document).items() if isinstance(document, dict) else []
+        kind, remarks = "JSON", "\n".join(f"{name}: {value}" for name, value in totals)
+
+        def records() -> Iterator[tuple[int, dict[str, Any]]]:
+            return enumerate(map(_record, items), 1)
+
+    header = list({key: None for _, record in records() for key in record})
+
+    def rows() -> Rows:
+        return ((n, [str(record.get(key, "")) for key in header]) for n, record in records())
+
+    return Table(kind, header, rows, sparse=True, remarks=remarks)
+
+
+def _documents(text: str) -> Iterator[tuple[int, Any]]:
+    """Each JSON value after any title, with the line on which it begins."""
+    opening, decoder = _OPENING.search(text[:4096]), json.JSONDecoder()
+    assert opening is not None
+    line, counted, place = 1, 0, opening.start(1)
+    while place < len(text):
+        line, counted = line + text.count("\n", counted, place), place
+        try:
+            document, place = decoder.raw_decode(text, place)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"line {getattr(error, 'lineno', line)} is not valid JSON") from error
+        yield line, document
+        place = _SPACE.match(text, place).end()  # type: ignore[union-attr]
+
+
+def _arrays(value: Any, depth: int = 4) -> Iterator[list[Any]]:
+    """The lists that could be the log. Lists of values that are as long are its columns."""
+    if isinstance(value, list):
+        yield value
+    elif isinstance(value, dict) and depth:
+        lists = {key: item for key, item in value.items() if isinstance(item, list) and item}
+        columns = {k: item for k, item in lists.items() if not isinstance(item[0], dict | list)}
+        longest = max(map(len, columns.values()), default=0)
+        columns = {key: item for key, item in columns.items() if len(item) == longest}
+        yield [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        for item in value.values():
+            yield from _arrays(item, depth - 1)
+
+
+def _record(item: Any) -> dict[str, Any]:
+    if isinstance(item, list):
+        item = {str(place): value for place, value in enumerate(item)}
+    return (
+        dict(_flattened(item, "")) if isinstance(item, dict) else {"": "" if item is None else item}
+    )
+
+
+def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    if prefix.endswith(f"{_THINGS_STACK}."):  # it leaves out a field that is 0
+        yield f"{prefix}f_cnt", 0
+    for key, value in record.items():
+        if isinstance(value, dict) and prefix.count(".") < 20:
+            yield from _flattened(value, f"{prefix}{key.lower()}.")
+        elif not isinstance(value, list | dict):
+            yield prefix + key.lower(), "" if value is None else value

@@ -1,0 +1,115 @@
+"""A table in memory: its columns, and the rows that the user asked for."""
+
+import re
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from aoi_gym.traces import names, totals
+from aoi_gym.traces.columns import Column
+from aoi_gym.traces.request import Request, listing
+from aoi_gym.traces.rows import Table
+
+BLOCK = 2**16
+_TOTAL = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`ragged` has, for each row, its number of fields if later ones may have shifted, or 0."""
+
+    table: Table
+    columns: list[Column]
+    lines: np.ndarray
+    ragged: np.ndarray
+    totals: totals.Totals
+
+    @classmethod
+    def of(cls, table: Table) -> "Sheet":
+        columns = [Column(name, position) for position, name in enumerate(table.header)]
+        width, rows, lines, ragged, remarks = len(columns), table.rows(), [], [], [table.remarks]
+        while block := list(islice(rows, BLOCK)):
+            if len(block) < BLOCK and not table.sparse:
+                remarks += _take_footer(block)
+            if not block:
+                break
+            numbers, cells = zip(*block, strict=True)
+            counts = np.fromiter(map(len, cells), np.int32)
+            fitted = list(cells)
+            for row in np.flatnonzero(counts != width).tolist():
+                if "space" not in table.kind and not any(cells[row][width:]):
+                    counts[row] = width  # only blanks at its end are too few or too many
+                fitted[row] = (cells[row] + [""] * width)[:width]
+            for column, own in zip(columns, zip(*fitted, strict=True), strict=True):
+                column.extend(own)
+            lines.append(np.array(numbers))
+            ragged.append(np.where(counts == width, 0, counts))
+        if not (lines and columns):
+            raise ValueError("it has a header but no rows")
+        stated = totals.stated("\n".join(remarks))
+        return cls(table, columns, np.concatenate(lines), np.concatenate(ragged), stated)
+
+    def place(self, row: int) -> str:
+        return f"{'record' if self.table.kind == 'JSON' else 'line'} {self.lines[row]}"
+
+    def find(self, name: str | int) -> list[Column]:
+        """The columns of this name, or else of this last part of a name, or else this position."""
+        text = str(name).strip().lower()
+        by_name = [c for c in self.columns if c.name.strip().lower() == text]
+        by_ending = [c for c in self.columns if c.name.lower().endswith(f".{text}")]
+        by_position = [c for c in self.columns if str(c.position) == text]
+        return by_position if isinstance(name, int) else by_name or by_ending or by_position
+
+    def one(self, name: str | int, keyword: str) -> Column:
+        if len(found := self.find(name)) != 1:
+            raise ValueError(f"{keyword}={name!r} must name one of its columns ({self.listing})")
+        return found[0]
+
+    @property
+    def listing(self) -> str:
+        shown = self.columns[:30]
+        return ", ".join(f"{c.position}: {c.name[:40]!r}" if c.name else c.key for c in shown)
+
+    def kept(self, rows: np.ndarray) -> "Sheet":
+        if rows.all():
+            return self
+        columns = [column.kept(rows) for column in self.columns]
+        return Sheet(self.table, columns, self.lines[rows], self.ragged[rows], self.totals)
+
+    def chosen(self, request: Request) -> "Sheet":
+        """Only the rows asked for, and no header repeated by files joined end to end."""
+        sheet = self
+        outcomes = names.LOST | names.DELIVERED
+        for column in self.columns if not self.table.sparse else []:
+            named = names.is_known(column.name) or column in self.find(str(request.column))
+            if named and column.name and (len(self.columns) > 1 or column.plain not in outcomes):
+                sheet = sheet.kept(~sheet.columns[column.position].holding(column.name))
+        for name, values in request.where.items():
+            column, wanted = sheet.one(name, "where"), {value.lower() for value in values}
+            rows = column.where(lambda cell: cell.lower() in wanted)  # noqa: B023
+            if not rows.any():
+                found = listing(column.values or column.sample)
+                raise ValueError(f"no row has {listing(values)} in {column}, which holds {found}")
+            sheet = sheet.kept(rows)
+            request.note(f"rows with {listing(values)} in {column}: {len(sheet.lines):,}")
+        if not len(sheet.lines):
+            raise ValueError("it has a header but no rows")
+        return sheet
+
+
+def _take_footer(block: list[tuple[int, list[str]]]) -> list[str]:
+    """Take off the last rows that state totals in words. A row of sums cannot be checked."""
+    footer = []
+    while block and _is_prose(block[-1][1]):
+        footer.append(" ".join(block.pop()[1]))
+    if block and any(map(_TOTAL.fullmatch, block[-1][1])):
+        raise ValueError(f"line {block[-1][0]} is a total and no slot; remove it")
+    return footer
+
+
+def _is_prose(cells: list[str]) -> bool:
+    """Whether a row states totals, and does not merely have a count beside a word."""
+    plain = sum(bool(re.fullmatch(r"[\d.:-]+", cell.strip())) for cell in cells)
+    stated = totals.stated(" ".join(cells))
+    return bool(stated) and (not plain or sum(count is not None for count in stated) > 1)

@@ -1,0 +1,77 @@
+"""The best that any policy could do on a trace if it knew all of it beforehand.
+
+Such a source starts an update only in a slot that delivers, since starting sooner only makes the
+update older. It never passes over k deliveries, since those would carry another whole update. So
+an update begun at delivery j follows one begun k to 2k − 1 deliveries earlier, and a dynamic
+program over the deliveries finds the best choice, for any cost that never falls with age.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._jit import compiled, inlined
+from aoi_gym.baselines.replays import Replay
+from aoi_gym.model import Model
+from aoi_gym.problems import configure
+
+NOT_EXACT = {
+    "energy_price": "it can pay to pass over any number of deliveries",
+    "field_size": "the trace does not say which symbols tell something new",
+}
+
+
+def hindsight(trace: Any, **keywords: Any) -> Replay:
+    """A lower bound on what `replay` gives for any policy. No real source knows the future.
+
+    Takes the keywords of `replay`. The result is the record of the schedule with the lowest cost.
+    """
+    problem, trace = configure(np.zeros(0) if trace is None else trace, **keywords)
+    assert trace is not None
+    given = problem.keywords
+    for name, reason in NOT_EXACT.items():
+        if name in given:
+            raise ValueError(f"hindsight is not exact with {name}, since {reason}")
+    model = Model(
+        given["k"], age_exponent=given.get("age_exponent", 1), deadline=given.get("deadline")
+    )
+    # Knowing the trace, a source needs no feedback. A delay only makes it idle after the reset.
+    slots = np.flatnonzero(trace)
+    slots, k = slots[slots >= given.get("feedback_delay", 0)], model.k
+    below = np.append(0.0, np.cumsum(model.cost(np.arange(len(trace) + k))))
+    firsts = _best_schedule(slots, k, len(trace), below)
+    stamps = np.append(-k, slots[firsts])
+    ages = np.arange(len(trace))
+    ages -= np.repeat(stamps, np.diff([0, *(slots[firsts + k - 1] + 1), len(trace)]))
+    costs = model.cost(ages)
+    return Replay(float(ages.mean()), float(costs.mean()), ages, costs)
+
+
+@inlined
+def _cost(below: np.ndarray, stamp: int, begin: int, end: int) -> float:
+    """Of the slots from `begin` to before `end`, holding the update that was made at `stamp`."""
+    return below[end - stamp] - below[begin - stamp]
+
+
+@compiled
+def _best_schedule(slots: np.ndarray, k: int, length: int, below: np.ndarray) -> np.ndarray:
+    """The deliveries at which updates begin. `below[x]` is the cost of all the ages below x."""
+    count = max(len(slots) - k + 1, 0)
+    best = np.full(count, np.inf)  # the cost up to the decoding of an update begun at each
+    before = np.full(count, -1)
+    lowest, last = _cost(below, -k, 0, length), -1
+    for j in range(count):
+        decoded = slots[j + k - 1] + 1
+        if j < k:
+            best[j] = _cost(below, -k, 0, decoded)
+        for i in range(max(j - 2 * k + 1, 0), j - k + 1):
+            total = best[i] + _cost(below, slots[i], slots[i + k - 1] + 1, decoded)
+            if total < best[j]:
+                best[j], before[j] = total, i
+        total = best[j] + _cost(below, slots[j], decoded, length)
+        if total < lowest:
+            lowest, last = total, j
+    chosen = np.zeros(count, np.bool_)
+    while last >= 0:
+        chosen[last], last = True, before[last]
+    return np.flatnonzero(chosen)
