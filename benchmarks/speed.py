@@ -22,6 +22,7 @@ import aoi_gym
 from aoi_gym.baselines import (
     CappedModel,
     evaluate,
+    hindsight,
     relative_value_iteration,
     replay,
     restart,
@@ -133,20 +134,25 @@ def growth() -> None:
 
 
 def traces() -> None:
-    print("trace format         slots  load s  replay s")
+    print("trace format         slots  load s  replay s  hindsight s")
     with tempfile.TemporaryDirectory() as folder:
         for slots in (10**6, 10**7):
             delivered = np.random.default_rng(0).random(slots) < 0.5
             logs = {
                 "0/1 a line": "\n".join(np.where(delivered, "1", "0")),
                 "sequence numbers": "seq\n" + "\n".join(map(str, np.flatnonzero(delivered))),
+                "four columns": "time,node,seq,rssi\n"
+                + "\n".join(
+                    f"{n / 4},a,{n},{-70 - n % 9}" for n in np.flatnonzero(delivered).tolist()
+                ),
             }
             for name, text in logs.items():
                 path = Path(folder, "log")
                 path.write_text(text)
                 load = best_time(lambda path=path: aoi_gym.read_trace(path, ones="delivered"), 1)
                 run = best_time(lambda trace=delivered: replay(restart, trace), 1)
-                print(f"{name:16}{slots:10} {load:7.2f} {run:9.2f}")
+                bound = best_time(lambda trace=delivered: hindsight(trace, k=5), 1)
+                print(f"{name:16}{slots:10} {load:7.2f} {run:9.2f} {bound:12.2f}")
 
 
 if __name__ == "__main__":

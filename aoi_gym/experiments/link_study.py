@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.baselines import Solution, hindsight, persistent, replay, restart, solve
+from aoi_gym.baselines import Solution, hindsight, persistent, replay, restart, simulate, solve
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
@@ -15,6 +15,7 @@ from aoi_gym.problems.link import Link
 
 MODELS = {"iid": "i.i.d.", "markov": "Markov"}
 CLOSE = 0.02  # a prediction this near is no misfit, however long the trace
+SIMULATED_SLOTS = 200_000
 VAGUE = 0.25  # one this far off is not called a fit, however short
 
 
@@ -46,7 +47,7 @@ def study(trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]) -> Study:
     else:
         compared = _compare(_solutions(seen, k, notes), held_out, k, saved)[0]
         report["held_out"] = compared | {"fit": fit(seen)}
-    report["verdicts"] = list(dict.fromkeys(notes)) + _verdicts(report)
+    report["verdicts"] = list(dict.fromkeys(notes)) + _verdicts(report, solutions)
     replayed = {name: row["replayed_age"] for name, row in report["whole"]["policies"].items()}
     report["left_to_gain"] = left_to_gain(report["whole"]["hindsight_age"], replayed)
     return Study(report, solutions, ages)
@@ -130,10 +131,11 @@ def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
         return None
 
 
-def _verdicts(report: dict[str, Any]) -> list[str]:
+def _verdicts(report: dict[str, Any], solutions: dict[str, Solution]) -> list[str]:
     parts = {"the whole trace": report["whole"], "the held-out half": report["held_out"]}
     verdicts = [
-        _model_verdict(model, {n: part for n, part in parts.items() if part}) for model in MODELS
+        _model_verdict(model, best, {n: part for n, part in parts.items() if part})
+        for model, best in solutions.items()
     ]
     rows = report["held_out"]["policies"] if report["held_out"] else {}
     for name, row in rows.items():
@@ -157,9 +159,13 @@ def _verdicts(report: dict[str, Any]) -> list[str]:
     return [verdict for verdict in verdicts if verdict]
 
 
-def _model_verdict(model: str, parts: dict[str, Any]) -> str:
+def _model_verdict(model: str, best: Solution, parts: dict[str, Any]) -> str:
     """Judge a model by whether it predicts the age of its own optimal policy."""
     name, verdict = MODELS[model], ""
+    # How far a replay would stray if the model were true. The trace's own spread would not do:
+    # outages that the model lacks widen it, and so would hide the very misfit.
+    simulated = max(SIMULATED_SLOTS, int(2000 * best.average_age))
+    margin = np.ptp(simulate(best.policy, steps=simulated).age_interval) / 2 / best.average_age
     for where, part in parts.items():
         if (row := part["policies"].get(f"{name} optimum")) is None:
             continue
@@ -168,9 +174,9 @@ def _model_verdict(model: str, parts: dict[str, Any]) -> str:
             f"it predicts an age of {predicted:.2f}, and replay on {where} gives {replayed:.2f}"
         )
         error = abs(math.log(replayed / predicted))
-        # Held out, the fit is as noisy as the replay. Twice the interval allows for both.
-        noise = math.inf if row["interval"] is None else np.ptp(np.log(row["interval"]))
-        if error > max(noise if part is parts.get("the held-out half") else noise / 2, CLOSE):
+        noise = 1.5 * margin * (simulated / part["slots"]) ** 0.5 if row["interval"] else math.inf
+        # Held out, the fit is as noisy as the replay.
+        if error > max(noise * 2**0.5 if "held-out" in where else noise, CLOSE):
             return f"The {name} model does not fit this link: {figures}."
         if error > VAGUE or row["interval"] is None:
             verdict = f"The trace is too short to tell whether the {name} model fits: {figures}."

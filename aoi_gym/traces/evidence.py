@@ -198,11 +198,18 @@ def unmeasured(column: Column) -> np.ndarray:
     """The rows with no number, or with one that such a measurement cannot have."""
     values = column.measurements
     missing = ~np.isfinite(values)
+    if missing.any():  # a number that we cannot read is still one
+        missing[missing] = column.kept(missing).where(_is_no_number)
     if names.DELAY.fullmatch(column.plain) and np.nanmedian(values) > 0:
         missing |= (values < 0) | ((values == 0) & (values[values > 0].min() > 1))
     elif "rssi" in column.plain and np.nanmedian(values) < 0:
         missing |= (values == 0) | (values <= -200)
     return missing
+
+
+def _is_no_number(cell: str) -> bool:
+    marked = cell.startswith("#") or names.FAILURE.search(cell.lower())
+    return bool(marked) or not any(map(str.isdigit, cell))
 
 
 def _has_failures(column: Column) -> bool:
