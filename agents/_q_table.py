@@ -45,6 +45,8 @@ class QTable:
     ) -> None:
         self.entries = np.zeros(choices.size, ENTRY)
         self._choices, self._settings = choices, settings
+        self._seen, self._slots = np.zeros(choices.size, bool), np.zeros(choices.size)
+        self._unseen = 0.0  # the value of an entry never tried, which moves with the level of Q
         self._offsets = np.zeros((len(space.parts), 2, space.last_ages.max() + 1), np.int64)
         for offsets, part in zip(self._offsets, space.parts, strict=True):
             before_age, before_d = part.offsets[3:]
@@ -69,18 +71,32 @@ class QTable:
 
     def learn(self, batch: Batch) -> None:
         s = self._settings
-        gain = self._gain[0] + self._gain[1] * self.entries["q"][self._reference]
-        rule = (s.gamma, gain, s.step_size or 0.0, s.step_visits)
+        reference = self.entries[self._reference]
+        level = reference["q"] if reference["visits"] else self._unseen
+        gain = self._gain[0] + self._gain[1] * level
+        rule = (s.gamma, gain, s.step_size or 0.0, s.step_visits, self._unseen)
         rows = _rows(self._offsets, self._sizes, batch.states)
         next_rows = _rows(self._offsets, self._sizes, batch.next_states)
-        _learn(self.entries, self._choices, s.min_visits, rule, rows, *batch[1:3], next_rows)
+        _learn(
+            self.entries,
+            self._seen,
+            self._choices,
+            s.min_visits,
+            rule,
+            rows,
+            *batch[1:3],
+            next_rows,
+        )
 
     def replay(self) -> None:
         s = self._settings
-        for _ in range(s.sweeps if s.replays else 0):
-            self._gain[0] = _replay(
-                self.entries, self._choices, s.min_visits, s.gamma, self._gain[0], self._reference
-            )
+        if not s.replays:
+            return
+        table = self.entries, self._choices, np.flatnonzero(self._seen)[::-1].copy(), self._slots
+        for _ in range(s.sweeps):
+            rule = s.min_visits, s.gamma, self._gain[0], self._reference
+            self._gain[0], shift = _replay(*table, *rule)
+            self._unseen -= shift
 
     def greedy(self) -> np.ndarray:
         return _greedy(self.entries, self._choices, self._settings.min_visits)
@@ -150,21 +166,25 @@ def _act(
 @compiled
 def _learn(
     entries: np.ndarray,
+    seen: np.ndarray,
     choices: np.ndarray,
     min_visits: int,
-    rule: tuple[float, float, float, float],
+    rule: tuple[float, ...],
     rows: np.ndarray,
     actions: np.ndarray,
     rewards: np.ndarray,
     next_rows: np.ndarray,
 ) -> None:
-    gamma, gain, fixed_step, step_visits = rule
+    gamma, gain, fixed_step, step_visits, unseen = rule
     count = choices.shape[1]
     for i in range(len(actions)):
         row, after = rows[i], next_rows[i]
         place = actions[i] - np.int64(np.uint32(choices[row, 0]) % np.uint32(count))
         entry = entries[choices[row, place]]  # a negative place counts from the end
-        target = -rewards[i] - gain + gamma * entries[_best(entries, choices, min_visits, after)].q
+        ahead = entries[_best(entries, choices, min_visits, after)]
+        target = -rewards[i] - gain + gamma * (ahead.q if ahead.visits else unseen)
+        if not entry.visits:
+            seen[choices[row, place]], entry.q = True, unseen
         entry.q += (fixed_step or step_visits / (step_visits + entry.visits)) * (target - entry.q)
         entry.visits += 1
         entry.total_cost -= rewards[i]
@@ -179,28 +199,31 @@ def _learn(
 def _replay(
     entries: np.ndarray,
     choices: np.ndarray,
+    tried: np.ndarray,
+    slots: np.ndarray,
     min_visits: int,
     gamma: float,
     gain: float,
     reference: int,
-) -> float:
-    """Replay the whole memory once, oldest states first. Returns the new ρ."""
+) -> tuple[float, float]:
+    """Replay the `tried` entries once, oldest states first. Returns the new ρ, and Q's shift.
+
+    `slots` gets how many slots of this sweep's ρ went into each: the slope for a Newton step on ρ.
+    """
     before = entries[reference].q
-    # How many slots of this sweep's ρ went into each entry: the slope for a Newton step on ρ.
-    slots = np.zeros(len(entries))
-    for index in range(len(entries) - 1, -1, -1):
-        entry = entries[index]
-        if entry.visits:
-            ahead = depth = 0.0
-            for slot in range(SUCCESSORS):
-                best = _best(entries, choices, min_visits, entry.successors[slot])
-                ahead += entry.counts[slot] * entries[best if entries[best].visits else index].q
-                depth += entry.counts[slot] * slots[best]
-            entry.q = (entry.total_cost + gamma * ahead) / entry.visits - gain
-            slots[index] = 1 + depth / entry.visits
+    for index in tried:
+        slots[index] = 0.0
+    for index in tried:
+        entry, ahead, depth = entries[index], 0.0, 0.0
+        for slot in range(SUCCESSORS):
+            best = _best(entries, choices, min_visits, entry.successors[slot])
+            ahead += entry.counts[slot] * entries[best if entries[best].visits else index].q
+            depth += entry.counts[slot] * slots[best]
+        entry.q = (entry.total_cost + gamma * ahead) / entry.visits - gain
+        slots[index] = 1 + depth / entry.visits
     if gamma < 1 or not entries[reference].visits:
-        return gain
+        return gain, 0.0
     correction = (entries[reference].q - before) / slots[reference]
-    for index in range(len(entries)):
+    for index in tried:
         entries[index].q -= correction * slots[index] + before
-    return gain + correction
+    return gain + correction, before

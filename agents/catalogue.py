@@ -18,6 +18,7 @@ class Entry:
     preset: dict[str, Any] = field(default_factory=dict)
     knows: str = "nothing"
     paper_only: bool = False
+    needs: str | None = None  # "a table" or "the optimum", which a large problem rules out
 
 
 _TEXTBOOK = {
@@ -29,7 +30,7 @@ _TEXTBOOK = {
     "min_visits": 0,
 }
 AGENTS = {
-    "q-learning": Entry("q_learning:train", 2 * 10**8, s.TabularSettings),
+    "q-learning": Entry("q_learning:train", 2 * 10**8, s.TabularSettings, needs="a table"),
     "dqn": Entry("dqn:train", 10**6, s.DQNSettings),
     "structured-q": Entry(
         "structured_q:train",
@@ -39,8 +40,12 @@ AGENTS = {
         knows="the paper's structure",
         paper_only=True,
     ),
-    "plug-in": Entry("plug_in:train", 10**4, s.PlugInSettings, knows="the dynamics"),
-    "textbook-q": Entry("q_learning:train", 2 * 10**8, s.TabularSettings, _TEXTBOOK),
+    "plug-in": Entry(
+        "plug_in:train", 10**4, s.PlugInSettings, knows="the dynamics", needs="the optimum"
+    ),
+    "textbook-q": Entry(
+        "q_learning:train", 2 * 10**8, s.TabularSettings, _TEXTBOOK, needs="a table"
+    ),
     "sb3-dqn": Entry("dqn:train_untouched", 2 * 10**5, s.SB3Settings),
 }
 OWN_AGENT_STEPS = 10**5

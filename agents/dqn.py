@@ -108,11 +108,12 @@ def _features(
 
 
 class _ValueAndAdvantage(torch.nn.Module):
-    """Forms the two output rows of a layer as v and v + scale · a."""
+    """Forms the output rows of a layer as v, and v + scale · a for each further action."""
 
-    def __init__(self, scale: float) -> None:
+    def __init__(self, actions: int, scale: float) -> None:
         super().__init__()
-        self._mixing = torch.tensor([[1.0, 0.0], [1.0, scale]])
+        self._mixing = scale * torch.eye(actions)
+        self._mixing[:, 0] = 1.0
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         return self._mixing @ rows
@@ -130,8 +131,9 @@ def _dueling(model: DQN, scale: float) -> Iterator[None]:
         for net in (model.q_net, model.q_net_target)
         for name in ("weight", "bias")
     ]
+    task_actions = len(heads[0][0].get_parameter("bias"))
     for layer, name in heads:
-        parametrize.register_parametrization(layer, name, _ValueAndAdvantage(scale))
+        parametrize.register_parametrization(layer, name, _ValueAndAdvantage(task_actions, scale))
     yield
     for layer, name in heads:
         parametrize.remove_parametrizations(layer, name)

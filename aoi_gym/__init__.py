@@ -30,6 +30,9 @@ _IDS: dict[str, dict[str, object]] = {
     "RatelessAoIBursty-v0": {"bursty": True},
     "RatelessAoIScaled-v0": {"observation": "scaled"},
     "RatelessAoIDiscrete-v0": {"observation": "discrete"},
+    "RatelessAoINetwork-v0": {"family": "RatelessAoINetwork-v0"},
+    "RatelessAoINetworkScaled-v0": {"family": "RatelessAoINetwork-v0", "observation": "scaled"},
+    "RatelessAoINetworkDiscrete-v0": {"family": "RatelessAoINetwork-v0", "observation": "discrete"},
 }
 for _id, _kwargs in _IDS.items():
     _gym.register(

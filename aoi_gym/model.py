@@ -20,7 +20,7 @@ MAX_K = 100_000
 MAX_START_AGE = 2**53  # larger ages are not exact as rewards
 
 
-def advance(k: int, age: Any, d: Any, l: Any, action: Any, useful: Any) -> tuple[Any, ...]:
+def advance(k: Any, age: Any, d: Any, l: Any, action: Any, useful: Any) -> tuple[Any, ...]:
     """Return (δ, d, l, sent, decoded) after one slot.
 
     `useful` says whether a symbol sent in this slot would arrive and tell something new.

@@ -202,6 +202,9 @@ def fitted(policy: KnownPolicy, layout: Layout) -> KnownPolicy:
         return Rule(partial(policy.act, layout=layout), layout)
     if own == layout:
         return policy
+    is_rule = isinstance(policy, ThresholdPolicy) and policy.k is None and not policy.bursty
+    if is_rule and (adopted := layout.adopt(policy)):
+        return Rule(adopted, layout)
     if own.sizes != layout.sizes:
         made, wanted = (short(one_or_all(each.sizes)) for each in (own, layout))
         if getattr(policy, "k", 0) is None:
@@ -277,7 +280,10 @@ def _observed(observation: Any, layout: Layout) -> np.ndarray:
     """A policy for the plain link may also be shown a last outcome, which it ignores."""
     states, width = np.asarray(observation), len(layout.start)
     if states.shape[-1:] not in ((width,), (max(width, 4),)):
-        raise ValueError(f"an observation has {width} entries, got shape {states.shape}")
+        raise ValueError(
+            f"this policy reads observations of {width} entries, got shape {states.shape}; for "
+            "late feedback or a network, `reference_rules(env)` has the rules"
+        )
     if states.dtype != np.int64 and (states != np.floor(states)).any():
         raise ValueError("this policy reads the env's own integer observation, not features")
     return states.astype(np.int64, copy=False)

@@ -33,18 +33,23 @@ def policy_bytes(policy: StoredPolicy) -> bytes:
     version, arrays = 1, dict[str, Any]()
     if isinstance(policy, ThresholdPolicy):
         arrays = {"tau": policy.tau, "k": policy.k or 0}
-    elif isinstance(policy, TablePolicy) and isinstance(policy.numbering.layout, LinkLayout):
+    elif isinstance(policy, TablePolicy) and _is_plain_link(policy.numbering):
         arrays = {"actions": policy.actions, "max_age": policy.max_age, "bursty": policy.bursty}
         arrays["k"] = policy.k
     else:
         version, layout = 2, json.dumps(policy.numbering.layout.keywords)
         table = policy.chances if isinstance(policy, RandomTable) else policy.actions
         arrays = {"table": table, "max_age": policy.numbering.last_ages, "layout": layout}
+        arrays["merged"] = policy.numbering.merged
     # Nothing is optional, so a file that has lost a part cannot pass for a whole one.
     arrays["model"] = json.dumps(policy.model and policy.model.keywords)
     buffer = io.BytesIO()
     np.savez_compressed(buffer, aoi_gym_policy_format=version, **arrays)
     return buffer.getvalue()
+
+
+def _is_plain_link(numbering: Numbering) -> bool:
+    return isinstance(numbering.layout, LinkLayout) and not numbering.merged
 
 
 def load_policy(path: str | Path) -> StoredPolicy:
@@ -102,7 +107,10 @@ def _table(arrays: dict[str, np.ndarray], model: Any) -> Table:
     if "layout" not in arrays:
         raise ValueError("it is damaged, or its format is newer than it says; upgrade aoi-gym")
     layout = _problem(json.loads(arrays["layout"].item())).layout
-    numbering, table = Numbering(layout, arrays["max_age"].tolist()), arrays["table"]
+    numbering, table = (
+        Numbering(layout, arrays["max_age"].tolist(), bool(arrays["merged"])),
+        arrays["table"],
+    )
     return (
         RandomTable(numbering, table, model)
         if table.ndim == 2

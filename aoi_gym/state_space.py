@@ -26,7 +26,7 @@ class StateSpace:
         # Below 2k, a capped state could have l > d.
         self.max_age = whole_number(f"the last age for k = {k}", max_age, 2 * k, 10 * MAX_K)
         self.bursty = bool(bursty)
-        self._per_d = np.minimum(np.arange(1, self.max_age - k + 2), k)
+        self._per_d = self._counts()
         self._per_age = np.cumsum(self._per_d)
         self.size = int(self._per_age.sum()) * (1 + self.bursty)
         if self.size > MAX_STATES:
@@ -36,6 +36,10 @@ class StateSpace:
             )
         before_age = np.cumsum(self._per_age) - self._per_age
         self.offsets = (k, self.max_age, 1 + self.bursty, before_age, self._per_age - self._per_d)
+
+    def _counts(self) -> np.ndarray:
+        """For each d, how many values l can take."""
+        return np.minimum(np.arange(1, self.max_age - self.k + 2), self.k)
 
     @cached_property
     def states(self) -> np.ndarray:
@@ -54,3 +58,20 @@ class StateSpace:
         states = np.asarray(states)
         last = states[..., 3] if self.bursty else 0
         return state_index(self.offsets, states[..., 0], states[..., 1], states[..., 2], last)
+
+
+class MergedSpace(StateSpace):
+    """As `StateSpace`, but an update with no symbol through has the row of no update."""
+
+    def _counts(self) -> np.ndarray:
+        return np.append(1, np.minimum(np.arange(1, self.max_age - self.k + 1), self.k - 1))
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        states = super().states
+        states[:, 2] += states[:, 1] > 0
+        return states
+
+    def index(self, states: Any) -> Any:
+        age, d, l = np.moveaxis(np.asarray(states), -1, 0)[:3]
+        return state_index(self.offsets, age, d * (l > 0), l - (l > 0), 0)

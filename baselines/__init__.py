@@ -1,5 +1,6 @@
 """What is known exactly: rules, solvers, scores and the paper's structure."""
 
+from aoi_gym.baselines.bounds import lower_bound
 from aoi_gym.baselines.capped import CappedModel
 from aoi_gym.baselines.evaluation import Evaluation, evaluate
 from aoi_gym.baselines.gap_split import split_gap
@@ -11,9 +12,11 @@ from aoi_gym.baselines.rules import (
     fixed_redundancy_age,
     persistent,
     persistent_age,
+    reference_rules,
     restart,
     restart_age,
 )
+from aoi_gym.baselines.scheduling import max_age_first, max_weight, one_step, randomized, whittle
 from aoi_gym.baselines.simulation import simulate
 from aoi_gym.baselines.solver import Solution, solve
 from aoi_gym.baselines.structure import check_structure, check_values
@@ -37,8 +40,14 @@ __all__ = [
     "fixed_redundancy",
     "fixed_redundancy_age",
     "hindsight",
+    "lower_bound",
+    "max_age_first",
+    "max_weight",
+    "one_step",
     "persistent",
     "persistent_age",
+    "randomized",
+    "reference_rules",
     "relative_value_iteration",
     "replay",
     "restart",
@@ -47,4 +56,5 @@ __all__ = [
     "solve",
     "split_gap",
     "structured_value_iteration",
+    "whittle",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain import long_run as chain
 from aoi_gym.baselines._chain.exploration import Chances
 from aoi_gym.baselines._chain.starvation import Prober
@@ -16,6 +17,8 @@ from aoi_gym.problems.base import Problem
 from aoi_gym.problems.layout import Layout
 from aoi_gym.problems.link import Link
 from aoi_gym.problems.numbering import Numbering
+
+MAX_PROBED = 20_000  # sources times slots
 
 
 def follow(policy: Policy, problem: Problem, max_age: Any = None) -> LongRun:
@@ -35,6 +38,8 @@ def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
     """A reachable state from which a source never decodes, found without following the policy."""
     if isinstance(policy, Table):
         return None
+    if len(problem.old_ages) * max(problem.old_ages) > MAX_PROBED:
+        raise TooLarge(f"{problem} is too large to tell whether a policy starves")
     if isinstance(problem, Link) and not isinstance(policy, StochasticPolicy):
         starved = lattice.starved_run(policy, problem)
         return starved.starves_from if starved else None
@@ -58,7 +63,7 @@ def finishing_past(policy: Policy, layout: Layout, max_age: Any) -> Chances:
     last_ages = layout.last_ages(max_age)
 
     def chances(states: np.ndarray) -> np.ndarray:
-        result = np.eye(layout.action_count)[layout.finish(states)]
+        result = chances_of(layout.finish, states, layout.action_count)
         if (young := (layout.ages(states) <= last_ages).all(axis=1)).any():
             result[young] = chances_of(policy, states[young], layout.action_count)
         return result

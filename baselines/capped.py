@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from aoi_gym._checks import TooLarge
 from aoi_gym._files import write_files
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.model import Model
+from aoi_gym.problems.link import Link
 from aoi_gym.problems.numbering import Numbering
+from aoi_gym.state_space import MAX_STATES
 
 
 class CappedModel:
@@ -23,20 +27,19 @@ class CappedModel:
         costs: [state, action].
     """
 
-    def __init__(self, env: Any = None, *, cap: int | None = None, **keywords: Any) -> None:
+    def __init__(self, env: Any = None, *, cap: Any = None, **keywords: Any) -> None:
         problem = problem_of(env, keywords)
         self.model = model = problem.model
         if cap is None:
-            service = Service(model)
-            idling = (model.energy_price * service.remaining.max()) ** 0.5
-            cap = service.quantile(1e-11) + int(2 * (service.remaining.max() + idling))
-            cap = max(cap, (model.deadline or 0) + model.k + 1)
-        self.numbering = Numbering(problem.layout, cap)
+            cap = _ample_cap(model) if isinstance(problem, Link) else problem.old_ages
+        self._problem, self.numbering = problem, Numbering(problem.layout, cap)
+        if self.numbering.size > MAX_STATES:
+            raise TooLarge(f"that is {self.numbering.size:,} states; the limit is {MAX_STATES:,}")
         self.cap, self.states = self.numbering.max_age, self.numbering.states
-        self.start = int(self.index(model.start))
-        age, d = self.states.T[:2]
-        self.costs = np.column_stack([model.cost(age, d > 0), model.cost(age, np.ones_like(d))])
-        self.transitions = self._transitions(0), self._transitions(1)
+        self.start = int(self.index(problem.layout.start))
+        actions = [np.full(len(self.states), a) for a in range(problem.layout.action_count)]
+        self.costs = np.column_stack([problem.cost(self.states, each) for each in actions])
+        self.transitions = tuple(map(self._transitions, actions))
 
     def index(self, states: Any) -> Any:
         """The rows of `states`, after capping them."""
@@ -44,11 +47,16 @@ class CappedModel:
 
     def save_prism(self, path: str | Path) -> None:
         """Write the model in the PRISM language. Storm gives its optimum as `Rmin=? [LRA]`."""
+        if not isinstance(self._problem, Link):
+            raise ValueError(
+                f"the PRISM export is for the single link, and not for {self.model}; give other "
+                "tools `transitions` and `costs`"
+            )
         write_files(Path(path).parent, {Path(path).name: self._prism()})
 
-    def _transitions(self, action: int) -> sparse.csr_matrix:
+    def _transitions(self, actions: np.ndarray) -> sparse.csr_matrix:
         size = len(self.states)
-        outcomes = list(self.model.outcomes(self.states, np.full(size, action)))
+        outcomes = list(self._problem.outcomes(self.states, actions))
         chances = np.concatenate([chance for chance, _ in outcomes])
         targets = np.concatenate([self.numbering.index(after) for _, after in outcomes])
         sources = np.tile(np.arange(size), len(outcomes))
@@ -107,3 +115,10 @@ class CappedModel:
             "endrewards",
         ]
         return "\n".join(lines) + "\n"
+
+
+def _ample_cap(model: Model) -> int:
+    service = Service(model)
+    idling = (model.energy_price * service.remaining.max()) ** 0.5
+    cap = service.quantile(1e-11) + int(2 * (service.remaining.max() + idling))
+    return max(cap, (model.deadline or 0) + model.k + 1)

@@ -16,7 +16,6 @@ from aoi_gym.baselines import rules
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.solver import optimum
-from aoi_gym.model import Model
 from aoi_gym.policies import Policy
 from aoi_gym.problems.base import Problem
 from aoi_gym.problems.layout import one_or_all
@@ -45,7 +44,7 @@ class Evaluation:
         explanation: For a policy that starves: where, how rarely, and what `max_age` would give.
     """
 
-    model: Model
+    model: Any
     average_age: float
     average_cost: float
     gap: float
@@ -111,11 +110,13 @@ def evaluate(
 
 
 def scored(run: LongRun, problem: Problem) -> Evaluation:
-    optimal, rule, doubt = yardsticks(problem)
+    optimal, rule, doubt, warning = yardsticks(problem)
+    if warning:
+        warnings.warn(warning, RuntimeWarning, stacklevel=3)
     noise = SAME * optimal + NOTHING
     excess = run.average_cost - optimal
-    # A cost this far below the optimum, or a hair above it, is only rounding.
-    if -noise - doubt <= excess < (1e-13 * optimal + 1e-15 if optimal else NOTHING):
+    # A cost this near the optimum is only rounding.
+    if -noise - doubt <= excess < (1e-13 * optimal + doubt / 4 + 1e-15 if optimal else NOTHING):
         excess = 0.0
     has_score = rule - optimal > max(noise, doubt / BLURRED)
     return Evaluation(
@@ -164,12 +165,12 @@ def explain_starving(policy: Policy, problem: Problem, result: Evaluation) -> st
 
 
 @lru_cache(maxsize=256)
-def yardsticks(problem: Problem) -> tuple[float, float, float]:
-    """The optimal cost, the cost that gets a score of 0, and the distance of the bounds."""
+def yardsticks(problem: Problem) -> tuple[float, float, float, str | None]:
+    """The optimal cost, the cost that gets a score of 0, the bounds' distance, and any doubt."""
     best = optimum(problem)
     optimal = best.average_cost * (best.average_cost > NOTHING)
     if problem.variants:
         costs = [follow(rule, problem).average_cost for rule in rules.zero_rules(problem)]
     else:
         costs = [rules.restart_age(**problem.keywords)]
-    return optimal, min(costs), best.upper_bound - best.lower_bound
+    return optimal, min(costs), best.upper_bound - best.lower_bound, best.doubt

@@ -1,11 +1,13 @@
 """Rules that need no solver, and their average ages on the paper's model in closed form."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import betainc
 
 from aoi_gym._checks import whole_number
+from aoi_gym.adapters import problem_of
 from aoi_gym.model import Model
 from aoi_gym.policies import KnownPolicy, Policy, Rule, ThresholdPolicy
 from aoi_gym.problems.base import Problem
@@ -25,6 +27,11 @@ def rules_of(problem: Problem) -> dict[str, KnownPolicy]:
     if isinstance(problem, Link):
         return dict(RULES)
     return {name: Rule(act, problem.layout) for name, act in problem.rules.items()}
+
+
+def reference_rules(env: Any = None, **keywords: Any) -> dict[str, KnownPolicy]:
+    """The rules that a problem's score is measured from, as policies for its own states."""
+    return rules_of(problem_of(env, keywords))
 
 
 def zero_rules(problem: Problem) -> list[KnownPolicy]:

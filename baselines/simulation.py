@@ -22,7 +22,6 @@ from aoi_gym.problems.base import Problem
 
 WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
 LINKS = 32
-MAX_PROBED_SOURCES = 8
 Run = Callable[[int], tuple[np.ndarray, np.ndarray]]  # so many slots' ages and costs, by link
 
 
@@ -55,22 +54,36 @@ def simulate(
     steps, seed = whole_number("steps", steps, 100), whole_number("seed", seed, 0)
     confidence = number_in("confidence", confidence, "(0, 1)")
     subject = adapt(policy, env, keywords, deterministic, max_age)
-    problem, starves = subject.problem, False
     try:
         with leaving_no_keys(policy):
             on_states = subject.on_states(max_age)
-            starves = max_age is None and _starves(on_states, problem)
-            links = _link_count(problem, steps)
-            run = _in_vector_env(on_states, problem, max_age, links, seed)
-            ages, costs, settled = _sample(run, links, steps, problem)
+            return simulate_states(on_states, subject.problem, steps, seed, confidence, max_age)
     except NotMarkov as error:
         if max_age is not None:
             raise ValueError(f"max_age needs a function of the state, but {error}") from error
-        links = 1 if subject.asker else LINKS
-        with seeded_draws(seed):
-            run = partial(_in_loop, subject.loop(links, seed), subject)
-            ages, costs, settled = _sample(run, links, steps, problem)
+    links = 1 if subject.asker else LINKS
+    with seeded_draws(seed):
+        run = partial(_in_loop, subject.loop(links, seed), subject)
+        return _summary(*_sample(run, links, steps, subject.problem), False, confidence)
 
+
+def simulate_states(
+    policy: Policy,
+    problem: Problem,
+    steps: int,
+    seed: int = 0,
+    confidence: float = 0.95,
+    max_age: Any = None,
+) -> Simulation:
+    """`simulate`, for a policy that is known to be a function of batches of states."""
+    starves, links = max_age is None and _starves(policy, problem), _link_count(problem, steps)
+    run = _in_vector_env(policy, problem, max_age, links, seed)
+    return _summary(*_sample(run, links, steps, problem), starves, confidence)
+
+
+def _summary(
+    ages: np.ndarray, costs: np.ndarray, settled: bool, starves: bool, confidence: float
+) -> Simulation:
     age_interval = mean_interval(ages.mean(axis=1), confidence)
     cost_interval = mean_interval(costs, confidence)
     if starves or not settled:
@@ -78,7 +91,7 @@ def simulate(
         warnings.warn(
             f"the policy {cause}, so these averages do not settle and their intervals have no "
             "upper end; see `evaluate`, or give max_age or more steps",
-            stacklevel=2,
+            stacklevel=4,
         )
         age_interval, cost_interval = (age_interval[0], math.inf), (cost_interval[0], math.inf)
     by_source = tuple(ages.mean(axis=0).tolist())
@@ -89,8 +102,7 @@ def simulate(
 
 def _starves(policy: Policy, problem: Problem) -> bool:
     try:
-        small = len(problem.layout.sizes) <= MAX_PROBED_SOURCES
-        return small and starving_state(policy, problem) is not None
+        return starving_state(policy, problem) is not None
     except ValueError:  # too large, or it has no answer at ages that a run does not reach
         return False
 
@@ -98,7 +110,7 @@ def _starves(policy: Policy, problem: Problem) -> bool:
 def _link_count(problem: Problem, steps: int) -> int:
     """As many as can each run far longer than their warm-up."""
     most = max(256, min(steps // 25_000, 4096))
-    fewest = LINKS if len(problem.layout.sizes) <= MAX_PROBED_SOURCES else 8
+    fewest = LINKS if max(problem.old_ages) * len(problem.old_ages) < 10**5 else 8
     return int(np.clip(steps // (20 * max(problem.old_ages)), fewest, most))
 
 
@@ -106,14 +118,15 @@ def _in_vector_env(policy: Policy, problem: Problem, max_age: Any, links: int, s
     envs = gym.make_vec(problem.env_id, links, max_episode_steps=-1, **problem.keywords)
     states, _ = envs.reset(seed=seed)
     chances = finishing_past(policy, problem.layout, max_age)
-    plain = max_age is None and not isinstance(policy, StochasticPolicy)
+    last_ages = np.inf if max_age is None else problem.layout.last_ages(max_age)
     random = np.random.default_rng([seed, 1])
 
     def run(slots: int) -> tuple[np.ndarray, np.ndarray]:
         nonlocal states
         ages, costs = np.zeros(problem.layout.ages(states).shape, np.int64), np.zeros(links)
         for _ in range(slots):
-            ages += problem.layout.ages(states)
+            ages += (own_ages := problem.layout.ages(states))
+            plain = not isinstance(policy, StochasticPolicy) and (own_ages <= last_ages).all()
             actions = policy(states) if plain else draw(chances(states), random)
             states, rewards, *_ = envs.step(actions)
             costs -= rewards
@@ -136,7 +149,7 @@ def _sample(
     run: Run, links: int, steps: int, problem: Problem
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Nearly independent means of the ages and the cost, and whether the ages came to rest."""
-    window = max(steps // max(links, LINKS), 1)
+    window = max(steps // (links if links > 1 else LINKS), 1)
     longest = max(window, 20 * max(problem.old_ages))
     elapsed, stretch, age = 0, max(problem.old_ages) // 2 + 1, math.inf
     while elapsed < min(WARM_UP_AGES * age, longest):

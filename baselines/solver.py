@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_gym._jit import compiled
 from aoi_gym.adapters import problem_of
+from aoi_gym.baselines._chain import optimum as chain
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._lattice.advantage import Advantages
 from aoi_gym.baselines._lattice.policy_iteration import optimise
@@ -18,6 +19,7 @@ from aoi_gym.model import Model
 from aoi_gym.policies import ThresholdPolicy
 from aoi_gym.problems import as_problem
 from aoi_gym.problems.base import Problem
+from aoi_gym.problems.link import Link
 
 
 @dataclass(frozen=True)
@@ -28,27 +30,42 @@ class Solution:
         average_cost: The optimal cost per slot; in the paper's model, the average age.
         lower_bound: With `upper_bound`, encloses the optimal cost of the uncapped problem.
         policy: An optimal policy, defined in every state.
-        max_age: `thresholds` covers δ up to this.
+        max_age: `thresholds` covers δ up to this. For a table, its last age.
     """
 
-    model: Model
+    model: Any
     average_cost: float
     lower_bound: float
     upper_bound: float
-    policy: ThresholdPolicy = field(repr=False)
-    max_age: int
+    policy: Any = field(repr=False)
+    max_age: Any
     _advantages: Callable[[np.ndarray], np.ndarray] | None = field(
         default=None, repr=False, compare=False
     )
 
     @cached_property
-    def average_age(self) -> float:
+    def source_ages(self) -> tuple[float, ...]:
         if self.model.pricing == Model().pricing:  # the cost is the age
-            return self.average_cost
-        return follow(self.policy, as_problem(self.model)).average_age
+            return (self.average_cost,)
+        return follow(self.policy, as_problem(self.model)).source_ages
+
+    @property
+    def average_age(self) -> float:
+        """With several sources, the mean of their ages."""
+        return sum(self.source_ages) / len(self.source_ages)
+
+    @property
+    def doubt(self) -> str | None:
+        """A warning, if the bounds are further apart than they should be."""
+        low, high = self.lower_bound, self.upper_bound
+        if high - low <= (1e-7 if isinstance(self.model, Model) else 1e-6) * high + 1e-11:
+            return None
+        return f"rounding leaves the bounds for {self.model} at {low!r} and {high!r}"
 
     @property
     def thresholds(self) -> Thresholds:
+        if not isinstance(self.model, Model):
+            raise ValueError(f"thresholds describe the single link, and not {self.model}")
         return Thresholds(self.policy, self.model.k, self.max_age, self.model.bursty)
 
     def advantage(self, states: Any) -> np.ndarray:
@@ -63,13 +80,35 @@ class Solution:
 
 def solve(env: Any = None, **keywords: Any) -> Solution:
     """Solve the problem of an env, a `Model`, or the keywords that `gym.make` takes."""
-    return _solve_link(problem_of(env, keywords).model)
+    problem = problem_of(env, keywords)
+    best = _solve_link(problem.model) if isinstance(problem, Link) else _solve_by_states(problem)
+    if doubt := best.doubt:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    return best
 
 
 @lru_cache(maxsize=4)
 def optimum(problem: Problem) -> Solution:
     """`solve`, remembered for the several things that a run needs of it."""
-    return solve(problem)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "rounding leaves")  # each score says so for itself
+        return solve(problem)
+
+
+def _solve_by_states(problem: Problem) -> Solution:
+    found = chain.optimise(problem)
+    cost, policy = max(found.run.average_cost, found.lower), found.policy
+    best = Solution(
+        problem.model,
+        cost,
+        found.lower,
+        found.upper,
+        policy,
+        policy.max_age,
+        chain.Advantages(problem, found),
+    )
+    vars(best)["source_ages"] = found.run.source_ages  # they are already known
+    return best
 
 
 def _solve_link(model: Model) -> Solution:
@@ -79,12 +118,6 @@ def _solve_link(model: Model) -> Solution:
     gain, lower, upper = found.values.gain, found.lower, found.upper
     if model.deadline and gain >= 1 and model.energy_price:  # no update is worth its energy
         return _always_late(model, min(lower, 1.0))
-    if upper - lower > 1e-7 * gain + 1e-11:
-        warnings.warn(
-            f"rounding leaves the bounds for {model} at {lower!r} and {upper!r}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
     policy = _policy(found.rule, model)
     # On a Markov channel, the lattice's edge also bends the thresholds of the ages just before it.
     max_age = (len(policy.tau) - 1) * (3 if model.bursty else 4) // 4

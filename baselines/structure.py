@@ -16,6 +16,7 @@ from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.value_iteration import CappedSolution
+from aoi_gym.model import Model
 from aoi_gym.policies import Policy, StochasticPolicy
 from aoi_gym.problems.base import Problem
 from aoi_gym.problems.link import Link
@@ -141,6 +142,8 @@ def check_values(
     A function needs `k` and `max_age`. `tolerance` is relative to the values' range.
     """
     if isinstance(values, CappedSolution):
+        if not isinstance(values.mdp.model, Model):
+            raise ValueError(f"check_values is for the single link, and not for {values.mdp.model}")
         model, max_age, values = values.mdp.model, max_age or values.mdp.cap, values.value
     elif k is None or max_age is None:
         raise TypeError("check_values needs k and max_age for a value function")

@@ -7,6 +7,7 @@ largest change of a sweep enclose what is still to come, which gives the rule fo
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -87,11 +88,11 @@ def _capped(env: Any, keywords: dict[str, Any]) -> CappedModel:
 
 def _q_values(mdp: CappedModel, alpha: float, values: np.ndarray) -> list[np.ndarray]:
     ahead = alpha * values
-    return [mdp.costs[:, a] + mdp.transitions[a] @ ahead for a in (0, 1)]
+    return [mdp.costs[:, a] + matrix @ ahead for a, matrix in enumerate(mdp.transitions)]
 
 
 def _plain_sweep(mdp: CappedModel, alpha: float) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda values: np.minimum(*_q_values(mdp, alpha, values))
+    return lambda values: reduce(np.minimum, _q_values(mdp, alpha, values))
 
 
 def _iterate(
@@ -116,14 +117,16 @@ def _iterate(
     gain = float(low + high) / 2
     if alpha < 1:
         values += gain / (1 - alpha)
-    keep, start = _q_values(mdp, alpha, values)
+    q_values = np.column_stack(_q_values(mdp, alpha, values))
     if actions is None:
         # A tie keeps the update in flight, unless it holds no symbol.
-        margin = 10 * tolerance * abs(gain)
-        actions = start < keep + np.where(mdp.states[:, 2] == 0, margin, -margin)
-    model = mdp.model
-    policy = TablePolicy(actions, model.k, mdp.cap, model.bursty, model)
-    q_values = np.column_stack([keep, start]) - (gain if alpha == 1 else 0.0)
+        margin, biased = 10 * tolerance * abs(gain), q_values.copy()
+        biased[:, 1::2] -= np.where(
+            mdp.numbering.layout.sources(mdp.states)[2] == 0, margin, -margin
+        )
+        actions = biased.argmin(axis=1)
+    policy = TablePolicy.over(mdp.numbering, actions, mdp.model)
+    q_values -= gain if alpha == 1 else 0.0
     return CappedSolution(mdp, values, q_values, policy, gain if alpha == 1 else None, iterations)
 
 

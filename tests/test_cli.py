@@ -119,7 +119,7 @@ def test_solve_and_evaluate(cli, tmp_path):
 
 
 def test_figures(cli, tmp_path):
-    assert len(cli("figures --json")["files"]) == 12
+    assert len(cli("figures --json")["files"]) == 15
 
     def rows(name):
         return list(csv.DictReader((tmp_path / f"figures/{name}.csv").read_text().splitlines()))

@@ -17,12 +17,14 @@ MAX_SEEDS = 10_000
 
 def run(args: argparse.Namespace) -> Output:
     shared = problem_keywords(args)
-    sizes, chances = shared.pop("k", [5]), shared.pop("p", [None])
-    problems = [shared | {"k": k, "p": p} for k in sorted(set(sizes)) for p in sorted(set(chances))]
+    problems = [shared]
+    if not args.sources:
+        sizes, chances = sorted(set(shared.get("k", [5]))), sorted(set(shared.get("p", [None])))
+        problems = [shared | {"k": k, "p": p} for k in sizes for p in chances]
     seeds = [args.first_seed + i for i in range(whole_number("--seeds", args.seeds, 1, MAX_SEEDS))]
     jobs = workers.local_cores() if args.jobs is None else whole_number("--jobs", args.jobs, 1)
     plans = plans_for(args, problems, seeds)
-    for plan in {plan.problem: plan for plan in plans}.values():
+    for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
         plan.judge()  # refuses a problem that is too large
     folder = SweepFolder(args.out or Path("runs", "benchmark"), plans)
     missing = folder.missing(plans)
@@ -57,8 +59,9 @@ def run(args: argparse.Namespace) -> Output:
     if runs:
         write_files(folder.path, reports.picture_files(runs))
     parts = [
-        reports.summary_table(results),
-        "IQM: interquartile mean. score: 1 is optimal, and 0 is the restart rule.",
+        *reports.main_tables(results),
+        "IQM: interquartile mean. score: 1 is optimal, and 0 is the restart rule, or the "
+        "better of the problem's two rules.",
         *reports.remarks(results),
         *(f"FAILED {name}: {cause}" for name, cause in failures.items()),
         f"Results, summaries and plots are in {folder.path}",

@@ -7,32 +7,45 @@ from typing import Any
 from aoi_gym._files import write_files
 from aoi_gym.baselines import check_structure, evaluate
 from aoi_gym.baselines.rules import RULES
+from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.experiments.tables import Table, count, number, percent
-from aoi_gym.model import Model
-from aoi_gym.policies import StoredPolicy
+from aoi_gym.policies import StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
-from aoi_gym.problems import CHANNEL_KEYWORDS, without_channel
+from aoi_gym.problems import CHANNEL_KEYWORDS, configure, without_channel
+from aoi_gym.problems.base import Problem
 
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
 
 def run(args: argparse.Namespace) -> Output:
     given, path = problem_keywords(args), Path(args.policy)
-    policy: StoredPolicy
-    if args.policy in RULES and not path.exists():
-        policy, model = RULES[args.policy], Model(**given)
+    policy: Any
+    if args.policy in RULES | SCHEDULERS and not path.exists():
+        model = configure(**given)[0]
+        policy = RULES.get(args.policy) or SCHEDULERS[args.policy](model)
     else:
         policy = load_policy(path / "policy.npz" if path.is_dir() else path)
         model = _problem(policy, given)
     result = evaluate(policy, model, max_age=args.max_age)
     quantiles = {str(q): result.quantile(q) for q in QUANTILES}
-    document = {"k": model.k, "p": model.p, "problem": model.keywords, **result.to_dict()}
+    document = {
+        "k": model.keywords["k"],
+        "p": model.keywords.get("p"),
+        "problem": model.keywords,
+        **result.to_dict(),
+    }
     document["age_quantiles"] = quantiles
-    document |= {"starves_from": result.starves_from, "explanation": result.explanation}
+    document |= {
+        "source_ages": result.source_ages,
+        "starves_from": result.starves_from,
+        "explanation": result.explanation,
+    }
+    ages = result.source_ages
     rows = [
         ["average age", number(result.average_age, 10)],
+        *([f"source {i}'s age", number(age, 10)] for i, age in enumerate(ages) if len(ages) > 1),
         ["average cost", number(result.average_cost, 10)],
         ["optimal cost", number(result.optimal_cost, 10)],
         ["gap", percent(result.gap)],
@@ -69,9 +82,11 @@ def run(args: argparse.Namespace) -> Output:
     return Output(document, parts)
 
 
-def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Model:
+def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
     """The policy's own problem, changed by the flags."""
-    own = policy.model.keywords if policy.model else {"k": policy.k or Model.k}
+    own = policy.model.keywords if policy.model else {"k": policy.k} if policy.k else {}
+    if policy.model is None and not isinstance(policy, ThresholdPolicy):
+        own = without_channel(policy.numbering.layout.keywords) | {"bursty": False}
     new_channel = given.keys() & CHANNEL_KEYWORDS
     if policy.model is None and not new_channel:
         raise ValueError(
@@ -79,4 +94,4 @@ def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Model:
         )
     if new_channel and ("p" in own or "p" in given):
         own = without_channel(own)
-    return Model(**own | given)
+    return configure(**own | given)[0]

@@ -16,6 +16,7 @@ VARIANTS = {
     "energy_price": "added to the cost of each slot that sends",
     "age_exponent": "the cost is the age to this power",
     "deadline": "the cost is 1 when the age exceeds this, and 0 otherwise",
+    "feedback_delay": "the source learns each slot's outcome this many slots late",
 }
 DEFAULT_AGENTS = ["q-learning", "dqn"]
 
@@ -73,7 +74,11 @@ def build_parser() -> argparse.ArgumentParser:
         "score a policy exactly",
         "The problem is the policy's own, but for the flags given.",
     )
-    evaluate.add_argument("policy", help="a policy.npz, a run's folder, restart or persistent")
+    evaluate.add_argument(
+        "policy",
+        help="a policy.npz, a run's folder, or a rule: restart, persistent, max-age-first, "
+        "max-weight, randomized, one-step or whittle",
+    )
     evaluate.add_argument("--structure", action="store_true", help="check the paper's theorems")
     evaluate.add_argument(
         "--gap-map", type=Path, metavar="FILE", help="draw where it loses, as .png or .pdf"
@@ -92,7 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     _add_problem(benchmark, nargs="+")
 
-    figures = command("figures", "draw the paper's figures, and age against energy")
+    figures = command("figures", "draw the paper's figures, and age against energy and delay")
     figures.add_argument(
         "--out", type=Path, default=Path("figures"), metavar="DIR", help="default: figures"
     )
@@ -130,7 +135,20 @@ def number(text: str) -> int | float:
 def problem_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The problem flags that were given."""
     values = {name: getattr(args, name) for name in ("k", "p", *VARIANTS)}
-    return {name: value for name, value in values.items() if value is not None}
+    given = {name: value for name, value in values.items() if value is not None}
+    if not args.sources:
+        return given
+    if given.keys() & {"k", "p"}:
+        raise ValueError("--source gives each source's k and p, so it excludes --k and --p")
+    return given | dict(zip(("k", "p", "weights"), zip(*args.sources, strict=True), strict=True))
+
+
+def source(text: str) -> tuple[float, ...]:
+    try:
+        k, p, weight = map(number, (text if text.count(",") != 1 else f"{text},1").split(","))
+        return k, p, weight
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"it takes K,P,WEIGHT or K,P; got {text!r}") from None
 
 
 def reading_request(args: argparse.Namespace) -> Request:
@@ -150,6 +168,14 @@ def _add_problem(parser: argparse.ArgumentParser, **many: Any) -> None:
     group.add_argument("--p", type=number, help="the chance of delivery (default: 0.5)", **many)
     for name, meaning in VARIANTS.items():
         group.add_argument("--" + name.replace("_", "-"), type=number, metavar="X", help=meaning)
+    group.add_argument(
+        "--source",
+        dest="sources",
+        type=source,
+        action="append",
+        metavar="K,P,WEIGHT",
+        help="one source of a network that shares the channel; give it once for each",
+    )
 
 
 def _add_training(parser: argparse.ArgumentParser, flag: str, default_folder: str) -> None:

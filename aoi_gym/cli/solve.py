@@ -3,12 +3,17 @@
 import argparse
 from typing import Any
 
-from aoi_gym.baselines import CappedModel, Solution, evaluate, solve
-from aoi_gym.baselines.rules import RULES, best_fixed_redundancy, persistent_age, restart_age
+from aoi_gym.baselines import CappedModel, Solution
+from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age, rules_of
+from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.experiments.tables import Table, number, percent
 from aoi_gym.policy_files import save_policy
+from aoi_gym.problems import configure
+from aoi_gym.problems.base import Problem
+from aoi_gym.problems.link import Link
 
 SHOWN = 9  # values of l
 
@@ -16,58 +21,64 @@ SHOWN = 9  # values of l
 def run(args: argparse.Namespace) -> Output:
     if args.cap is not None and not args.prism:
         raise ValueError("--cap goes with --prism; the solver itself needs no cap")
-    best = solve(**problem_keywords(args))
-    model = best.model
+    problem = configure(**problem_keywords(args))[0]
+    if (args.thresholds or args.prism) and not isinstance(problem, Link):
+        raise ValueError(f"--thresholds and --prism are for the single link, and not for {problem}")
+    best = optimum(problem)
     if args.thresholds:
         best.thresholds.save(args.thresholds)
     if args.prism:
-        CappedModel(model, cap=args.cap).save_prism(args.prism)
+        CappedModel(problem, cap=args.cap).save_prism(args.prism)
     if args.out:
         save_policy(args.out, best.policy)
 
-    costs = {"optimal": best.average_cost}
-    if model.variants:
-        costs |= {name: evaluate(rule, model).average_cost for name, rule in RULES.items()}
-    else:
-        costs |= {
-            "restart": restart_age(**model.keywords),
-            "persistent": persistent_age(**model.keywords),
-        }
-        n, costs["fixed_redundancy"] = best_fixed_redundancy(**model.keywords)
-    names = {name: f"fixed redundancy, n = {n}" if "_" in name else name for name in costs}
+    costs, names = _costs(problem, best)
+    optimal = best.average_cost
     rows = [
-        [
-            names[name],
-            number(cost, 10),
-            percent(cost / best.average_cost - 1 if best.average_cost else None),
-        ]
+        [names.get(name, name), number(cost, 10), percent(cost / optimal - 1 if optimal else None)]
         for name, cost in costs.items()
     ]
     try:
-        age = best.average_age
+        ages = best.source_ages
     except ValueError:  # a deadline that is hardly ever met can let the age grow past the limit
-        age = None
-    drops = _drops(best, age or best.max_age)
+        ages = ()
     document = {
-        "k": model.k,
-        "p": model.p,
-        "problem": model.keywords,
-        "average_age": age,
-        "average_cost": best.average_cost,
+        "k": problem.keywords["k"],
+        "p": problem.keywords.get("p"),
+        "problem": problem.keywords,
+        "average_age": best.average_age if ages else None,
+        "source_ages": ages,
+        "average_cost": optimal,
         "lower_bound": best.lower_bound,
         "upper_bound": best.upper_bound,
         "costs": costs,
         "max_age": best.max_age,
-        "thresholds": drops,
     }
+    listed = ", ".join(number(age, 10) for age in ages) or "n/a"
     parts = [
-        f"{model}: the optimum's age is {number(age, 10)}, and its cost lies in",
+        f"{problem}: the optimum's {'ages are' if len(ages) > 1 else 'age is'} {listed}, and its "
+        "cost lies in",
         f"[{best.lower_bound!r}, {best.upper_bound!r}].",
         Table(["policy", "average cost", "gap"], rows),
-        f"An update with l symbols is dropped at this age (-: not by age {best.max_age}).",
-        _drop_table(drops, model.k, model.bursty),
     ]
-    return Output(document, parts)
+    if isinstance(problem, Link):
+        document["thresholds"] = drops = _drops(best, ages[0] if ages else best.max_age)
+        parts += [
+            f"An update with l symbols is dropped at this age (-: not by age {best.max_age}).",
+            _drop_table(drops, problem.model.k, problem.model.bursty),
+        ]
+    return Output(document, [*parts, *filter(None, [best.doubt])])
+
+
+def _costs(problem: Problem, best: Solution) -> tuple[dict[str, float], dict[str, str]]:
+    """Of the optimum and the rules; and longer names for some of them."""
+    costs, keywords = {"optimal": best.average_cost}, problem.keywords
+    if problem.variants:
+        rules = rules_of(problem).items()
+        return costs | {name: follow(rule, problem).average_cost for name, rule in rules}, {}
+    costs |= {"restart": restart_age(**keywords), "persistent": persistent_age(**keywords)}
+    n, costs["fixed_redundancy"] = best_fixed_redundancy(**keywords)
+    return costs, {"fixed_redundancy": f"fixed redundancy, n = {n}"}
 
 
 def _drops(best: Solution, average_age: float) -> list[dict[str, Any]]:
@@ -82,7 +93,7 @@ def _drops(best: Solution, average_age: float) -> list[dict[str, Any]]:
             "drop_ages": best.thresholds.drop_ages(age, last),
         }
         for age in ages
-        for last in (0, 1)[not model.bursty :]
+        for last in ((0, 1) if model.bursty else (1,))
     ]
 
 

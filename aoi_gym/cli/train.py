@@ -20,7 +20,7 @@ from aoi_gym.cli.output import Output, progress_bars
 from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
 from aoi_gym.experiments import plots, reports
-from aoi_gym.experiments.judges import split_trace
+from aoi_gym.experiments.judges import ExactJudge, against_bound, bounded_references, split_trace
 from aoi_gym.experiments.link_study import left_to_gain
 from aoi_gym.experiments.runs import Plan, Run, execute
 from aoi_gym.experiments.sweeps import file_name
@@ -36,6 +36,7 @@ RUN_FILES = (
     "learning_curve.csv",
     "learning_curve.png",
     "thresholds.png",
+    "policy_map.png",
     "gap_map.png",
 )
 
@@ -50,7 +51,9 @@ def run(args: argparse.Namespace) -> Output:
     elif args.bursty or request != Request():
         raise ValueError("--bursty and the flags for reading a log go with --trace")
     plans = plans_for(args, [problem], [args.seed])
-    references = _references(plans[0])
+    judges = [plan.judge() for plan in plans]
+    exact = isinstance(judges[0], ExactJudge)
+    references = _references(plans[0], exact)
     out = args.out or _new_folder(file_name(plans[0].agent) if len(plans) == 1 else "comparison")
     folders = [out] if len(plans) == 1 else [out / file_name(plan.agent) for plan in plans]
     for folder in dict.fromkeys([out, *folders]):
@@ -70,11 +73,16 @@ def run(args: argparse.Namespace) -> Output:
     if len(plans) > 1:
         _store(out, _pictures(runs, plans[0]))
         document = {"runs": results, "references": references, "folder": str(out)}
-    shown = (
-        _replay_parts(references, results)
-        if args.trace
-        else _exact_parts(plans[0], references, results)
-    )
+    shown = _replay_parts(references, results) if args.trace else []
+    if exact:
+        shown += _exact_parts(plans[0], references, [r for r in results if r["method"] == "exact"])
+    if simulated := [result for result in results if result["method"] == "simulated"]:
+        rules = [] if exact else [{"agent": name} | row for name, row in references.items()]
+        shown += [
+            f"{plans[0].problem}: too large for an exact score, so these figures are simulated. "
+            f"No policy costs less than {simulated[0]['lower_bound']:.4f}.",
+            reports.simulated_table([*rules, *simulated]),
+        ]
     return Output(
         document,
         [*lines, *shown, *reports.remarks(results), f"Policies, results and plots are in {out}"],
@@ -106,15 +114,18 @@ def _store(folder: Path, files: dict[str, bytes | str]) -> None:
 def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
     figures = {"learning_curve.png": plots.learning_curves([run.result for run in runs])}
     if plan.trace is None:
-        figures["thresholds.png"] = plots.thresholds(runs)
-        if len(runs) == 1:
+        figures |= {f"{kind}.png": each for kind, each in reports.policy_figures(runs).items()}
+        if len(runs) == 1 and runs[0].result["method"] == "exact":
             with contextlib.suppress(ValueError):  # too many states, or no gap to split
-                figures["gap_map.png"] = plots.gap_map(runs[0].policy, plan.problem.model)
+                figures["gap_map.png"] = plots.gap_map(runs[0].policy, plan.problem)
     return {name: plots.image(figure) for name, figure in figures.items()}
 
 
-def _references(plan: Plan) -> dict[str, dict[str, Any]]:
+def _references(plan: Plan, exact: bool) -> dict[str, dict[str, Any]]:
     problem, rules = plan.problem, rules_of(plan.problem)
+    if plan.trace is None and not exact:
+        bound, runs = bounded_references(problem)
+        return {name: against_bound(run, bound) for name, run in runs.items()}
     if plan.trace is None:
         policies = {"optimal": optimum(problem).policy, **rules}
         return {n: scored(follow(each, problem), problem).to_dict() for n, each in policies.items()}
@@ -133,7 +144,9 @@ def _references(plan: Plan) -> dict[str, dict[str, Any]]:
 def _exact_parts(
     plan: Plan, references: dict[str, Any], results: list[dict[str, Any]]
 ) -> list[Any]:
-    priced = any(row["average_cost"] != row["average_age"] for row in results)
+    priced = any(abs(row["average_cost"] - row["average_age"]) > 1e-9 for row in results)
+    zero = " and ".join(plan.problem.zero_rules)
+    zero = f"the better of {zero}" if " " in zero else f"the {zero} rule"
     rows = [
         [
             row["agent"],
@@ -160,8 +173,8 @@ def _exact_parts(
     return [
         f"{plan.problem}, seed {plan.seed}. Every figure is exact.",
         Table(header, rows, text_columns=2),
-        "gap: cost / optimal - 1. score: 1 is optimal, and 0 is the restart rule.",
-        f"past table: the share of slots past a table's last age, {results[0]['max_age']} at most, "
+        f"gap: cost / optimal - 1. score: 1 is optimal, and 0 is {zero}.",
+        f"past table: the share of slots past a table's last age, {plan.judge().max_age} at most, "
         "where it finishes its update.",
     ]
 

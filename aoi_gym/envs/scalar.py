@@ -1,4 +1,4 @@
-"""`RatelessAoI-v0`, one link at a time."""
+"""The env behind `gym.make`, for any problem."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.envs.base import ProblemEnv
-from aoi_gym.envs.rendering import Renderer, Slot
+from aoi_gym.envs.rendering import Renderer
 from aoi_gym.policies import checked_actions
 from aoi_gym.problems.base import EVENTS
 
@@ -18,7 +18,8 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
     Observation:
         Integers (δ, d, l), never clipped: the age at the monitor, the age of the update in
         flight (0 if there is none), and its symbols delivered. On a Markov channel a fourth
-        entry is 1 if the last slot would have delivered a symbol.
+        entry is 1 if the last slot would have delivered a symbol. The manual has the
+        observations and actions for late feedback and for several sources.
 
     Actions:
         0 continues the update in flight, or idles if there is none. 1 starts a new update.
@@ -55,7 +56,7 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         spaces = self._configure(trace=trace, bursty=bursty, **keywords)
         self.observation_space, self.action_space = spaces
         self.render_mode = render_mode
-        self._renderer = Renderer(self.k, self.metadata["render_fps"]) if render_mode else None
+        self._renderer = Renderer(self.layout, self.metadata["render_fps"]) if render_mode else None
         self._actions = {action: action for action in range(self.layout.action_count)}
         self._state: tuple[int, ...] | None = None
         self._draws: Iterator[float] = iter(())
@@ -74,7 +75,7 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             self._position = 0
         self._state = tuple(state.tolist())
         if self._renderer:
-            self._renderer.restart(self._state[:3])
+            self._renderer.restart(self._state)
             if self.render_mode == "human":
                 self.render()
         return self.view(state) if self.view else state, dict.fromkeys(EVENTS, False)
@@ -100,11 +101,9 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             self._position = (self._position + 1) % len(self.trace)
             truncated = self._position == 0
 
-        before = self._state
-        self._state, cost, info = self.problem.step(before, action, draw, clear)
+        self._state, cost, info = self.problem.step(self._state, action, draw, clear)
         if self._renderer:
-            age, d, l = before[:3]
-            self._renderer.record(Slot(age, d, l, action, **info), self._state[:3])
+            self._renderer.record(action, info, self._state)
             if self.render_mode == "human":
                 self.render()
         state = np.array(self._state, np.int64)

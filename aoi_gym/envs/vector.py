@@ -1,4 +1,4 @@
-"""`RatelessAoI-v0` for many links at once."""
+"""The env behind `gym.make_vec`: many copies of a problem at once."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The paper's three figures, and the trade-off between age and energy, each with its data."""
+"""The paper's three figures, and age against energy and against delay, each with its data."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,9 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym._files import csv_text
-from aoi_gym.baselines import evaluate, persistent_age, restart_age, solve
+from aoi_gym.baselines import (
+    best_fixed_redundancy,
+    evaluate,
+    persistent_age,
+    reference_rules,
+    restart_age,
+    solve,
+)
+from aoi_gym.baselines._engines import follow
 from aoi_gym.envs.rendering import Slot, draw_sample_path
 from aoi_gym.experiments.plots import COLOURS, image
+from aoi_gym.problems import as_problem
 from aoi_gym.state_space import StateSpace
 
 Drawing = tuple[Figure, Sequence[str], Sequence[Sequence[Any]]]  # with its data's header and rows
@@ -118,9 +127,37 @@ def _age_and_energy() -> Drawing:
     return figure, ["p", "energy_price", "send_rate", "average_age"], rows
 
 
+def _age_and_delay() -> Drawing:
+    rows, fixed = [], best_fixed_redundancy(5, 0.5)[1]
+    for delay in range(9):
+        rules = reference_rules(feedback_delay=delay).values()
+        best = solve(feedback_delay=delay)
+        by_rule = [follow(rule, as_problem(best.model)).average_age for rule in rules]
+        rows.append([delay, best.average_age, *by_rule, fixed])
+    delays, optimal, restart, persistent, _ = np.array(rows).T
+    figure = Figure(figsize=(4.6, 3.3), layout="constrained")
+    axes = figure.add_subplot()
+    line: dict[str, Any] = {"markersize": 4, "fillstyle": "none"}
+    axes.plot(delays, optimal, "o-", color=COLOURS[0], label="optimal", **line)
+    axes.plot(delays, persistent, "s--", color=COLOURS[1], label="persistent", **line)
+    axes.plot(delays, restart, "^:", color=COLOURS[2], label="restart", **line)
+    for age, name in [
+        (fixed, "no feedback: the best fixed redundancy"),
+        (optimal[0], "instant feedback"),
+    ]:
+        axes.axhline(age, color="0.4", linewidth=0.8)
+        axes.annotate(name, (8, age), (0, 2), textcoords="offset points", ha="right", color="0.3")
+    axes.set(
+        xlabel="feedback delay (slots)", ylabel="average age (k = 5, p = 0.5)", ylim=(13.5, 17.6)
+    )
+    axes.legend(frameon=False, loc="center right")
+    return figure, ["delay", "optimal", "restart", "persistent", "fixed_redundancy"], rows
+
+
 FIGURES: dict[str, Callable[[], Drawing]] = {
     "sample_path": _sample_path,
     "thresholds": _thresholds,
     "performance": _performance,
     "age_and_energy": _age_and_energy,
+    "age_and_delay": _age_and_delay,
 }

@@ -1,4 +1,4 @@
-"""Judging a run's policy: exactly on a model, or by replay on the held-out part of a trace.
+"""Judging a run's policy: exactly, by simulation past the size for that, or by replay on a trace.
 
 Whatever an agent returns gets the same rule for old ages: past `max_age` it finishes its update.
 """
@@ -6,26 +6,33 @@ Whatever an agent returns gets the same rule for old ages: past `max_age` it fin
 import contextlib
 import copy
 import math
+import warnings
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from aoi_gym._checks import TooLarge
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import follow, starving_state, tabulated
 from aoi_gym.baselines._intervals import block_interval, block_length
+from aoi_gym.baselines.bounds import lower_bound
 from aoi_gym.baselines.evaluation import scored, yardsticks
 from aoi_gym.baselines.gap_split import split_run
 from aoi_gym.baselines.replays import Replay, replay_subject
-from aoi_gym.baselines.rules import zero_rules
+from aoi_gym.baselines.rules import rules_of, zero_rules
+from aoi_gym.baselines.simulation import Simulation, simulate_states
 from aoi_gym.baselines.structure import check_run
 from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy
 from aoi_gym.problems.base import Problem
 from aoi_gym.problems.layout import one_or_all
-from aoi_gym.problems.numbering import Numbering, affordable
+from aoi_gym.problems.link import Link
+from aoi_gym.problems.numbering import Numbering, affordable, fits
 
 TABLE_STATES = 16_000_000
+SIMULATED_STEPS, CURVE_STEPS = 10**6, 50_000
 FIGURES = ("average_age", "average_cost", "gap", "score")
 
 
@@ -51,16 +58,17 @@ class Judge(ABC):
         with leaving_no_keys(policy):
             return self._figures(self._on_states(policy))
 
-    def conclude(self, policy: Any) -> tuple[StoredPolicy, dict[str, Any]]:
+    def conclude(self, policy: Any) -> tuple[StoredPolicy | None, dict[str, Any]]:
         """The policy as it is stored, and all that there is to say of it."""
         with leaving_no_keys(policy):
             on_states = self._on_states(policy)
-            stored = copy.copy(self._stored(on_states))
-            stored.model = self._made_for
+            if stored := copy.copy(self._stored(on_states)):
+                stored.model = self._made_for
+            self._check_stored(stored, on_states)
             verdict = self._verdict(on_states, stored) | {"max_age": self.max_age}
             try:
                 state = starving_state(on_states, self._problem)
-            except ValueError:  # it has no answer at such ages
+            except ValueError:  # it has no answer at such ages, or they are too many
                 return stored, verdict | {"starves_without_max_age": None, "starves_from": None}
         return stored, verdict | {
             "starves_without_max_age": bool(state),
@@ -71,12 +79,13 @@ class Judge(ABC):
     def _figures(self, policy: Policy) -> dict[str, Any]: ...
 
     @abstractmethod
-    def _verdict(self, policy: Policy, stored: StoredPolicy) -> dict[str, Any]: ...
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]: ...
 
     def _on_states(self, policy: Any) -> Policy:
         return adapt(policy, self._problem, {}, max_age=self.max_age).on_states(self.max_age)
 
-    def _stored(self, policy: Policy) -> StoredPolicy:
+    def _stored(self, policy: Policy) -> StoredPolicy | None:
+        """With the rule for old ages. None if the problem is too large for any table."""
         if isinstance(policy, ThresholdPolicy):
             return policy.finishing_past(self.max_age)
         ages = self._last_ages
@@ -85,31 +94,102 @@ class Judge(ABC):
                 return policy
             ages = np.minimum(policy.numbering.last_ages, ages)
         layout = self._problem.layout
+        if not fits(layout, TABLE_STATES):
+            return None
         return tabulated(policy, Numbering(layout, affordable(layout, ages, TABLE_STATES)))
 
+    def _limited(self, policy: Policy, stored: StoredPolicy | None = None) -> tuple[Policy, Any]:
+        """The policy and the `max_age` with which to follow it. The link's engine takes a table."""
+        if isinstance(policy, StoredPolicy) or isinstance(self._problem, Link):
+            return stored or self._stored(policy) or policy, None
+        return policy, self.max_age
 
-class ExactJudge(Judge):
-    def __init__(self, problem: Problem, max_age: Any = None) -> None:
-        yardsticks(problem)  # a problem too large to score is refused before any training
-        super().__init__(problem, max_age or problem.old_ages, problem.model)
+    def _check_stored(self, stored: StoredPolicy | None, policy: Policy) -> None:
+        if stored is None:
+            warnings.warn("the problem has too many states for a policy.npz", stacklevel=1)
+        elif (
+            isinstance(stored, Table)
+            and not isinstance(policy, Table)
+            and stored.max_age != self.max_age
+        ):
+            warnings.warn(f"policy.npz has room for ages up to {stored.max_age} only", stacklevel=1)
+
+
+def judge_for(problem: Problem, max_age: Any = None) -> Judge:
+    """Also refuses, before any training, a problem that is too large even for a bound."""
+    try:
+        yardsticks(problem)
+    except TooLarge:
+        bounded_references(problem)
+        return SimulatedJudge(problem, max_age or problem.old_ages, problem.model)
+    return ExactJudge(problem, max_age or problem.old_ages, problem.model)
+
+
+class SimulatedJudge(Judge):
+    def _figures(self, policy: Policy) -> dict[str, Any]:
+        run = simulate_states(policy, self._problem, CURVE_STEPS, max_age=self.max_age)
+        return dict.fromkeys(FIGURES) | _sampled(run)
+
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
+        run = simulate_states(policy, self._problem, SIMULATED_STEPS, max_age=self.max_age)
+        bound, rules = bounded_references(self._problem)
+        return {
+            "method": "simulated",
+            **dict.fromkeys(FIGURES),
+            **against_bound(run, bound),
+            "lower_bound": bound,
+            "restart_cost": min(rule.average_cost for rule in rules.values()),
+            "source_ages": list(run.source_ages),
+        }
+
+
+class ExactJudge(SimulatedJudge):
+    """A policy that visits too many states for an exact score is simulated after all."""
 
     def _figures(self, policy: Policy) -> dict[str, Any]:
-        result = scored(follow(self._stored(policy), self._problem), self._problem)
+        try:
+            limited, max_age = self._limited(policy)
+            result = scored(follow(limited, self._problem, max_age), self._problem)
+        except TooLarge:
+            return super()._figures(policy)
         return {name: getattr(result, name) for name in FIGURES}
 
-    def _verdict(self, policy: Policy, stored: StoredPolicy) -> dict[str, Any]:
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
         problem = self._problem
-        run = follow(stored, problem)
+        limited, max_age = self._limited(policy, stored)
+        try:
+            run = follow(limited, problem, max_age)
+        except TooLarge as error:
+            warnings.warn(f"simulated, since {error}", stacklevel=1)
+            return super()._verdict(policy, stored)
         verdict = {"method": "exact", **scored(run, problem).to_dict()}
         verdict |= {"source_ages": list(run.source_ages), "agreement": None, "structure": None}
         # These go state by state, which a very large problem or a degenerate deadline rules out.
         with contextlib.suppress(ValueError):
             if not problem.variants:
-                verdict["structure"] = check_run(stored, problem, None, run).to_dict()
+                verdict["structure"] = check_run(limited, problem, None, run).to_dict()
         with contextlib.suppress(ValueError):
             if math.isfinite(run.average_age):
-                verdict["agreement"] = split_run(stored, problem, run).agreement
+                verdict["agreement"] = split_run(limited, problem, run, max_age).agreement
         return verdict
+
+
+@lru_cache(maxsize=16)
+def bounded_references(problem: Problem) -> tuple[float, dict[str, Simulation]]:
+    """The lower bound, and the problem's rules by simulation."""
+    bound, rules = lower_bound(problem), rules_of(problem)
+    return bound, {
+        n: simulate_states(rules[n], problem, SIMULATED_STEPS) for n in problem.zero_rules
+    }
+
+
+def against_bound(run: Simulation, bound: float) -> dict[str, Any]:
+    above = run.average_cost / bound - 1 if bound else None
+    return _sampled(run) | {"cost_interval": list(run.cost_interval), "above_bound": above}
+
+
+def _sampled(run: Simulation | Replay) -> dict[str, Any]:
+    return {"average_age": run.average_age, "average_cost": run.average_cost}
 
 
 class ReplayJudge(Judge):
@@ -120,13 +200,14 @@ class ReplayJudge(Judge):
         super().__init__(problem, max_age or affordable(problem.layout, usual, TABLE_STATES), None)
 
     def _figures(self, policy: Policy) -> dict[str, Any]:
-        return _replayed(self._replay(self._stored(policy)))
+        return dict.fromkeys(FIGURES) | _sampled(self._replay(self._stored(policy) or policy))
 
-    def _verdict(self, policy: Policy, stored: StoredPolicy) -> dict[str, Any]:
-        run, block = self._replay(stored), block_length(self._rule.ages)
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
+        run, block = self._replay(stored or policy), block_length(self._rule.ages)
         return {
             "method": "replay",
-            **_replayed(run),
+            **dict.fromkeys(FIGURES),
+            **_sampled(run),
             "held_out_slots": len(self._trace),
             "cost_interval": block_interval(run.costs, block),
             "restart_cost": self._rule.average_cost,
@@ -135,10 +216,3 @@ class ReplayJudge(Judge):
 
     def _replay(self, policy: Policy) -> Replay:
         return replay_subject(adapt(policy, self._problem, {}), self._trace)
-
-
-def _replayed(run: Replay) -> dict[str, Any]:
-    return dict.fromkeys(FIGURES) | {
-        "average_age": run.average_age,
-        "average_cost": run.average_cost,
-    }

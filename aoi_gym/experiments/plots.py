@@ -16,8 +16,10 @@ from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.statistics import Result, grouped, summarise
-from aoi_gym.model import Model
 from aoi_gym.policies import RandomTable, TablePolicy
+from aoi_gym.problems import configure
+from aoi_gym.problems.base import Problem, describe
+from aoi_gym.problems.link import Link
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
@@ -47,20 +49,23 @@ def learning_curves(results: Sequence[Result]) -> Figure:
     """For each problem, each agent's median over seeds, in a band from its best to its worst."""
     problems = grouped(results, lambda result: _title(result["problem"]))
     figure, all_axes = panels(len(problems))
-    styles, exact = _styles(results), results[0]["method"] == "exact"
+    styles = _styles(results)
     for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
-        for label, seeds in grouped(runs, _label).items():
+        exact = all(run["method"] == "exact" for run in runs)
+        for name, seeds in grouped(runs, label).items():
             curves = [run["learning_curve"] for run in seeds]
             steps = sorted({point["steps"] for curve in curves for point in curve})
             values = [[_latest(curve, step, exact) for step in steps] for curve in curves]
-            _band(axes, np.maximum(steps, 1), np.array(values), styles[label])
+            _band(axes, np.maximum(steps, 1), np.array(values), styles[name])
         axes.axhline(_restart_gap(runs[0]) if exact else runs[0]["restart_cost"], **_RESTART)
         axes.set(title=title, xlabel="steps", xscale="log")
         if exact:
             _gap_axis(axes)
         else:
-            axes.set(ylabel="cost replayed on the held-out half")
-    _legend(figure, styles | {"restart rule": _RESTART})
+            replayed = runs[0]["method"] == "replay"
+            axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
+    plain = all(isinstance(configure(**result["problem"])[0], Link) for result in results)
+    _legend(figure, styles | {"restart rule" if plain else "the better rule": _RESTART})
     return figure
 
 
@@ -69,10 +74,10 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
     figure, all_axes = panels(len(sizes))
     styles = _styles(results)
     for axes, (k, runs) in zip(all_axes, sizes.items(), strict=True):
-        for label, own in grouped(runs, _label).items():
+        for name, own in grouped(runs, label).items():
             by_p = sorted(grouped(own, lambda result: result["p"]).items())
             gaps = [_spread(np.array([_percent(run["gap"]) for run in seeds])) for _, seeds in by_p]
-            _band(axes, [p for p, _ in by_p], np.array(gaps).T, styles[label])
+            _band(axes, [p for p, _ in by_p], np.array(gaps).T, styles[name])
         restart = dict(sorted((run["p"], _restart_gap(run)) for run in runs))
         axes.plot(restart.keys(), restart.values(), marker="_", markersize=12, **_RESTART)
         axes.set(title=f"k = {k}", xlabel="p")
@@ -96,7 +101,7 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     drawn: list[tuple[Any, dict[str, Any]]] = [(best.policy, optimal)]
     for run in runs:
         drawn.append(
-            (_likeliest(run.policy), styles[_label(run.result)] | {"linestyle": "", "alpha": 0.7})
+            (_likeliest(run.policy), styles[label(run.result)] | {"linestyle": "", "alpha": 0.7})
         )
     for policy, style in drawn:
         view = Thresholds(policy, model.k, ages[-1] + top, model.bursty)
@@ -114,38 +119,43 @@ def thresholds(runs: Sequence[Run]) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     figure.suptitle(str(model))
     notes = {
-        label: _agreement(own) for label, own in grouped((r.result for r in runs), _label).items()
+        name: _agreement(own) for name, own in grouped((r.result for r in runs), label).items()
     }
-    named = {label + notes[label]: style | {"linestyle": ""} for label, style in styles.items()}
+    named = {name + notes[name]: style | {"linestyle": ""} for name, style in styles.items()}
     _legend(figure, {"optimal": optimal} | named, columns=2 if len(held) > 2 else 1)
     return figure
 
 
-def gap_map(policy: Any, model: Model, max_age: Any = None) -> Figure:
-    """Where a policy loses: its gap by (δ, d), a panel for each of up to six groups of l."""
-    split = split_gap(policy, model, max_age=max_age)
-    age, d, l = split.states.T[:3]
-    groups = np.array_split(np.arange(model.k), min(model.k, 6))
+def gap_map(policy: Any, problem: Problem, max_age: Any = None) -> Figure:
+    """Where a policy loses: by (δ, d) for up to six groups of l, or by the sources' ages."""
+    split, k = split_gap(policy, problem, max_age=max_age), problem.layout.sizes[-1]
+    ages, d, l = problem.layout.sources(split.states)
+    x, y, held, names = ages[:, -1], d[:, -1], l[:, -1], ("δ", "d", "l")
+    if (last := ages.shape[1] - 1) > 0:
+        y, names = ages[:, 0], (f"source {last}'s age", "source 0's age", f"source {last}'s l")
+    groups = np.array_split(np.arange(k), min(k, 6))
     figure, all_axes = panels(len(groups), width=3.4)
     total = split.gap.sum()
     shares = split.gap if total > 1e-12 else split.time_share
-    oldest = int(np.searchsorted(np.cumsum(np.bincount(age, shares)), 0.999 * shares.sum())) + 1
-    grids = np.zeros((len(groups), oldest - model.k + 1, oldest + 1))
+    right, top = (
+        np.searchsorted(np.cumsum(np.bincount(v, shares)), 0.999 * shares.sum()) + 2 for v in (x, y)
+    )
+    grids = np.zeros((len(groups), top, right))
     for grid, group in zip(grids, groups, strict=True):
-        inside = np.isin(l, group) & (age <= oldest)
-        np.add.at(grid, (d[inside], age[inside]), 100 * split.gap[inside])
+        inside = np.isin(held, group) & (x < right) & (y < top)
+        np.add.at(grid, (y[inside], x[inside]), 100 * split.gap[inside])
     largest = max(grids.max(), 1e-10)
     for axes, grid, group in zip(all_axes, grids, groups, strict=True):
         shown = np.ma.masked_less(grid, largest / 1e4)
         norm = LogNorm(largest / 1e4, largest)
         picture = axes.imshow(shown, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
-        name = f"l = {group[0]}" + f" to {group[-1]}" * (len(group) > 1)
-        axes.set(
-            title=f"{name}: {100 * split.gap[np.isin(l, group)].sum():.2g}%", xlabel="δ", ylabel="d"
-        )
-        axes.set_xlim(left=model.k - 0.5)
+        which = f"{group[0]} to {group[-1]}" if len(group) > 1 else group[0]
+        lost = 100 * split.gap[np.isin(held, group)].sum()
+        axes.set(title=f"{names[2]} = {which}: {lost:.2g}%", xlabel=names[0], ylabel=names[1])
+        axes.set_xlim(left=k - 0.5)
+        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     figure.colorbar(picture, ax=all_axes, label="part of the gap (%)")
-    figure.suptitle(f"Where the gap of {100 * total:.3g}% is lost ({model})")
+    figure.suptitle(f"Where the gap of {100 * total:.3g}% is lost ({problem})")
     return figure
 
 
@@ -157,25 +167,27 @@ def _likeliest(policy: Any) -> Any:
 
 
 def _title(problem: dict[str, Any]) -> str:
-    words = [f"{name} = {value:g}" for name, value in problem.items() if name != "bursty"]
+    words = [describe({name: value}) for name, value in problem.items() if name != "bursty"]
+    if len(words[0]) > 20:
+        return f"{len(problem['k'])} sources"
     return ", ".join(words[:2]) + "".join(f"\n{word}" for word in words[2:])
 
 
-def _label(result: Result) -> str:
+def label(result: Result) -> str:
     informed = result["knows"] not in ("nothing", "not stated")
     return str(result["agent"] + f" (knows {result['knows']})" * informed)
 
 
 def _styles(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
     return {
-        label: {
+        name: {
             "color": COLOURS[i % len(COLOURS)],
             "marker": MARKERS[i % len(MARKERS)],
             "linestyle": DASHES[i % len(DASHES)],
             "markersize": 4,
             "fillstyle": "none",
         }
-        for i, label in enumerate(grouped(results, _label))
+        for i, name in enumerate(grouped(results, label))
     }
 
 
@@ -185,8 +197,8 @@ def _legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int = 3)
         lines, ["x"] * len(lines), loc="outside lower center", ncols=columns, frameon=False
     )
     # Set afterwards and unparsed, since Matplotlib gives meaning to a leading _ and to $.
-    for text, label in zip(legend.get_texts(), styles, strict=True):
-        text.set(text=label, parse_math=False)
+    for text, name in zip(legend.get_texts(), styles, strict=True):
+        text.set(text=name, parse_math=False)
 
 
 def _agreement(results: Sequence[Result]) -> str:
@@ -221,7 +233,9 @@ def _restart_gap(result: Result) -> float:
 def _latest(curve: list[Result], steps: int, exact: bool) -> float:
     """A curve's value at its last checkpoint by `steps`; before its first, there is none."""
     point = next((point for point in reversed(curve) if point["steps"] <= steps), None)
-    return math.inf if point is None else _percent(point["gap"]) if exact else point["average_cost"]
+    if point is None or (exact and point["gap"] is None):
+        return math.inf
+    return _percent(point["gap"]) if exact else point["average_cost"]
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

@@ -4,8 +4,12 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from aoi_gym._files import csv_text
+from aoi_gym.baselines.solver import optimum
 from aoi_gym.experiments import plots
+from aoi_gym.experiments.policy_maps import policy_maps
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
 from aoi_gym.experiments.statistics import (
     Result,
@@ -26,6 +30,7 @@ from aoi_gym.experiments.tables import (
 )
 from aoi_gym.model import Model
 from aoi_gym.problems.base import describe
+from aoi_gym.problems.link import Link
 
 _VARIANTS = [field.name for field in fields(Model)][2:]
 _COLUMNS = {
@@ -36,6 +41,14 @@ _COLUMNS = {
     ]
 }
 _COLUMNS[2] = [*_COLUMNS[1], "method", "max_age", "starves_without_max_age", "warnings"]
+_COLUMNS[2] += [
+    "feedback_delay",
+    "weights",
+    "source_ages",
+    "cost_interval",
+    "lower_bound",
+    "above_bound",
+]
 
 
 def summaries(results: Sequence[Result]) -> list[dict[str, Any]]:
@@ -63,6 +76,30 @@ def summary_table(results: Sequence[Result]) -> Table:
     return Table(header, rows, text_columns=2)
 
 
+def main_tables(results: Sequence[Result]) -> list[Table]:
+    """The exact runs summed up, and the simulated ones each with its interval."""
+    simulated = [result for result in results if result.get("method") == "simulated"]
+    exact = [result for result in results if result.get("method") != "simulated"]
+    tables = [summary_table(exact)] if exact or not simulated else []
+    return [*tables, simulated_table(simulated)] if simulated else tables
+
+
+def simulated_table(rows: Sequence[Result]) -> Table:
+    header = ["policy", "knows", "seed", "simulated cost", "95% interval", "above the lower bound"]
+    cells = [
+        [
+            row["agent"],
+            row.get("knows", ""),
+            str(row.get("seed", "")),
+            number(row["average_cost"], 3),
+            interval(row["cost_interval"]),
+            percent(row["above_bound"], 2),
+        ]
+        for row in rows
+    ]
+    return Table(header, cells, text_columns=2)
+
+
 def problem_table(results: Sequence[Result]) -> Table:
     header = ["problem", "agent", "IQM score", "median gap", "optimal action", "violations"]
     rows = [
@@ -85,18 +122,20 @@ def table_files(results: Sequence[Result], failures: int) -> dict[str, bytes | s
     version = max((result["format_version"] for result in results), default=FORMAT_VERSION)
     header = _COLUMNS[version]
     rows = ([_cell(_row(result, version).get(name)) for name in header] for result in results)
-    summary, notes = summary_table(results), remarks(results)
+    tables, notes = main_tables(results), remarks(results)
     warning = f"Incomplete: {failures} failed runs are left out.\n\n" * bool(failures)
     return {
         "results.csv": csv_text(header, rows),
         "summary.md": "\n".join(
             [
-                warning + summary.markdown(),
+                warning + "\n".join(table.markdown() for table in tables),
                 problem_table(results).markdown(),
                 *map(markdown_text, notes),
             ]
         ),
-        "summary.tex": "\n".join([warning + summary.latex(), *map(latex_text, notes)]),
+        "summary.tex": "\n".join(
+            [warning + "\n".join(table.latex() for table in tables), *map(latex_text, notes)]
+        ),
     }
 
 
@@ -132,8 +171,23 @@ def picture_files(runs: Sequence[Run]) -> dict[str, bytes | str]:
     files: dict[str, bytes | str] = {
         "learning_curves.png": plots.image(plots.learning_curves(results))
     }
-    if results[0]["p"] is not None:
+    if all(isinstance(result["p"], float) and result["gap"] is not None for result in results):
         files["gap_against_p.png"] = plots.image(plots.gap_against_p(results))
     for problem, own in grouped(runs, lambda run: run.problem).items():
-        files[f"thresholds-{problem_name(problem)}.png"] = plots.image(plots.thresholds(own))
+        for kind, figure in policy_figures(own).items():
+            files[f"{kind}-{problem_name(problem)}.png"] = plots.image(figure)
     return files
+
+
+def policy_figures(runs: Sequence[Run]) -> dict[str, Figure]:
+    """What the policies of one problem do: as thresholds, or else as maps of the first seed's."""
+    problem = runs[0].problem
+    if isinstance(problem, Link):
+        return {"thresholds": plots.thresholds(runs)}
+    agents = grouped((run for run in runs if run.policy), lambda run: plots.label(run.result))
+    policies = [
+        (f"{name}, seed {own[0].result['seed']}", own[0].policy) for name, own in agents.items()
+    ]
+    if runs[0].result["method"] == "exact":
+        policies.insert(0, ("optimal", optimum(problem).policy))
+    return {"policy_map": policy_maps(problem, policies)} if policies else {}

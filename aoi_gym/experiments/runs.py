@@ -20,12 +20,21 @@ from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._version import __version__
 from aoi_gym.agents import Task, catalogue
-from aoi_gym.experiments.judges import FIGURES, ExactJudge, Judge, ReplayJudge, split_trace
+from aoi_gym.agents._experience import TABLE_STATES
+from aoi_gym.experiments.judges import (
+    FIGURES,
+    ExactJudge,
+    Judge,
+    ReplayJudge,
+    judge_for,
+    split_trace,
+)
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_files import load_policy, policy_bytes
 from aoi_gym.problems import configure, trace_keywords
 from aoi_gym.problems.base import Problem
 from aoi_gym.problems.layout import one_or_all
+from aoi_gym.problems.numbering import fits
 
 FORMAT_VERSION = 2
 MAX_RESULT_BYTES = 2**26
@@ -58,15 +67,30 @@ class Plan:
     def judge(self) -> Judge:
         """Refuses what cannot be judged."""
         if self.trace is None:
-            return ExactJudge(self.problem, self.max_age)
-        return ReplayJudge(self.problem, split_trace(self.trace)[1], self.max_age)
+            judge = judge_for(self.problem, self.max_age)
+        else:
+            judge = ReplayJudge(self.problem, split_trace(self.trace)[1], self.max_age)
+        needs = catalogue.AGENTS[self.agent].needs if self.agent in catalogue.AGENTS else None
+        has = {
+            "a table": fits(self.problem.layout, TABLE_STATES),
+            "the optimum": self.trace is not None or isinstance(judge, ExactJudge),
+        }
+        if needs and not has[needs]:
+            raise ValueError(
+                f"{self.agent} needs {needs}, for which {self.problem} is too large; choose an "
+                "agent with a network, such as dqn"
+            )
+        return judge
 
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run: the policy, the content of result.json, and any further files."""
+    """A finished run: the policy, the content of result.json, and any further files.
 
-    policy: StoredPolicy
+    `policy` is None only where the problem has too many states for a table.
+    """
+
+    policy: Any
     result: dict[str, Any]
     artifacts: dict[str, bytes] = field(default_factory=dict, repr=False)
 
@@ -79,7 +103,7 @@ class Run:
         curve = ([point[name] for name in CURVE_COLUMNS] for point in self.result["learning_curve"])
         return {
             **self.artifacts,
-            "policy.npz": policy_bytes(self.policy),
+            **({"policy.npz": policy_bytes(self.policy)} if self.policy else {}),
             "learning_curve.csv": csv_text(CURVE_COLUMNS, curve),
             "result.json": json_text(self.result),
         }
@@ -91,6 +115,8 @@ class Run:
         wanted = {"agent", "problem", "seed", "learning_curve", *CURVE_COLUMNS}
         if missing := wanted - result.keys():
             raise ValueError(f"the result.json in {folder} is damaged: it has no {min(missing)!r}")
+        if result.get("policy_digest", "") is None:
+            return cls(None, result)
         policy = load_policy(Path(folder) / "policy.npz")
         other_problem = policy.model and json_text(policy.model.keywords) != json_text(
             result["problem"]
@@ -217,7 +243,7 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
         "steps_taken": task.steps_taken,
         **verdict,
         "warnings": notes,
-        "policy_digest": _digest(stored),
+        "policy_digest": stored and _digest(stored),
         "settings": plan.settings,
         "seconds": seconds,
         "versions": {"aoi-gym": __version__} | {name: version(name) for name in PACKAGES},

@@ -62,7 +62,7 @@ def steps_to_beat_restart(result: Result) -> float | None:
         return None
     steps = math.inf
     for point in reversed(result["learning_curve"]):
-        if point["score"] <= 1e-6:  # the restart rule itself, give or take rounding
+        if (point["score"] or 0) <= 1e-6:  # the restart rule itself, give or take rounding
             break
         steps = point["steps"]
     return steps
@@ -74,7 +74,7 @@ def summarise(results: Sequence[Result]) -> dict[str, Any]:
     problems = grouped(scored, lambda result: str(result["problem"]))
     strata = [[result["score"] for result in problems[key]] for key in sorted(problems)]
     scores = sorted(result["score"] for result in scored)
-    gaps = [result["gap"] for result in results]
+    gaps = [result["gap"] for result in results if result["gap"] is not None]
     needed = sorted(steps_to_beat_restart(result) or 0 for result in scored)
     return {
         "agent": results[0]["agent"],
@@ -85,8 +85,10 @@ def summarise(results: Sequence[Result]) -> dict[str, Any]:
         "iqm_score": float(interquartile_mean(scores)) if scores else None,
         "iqm_interval": stratified_interval(strata),
         "worst_score": min(scores, default=None),
-        "median_gap": float(np.median(gaps)),
-        "worst_gap": max(gaps),
+        "median_gap": _median(gaps),
+        "worst_gap": max(gaps, default=None),
+        "simulated": sum(result.get("method") == "simulated" for result in results),
+        "median_above_bound": _median(result.get("above_bound") for result in results),
         "steps_to_beat_restart": needed[len(needed) // 2] if needed else None,
         "agreement": _median(result.get("agreement") for result in results),
         "structure_violations": _median(map(violations, results)),

@@ -7,10 +7,12 @@ import numpy as np
 
 from aoi_gym.model import Model
 from aoi_gym.problems.base import Problem
+from aoi_gym.problems.late import LateFeedback
 from aoi_gym.problems.link import Link
+from aoi_gym.problems.network import Network
 from aoi_gym.traces.reader import checked_trace, read_trace
 
-KINDS: list[type[Problem]] = [Link]  # the first that claims the keywords gets them
+KINDS: list[type[Problem]] = [Network, LateFeedback, Link]  # the first to claim keywords wins
 CHANNEL_KEYWORDS = ("p", "p_after_success", "p_after_erasure")
 
 
@@ -21,13 +23,15 @@ def configure(
 
     `family` is an env id, and leaves only the kinds of problem that it serves.
     """
+    kinds = [kind for kind in KINDS if family in (None, kind.env_id)]
+    kind = next((kind for kind in kinds if kind.claims(keywords)), kinds[-1])
     if trace is not None:
+        if not kind.takes_trace:
+            raise ValueError(f"a trace is one link's channel, so {kind.env_id} excludes trace")
         for name in CHANNEL_KEYWORDS:
             if keywords.get(name) is not None:
                 raise ValueError(f"a trace is the channel, so it excludes {name}={keywords[name]}")
         trace = read_trace(trace) if isinstance(trace, str | Path) else checked_trace(trace)
-    kinds = [kind for kind in KINDS if family in (None, kind.env_id)]
-    kind = next((kind for kind in kinds if kind.claims(keywords)), kinds[-1])
     return kind.from_keywords(**keywords), trace
 
 

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from aoi_gym.problems.layout import Layout
+from aoi_gym.problems.numbering import Numbering
+from aoi_gym.problems.product import Factor, Product, certain
 
 EVENTS = ("sent", "delivered", "decoded", "preempted")
 Step = tuple[tuple[int, ...], float, dict[str, Any]]  # the next state, the cost, and the events
@@ -16,6 +18,7 @@ class Problem(ABC):
     """A subclass is a frozen dataclass of parameters, and is listed in `problems.KINDS`."""
 
     env_id: ClassVar[str] = "RatelessAoI-v0"
+    takes_trace: ClassVar[bool] = True
 
     @classmethod
     @abstractmethod
@@ -79,6 +82,24 @@ class Problem(ABC):
             columns[:, i], cost, events = self.step(tuple(state), int(actions[i]), draws[i], entry)
             rewards[i], flags[: len(EVENTS), i] = -cost, [events[name] for name in EVENTS]
         return rewards, flags
+
+    def capped(self, caps: Any) -> Product:
+        """The problem with each source's age capped. Two factors make it faster than this one."""
+        numbering, moves = Numbering(self.layout, caps), np.arange(self.layout.action_count)
+        states = np.repeat(numbering.states, len(moves), axis=0)
+        actions, shape = np.tile(moves, numbering.size), (numbering.size, len(moves), -1)
+        possible = [each for each in self.outcomes(states, actions) if each[0].any()]
+        outer = Factor(
+            self.cost(states, actions).astype(float).reshape(shape[:2]),
+            np.column_stack([numbering.index(after) for _, after in possible]).reshape(shape),
+            np.column_stack([chance for chance, _ in possible]).reshape(shape),
+        )
+        return Product(numbering, outer, numbering.states[:, 0], certain(moves[None]), 1)
+
+    @property
+    def relaxed(self) -> "Problem | None":
+        """An easier problem whose optimum is no higher, for when this one is too large."""
+        return None
 
     @property
     def model(self) -> Any:

@@ -64,6 +64,47 @@ def step(
 
 
 @compiled
+def step_network(
+    columns: np.ndarray,
+    actions: np.ndarray,
+    key: int,
+    sizes: np.ndarray,
+    delivery: np.ndarray,
+    weights: np.ndarray,
+    exponents: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `step`. One draw a slot serves all the sources, since only one of them is heard."""
+    count, counter = len(actions), np.uint64(key)
+    draws = np.empty(count, np.int64)
+    for i in range(count):
+        counter += _STRIDE
+        draws[i] = _draw(counter)
+
+    rewards, events = np.zeros(count), np.zeros(count, np.uint8)
+    for source, k in enumerate(sizes):
+        ages, ds, ls = columns[3 * source], columns[3 * source + 1], columns[3 * source + 2]
+        weight, exponent, level = (
+            weights[source],
+            exponents[source],
+            np.int64(delivery[source] * _DRAWS),
+        )
+        for i in range(count):
+            rewards[i] -= weight * _slot_cost(ages[i], False, 0.0, exponent, 0)
+        for i in range(count):
+            served = actions[i] >> 1 == source
+            action, clear = actions[i] & served, served & (draws[i] < level)
+            preempted = (action == 1) & (ds[i] > 0)
+            ages[i], ds[i], ls[i], sent, decoded = _advance(k, ages[i], ds[i], ls[i], action, clear)
+            events[i] |= (served & sent) + 2 * (clear & sent) + 4 * decoded + 8 * preempted
+
+    flags = np.ones((8, count), np.bool_)
+    for event in range(4):
+        for i in range(count):
+            flags[event, i] = events[i] & (1 << event)
+    return rewards, flags
+
+
+@compiled
 def observe(columns: np.ndarray) -> np.ndarray:
     """The states as rows."""
     width, count = columns.shape
@@ -72,6 +113,10 @@ def observe(columns: np.ndarray) -> np.ndarray:
         for i in range(count):
             flat[3 * i], flat[3 * i + 1] = columns[0, i], columns[1, i]
             flat[3 * i + 2] = columns[2, i]
+    elif width == 6:
+        for i in range(count):
+            for entry in range(6):
+                flat[6 * i + entry] = columns[entry, i]
     else:
         for entry in range(width):
             for i in range(count):

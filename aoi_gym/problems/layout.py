@@ -1,6 +1,7 @@
 """What states and actions look like. A layout holds no chance and no cost, so agents may see it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from reprlib import repr as short
 from typing import Any
@@ -43,6 +44,18 @@ class Layout(ABC):
     def applied(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """The actions that take effect in this step."""
         return actions
+
+    def adopt(self, rule: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any] | None:
+        """A rule of the plain link as one for these states, if there is such a thing."""
+        return None
+
+    def channel(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Which of the channel's chances a step's symbol meets."""
+        return np.zeros_like(actions)
+
+    def channel_keywords(self, chances: list[float]) -> dict[str, Any]:
+        """The keywords for those chances."""
+        return {"p": chances[0]}
 
     def since_start(self, states: np.ndarray) -> np.ndarray:
         """The slots since the last update was started."""

@@ -41,6 +41,13 @@ class LinkLayout(Layout):
     def describe(self) -> str:
         return "(δ, d, l, last outcome 0 or 1)" if self.bursty else "(δ, d, l)"
 
+    def channel(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return states[:, 3] if self.bursty else np.zeros_like(actions)
+
+    def channel_keywords(self, chances: list[float]) -> dict[str, Any]:
+        names = ("p_after_erasure", "p_after_success") if self.bursty else ("p",)
+        return dict(zip(names, chances, strict=False))
+
 
 @dataclass(frozen=True)
 class Link(Problem):
@@ -48,7 +55,7 @@ class Link(Problem):
 
     @classmethod
     def claims(cls, keywords: dict[str, Any]) -> bool:
-        return True
+        return True  # it is the last to be asked
 
     @classmethod
     def from_keywords(cls, bursty: bool = False, **keywords: Any) -> "Link":

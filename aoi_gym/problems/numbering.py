@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_gym._checks import TooLarge
 from aoi_gym.problems.layout import Layout, one_or_all
-from aoi_gym.state_space import StateSpace
+from aoi_gym.state_space import MergedSpace, StateSpace
 
 MAX_STATES = 2**27
 BATCH = 2**17  # states that a network can take at once
@@ -18,16 +18,22 @@ BATCH = 2**17  # states that a network can take at once
 class Numbering:
     """The states in which no source is older than its last age, in order of their entries.
 
+    Args:
+        merged: Number an update with no symbol through as no update.
+
     Attributes:
         max_age: The last age, or with several sources a tuple of them.
         parts: Each source's own states.
     """
 
-    def __init__(self, layout: Layout, max_age: Any) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, max_age: Any, merged: bool = False) -> None:
+        self.layout, self.merged = layout, merged
         self.last_ages = layout.last_ages(max_age)
         ages = self.last_ages.tolist()
-        self.parts = [StateSpace(k, age) for k, age in zip(layout.sizes, ages, strict=True)]
+        self.parts = [
+            (MergedSpace if merged else StateSpace)(k, age)
+            for k, age in zip(layout.sizes, ages, strict=True)
+        ]
         self.max_age = one_or_all(ages)
         self.size = math.prod(part.size for part in self.parts) << len(layout.bits)
         if self.size > MAX_STATES:
@@ -66,12 +72,22 @@ class Numbering:
             yield self.states_at(np.arange(first, min(first + BATCH, self.size)))
 
 
+def fits(layout: Layout, states: int) -> bool:
+    """Whether any table has so few states."""
+    try:
+        return Numbering(layout, [2 * k for k in layout.sizes]).size <= states
+    except TooLarge:
+        return False
+
+
 def affordable(layout: Layout, max_age: Any, states: int) -> Any:
-    """`max_age`, lowered as far as need be for a table of about so many states."""
+    """`max_age`, lowered as far as need be for a table of so many states, or to the least."""
     sizes = np.array(layout.sizes)
-    ages = np.array(layout.for_each_source("max_age", max_age), float)
-    counts = np.log(sizes * np.maximum(ages - sizes, 1) ** 2 / 2).sum() + len(layout.bits) * np.log(
-        2
-    )
-    shrink = min(np.exp((np.log(states) - counts) / (2 * len(sizes))), 1.0)
-    return one_or_all(np.maximum(sizes + shrink * (ages - sizes), 2 * sizes).astype(int).tolist())
+    spare = np.array(layout.for_each_source("max_age", max_age), float) - sizes
+    while (spare > sizes).any():
+        n = np.maximum(spare.astype(int), sizes) + 1.0  # values of d at the last age
+        counts = sizes * (n * (n + 1) - n * (sizes - 1) + (sizes - 1) * (sizes - 2) / 3) / 2
+        if np.log2(counts).sum() + len(layout.bits) <= np.log2(states):
+            break
+        spare *= 0.99
+    return one_or_all(np.maximum(sizes + spare, 2 * sizes).astype(int).tolist())

@@ -1,12 +1,15 @@
 """The long-run behaviour of any policy on any problem, with no cap and no sampling."""
 
+import contextlib
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aoi_gym._checks import TooLarge
+from aoi_gym.baselines._chain import lumping
 from aoi_gym.baselines._chain.exploration import Chain, Chances
 from aoi_gym.baselines._chain.starvation import Prober, Trap
 from aoi_gym.baselines._chain.stationary import long_run_shares
@@ -17,6 +20,7 @@ from aoi_gym.problems.numbering import BATCH
 TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states followed
 LOOSEST = 1e-6  # where there is no room for that many
 FIRST_THRESHOLD = 1e-9
+MANY_STATES = 500_000  # past this, it is worth trying whether states can be lumped
 MAX_STATES = 16_000_000
 MAX_ROUNDS = 50_000  # slots that a way from the likely states may take
 
@@ -30,8 +34,15 @@ def long_run(chances: Chances, problem: Problem, max_age: Any = None) -> LongRun
             if trap := prober.trap():
                 return _starved(chances, problem, trap)
             wait = 0.0  # the trap is out of reach
-    chain = Chain(problem, chances, np.array(problem.layout.start))
-    return _averages(chances, problem, *settle(chain, problem, wait), max_age)
+    layout, start = problem.layout, np.array(problem.layout.start)
+    chain = Chain(problem, chances, start)
+    if len(layout.sizes) > 1 and not chain.grow(1e-14, MANY_STATES, MAX_ROUNDS):
+        with contextlib.suppress(lumping.MindsEmptyUpdates):
+            lumped = lumping.checked(chances, layout, chain.states)
+            smaller = Chain(problem, lumped, start, partial(lumping.forget_empty_ages, layout))
+            return averages(chances, problem, *settle(smaller, problem, wait), max_age)
+        chain = Chain(problem, chances, start)
+    return averages(chances, problem, *settle(chain, problem, wait), max_age)
 
 
 def settle(
@@ -40,8 +51,11 @@ def settle(
     wait: float = 0.0,
     tolerance: float = TOLERANCE,
     threshold: float = FIRST_THRESHOLD,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Grow the chain until its open states do not matter. Returns states and shares of time."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Grow the chain until its open states do not matter.
+
+    Returns the states, their shares of the time, and the share of the result that is left out.
+    """
     while True:
         complete = chain.grow(threshold, MAX_STATES, MAX_ROUNDS)
         ages = problem.layout.ages(chain.states)
@@ -69,7 +83,7 @@ def settle(
             stacklevel=2,
         )
     followed = ~chain.open & (shares > 0)
-    return chain.states[followed], shares[followed] / shares[followed].sum()
+    return chain.states[followed], shares[followed] / shares[followed].sum(), missed
 
 
 def _missed(problem: Problem, chain: Chain, shares: np.ndarray, stay: float) -> float:
@@ -95,8 +109,13 @@ def _cost(problem: Problem, states: np.ndarray) -> np.ndarray:
     return problem.cost(states.astype(np.int64), np.zeros(len(states), np.int64))
 
 
-def _averages(
-    chances: Chances, problem: Problem, states: np.ndarray, shares: np.ndarray, max_age: Any
+def averages(
+    chances: Chances,
+    problem: Problem,
+    states: np.ndarray,
+    shares: np.ndarray,
+    missed: float,
+    max_age: Any,
 ) -> LongRun:
     layout, totals = problem.layout, np.zeros(5)
     for first in range(0, len(states), BATCH):
@@ -121,6 +140,7 @@ def _averages(
         peaks / decodings,
         np.bincount((ages * (ages < FAR)).ravel(), pooled),
         None if max_age is None else float(shares @ (ages > np.array(max_age)).any(axis=1)),
+        left_out=missed,
         visits=lambda: (states.astype(np.int64), shares),
     )
 
@@ -131,7 +151,7 @@ def _starved(chances: Chances, problem: Problem, trap: Trap) -> LongRun:
     run = LongRun((math.inf,) * len(trap.starved), math.inf, math.nan, math.nan)
     if not trap.starved.all():
         chain = Chain(problem, chances, trap.far, lambda states: np.where(frozen, trap.far, states))
-        run = _averages(chances, problem, *settle(chain, problem), None)
+        run = averages(chances, problem, *settle(chain, problem), None)
     ages = tuple(np.where(trap.starved, math.inf, run.source_ages).tolist())
     cost = _starved_cost(problem, trap)
     return LongRun(ages, cost, run.send_rate, run.preemption_rate, starves_from=trap.entry)
