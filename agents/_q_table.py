@@ -7,11 +7,14 @@ The table also remembers every transition, as counts. A replay sets each Q(s, a)
 its targets over that memory, so that old transitions count with today's values.
 """
 
+from functools import partial
+
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.agents._experience import Batch, Scales
 from aoi_gym.agents.settings import TabularSettings
+from aoi_gym.problems.kernels import table_rows
 from aoi_gym.problems.numbering import Numbering
 
 SUCCESSORS = 3  # remembered for each entry; any more are counted with the last
@@ -47,14 +50,7 @@ class QTable:
         self._choices, self._settings = choices, settings
         self._seen, self._slots = np.zeros(choices.size, bool), np.zeros(choices.size)
         self._unseen = 0.0  # the value of an entry never tried, which moves with the level of Q
-        self._offsets = np.zeros((len(space.parts), 2, space.last_ages.max() + 1), np.int64)
-        for offsets, part in zip(self._offsets, space.parts, strict=True):
-            before_age, before_d = part.offsets[3:]
-            offsets[0, part.k :] = np.pad(
-                before_age, (0, len(offsets[0]) - part.max_age - 1), "edge"
-            )
-            offsets[1] = np.pad(before_d, (0, len(offsets[1]) - len(before_d)), "edge")
-        self._sizes = np.array([part.size for part in space.parts])
+        self._rows = partial(table_rows, *space.arrays)
         self._reference = choices[space.index(space.layout.start), 0]
         average = settings.gamma == 1
         # ρ is the first plus the second times the reference entry, which holds the level of Q.
@@ -63,7 +59,7 @@ class QTable:
         self._epsilon = scaled if settings.epsilon is None else settings.epsilon
 
     def act(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        s, rows = self._settings, _rows(self._offsets, self._sizes, states)
+        s, rows = self._settings, self._rows(states)
         draws = random.random(len(states))
         return _act(
             self.entries, self._choices, s.min_visits, rows, draws, self._epsilon, s.directed
@@ -75,8 +71,8 @@ class QTable:
         level = reference["q"] if reference["visits"] else self._unseen
         gain = self._gain[0] + self._gain[1] * level
         rule = (s.gamma, gain, s.step_size or 0.0, s.step_visits, self._unseen)
-        rows = _rows(self._offsets, self._sizes, batch.states)
-        next_rows = _rows(self._offsets, self._sizes, batch.next_states)
+        rows = self._rows(batch.states)
+        next_rows = self._rows(batch.next_states)
         _learn(
             self.entries,
             self._seen,
@@ -100,22 +96,6 @@ class QTable:
 
     def greedy(self) -> np.ndarray:
         return _greedy(self.entries, self._choices, self._settings.min_visits)
-
-
-@compiled
-def _rows(offsets: np.ndarray, sizes: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """`Numbering.index`, from each source's count of the states before an age, and before a d."""
-    rows, last = np.zeros(len(states), np.int64), offsets.shape[2] - 1
-    for source in range(len(sizes)):
-        before_age, before_d = offsets[source, 0], offsets[source, 1]
-        for i in range(len(states)):
-            age, d, l = states[i, 3 * source], states[i, 3 * source + 1], states[i, 3 * source + 2]
-            place = before_age[min(age, last)] + before_d[min(d, last)] + l
-            rows[i] = rows[i] * sizes[source] + place
-    for bit in range(3 * len(sizes), states.shape[1]):
-        for i in range(len(states)):
-            rows[i] = 2 * rows[i] + states[i, bit]
-    return rows
 
 
 @inlined

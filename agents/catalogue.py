@@ -8,6 +8,10 @@ from typing import Any
 from aoi_gym.agents import settings as s
 
 
+class NotForThisProblem(ValueError):
+    """One of our agents does not apply to a problem."""
+
+
 @dataclass(frozen=True)
 class Entry:
     """One of our agents. `function` is "module:name" within this package."""
@@ -15,6 +19,7 @@ class Entry:
     function: str
     steps: int
     settings: type[s.Settings]
+    about: str  # shown beside its results
     preset: dict[str, Any] = field(default_factory=dict)
     knows: str = "nothing"
     paper_only: bool = False
@@ -29,24 +34,63 @@ _TEXTBOOK = {
     "replays": 0,
     "min_visits": 0,
 }
+_FALLBACK = "falls back on finishing the update"
 AGENTS = {
-    "q-learning": Entry("q_learning:train", 2 * 10**8, s.TabularSettings, needs="a table"),
-    "dqn": Entry("dqn:train", 10**6, s.DQNSettings),
+    "q-learning": Entry(
+        "q_learning:train",
+        2 * 10**8,
+        s.TabularSettings,
+        f"solves an empirical model of its table; {_FALLBACK} in states seldom tried",
+        needs="a table",
+    ),
+    "online-q": Entry(
+        "q_learning:train",
+        2 * 10**8,
+        s.TabularSettings,
+        f"learns online, with no replay; {_FALLBACK} in states seldom tried",
+        {"replays": 0},
+        needs="a table",
+    ),
+    "dqn": Entry(
+        "dqn:train", 10**6, s.DQNSettings, f"learns the average cost; {_FALLBACK} past max_age"
+    ),
+    "ppo": Entry(
+        "ppo:train",
+        10**6,
+        s.PPOSettings,
+        f"is scored by its likeliest action; {_FALLBACK} past max_age",
+    ),
     "structured-q": Entry(
         "structured_q:train",
         10**6,
         s.TabularSettings,
+        "solves an empirical model of its table, under the paper's theorems",
         {"epsilon": 1.0},
         knows="the paper's structure",
         paper_only=True,
     ),
     "plug-in": Entry(
-        "plug_in:train", 10**4, s.PlugInSettings, knows="the dynamics", needs="the optimum"
+        "plug_in:train",
+        10**4,
+        s.PlugInSettings,
+        "estimates the channel, and calls the solver",
+        knows="the dynamics",
+        needs="the optimum",
     ),
     "textbook-q": Entry(
-        "q_learning:train", 2 * 10**8, s.TabularSettings, _TEXTBOOK, needs="a table"
+        "q_learning:train",
+        2 * 10**8,
+        s.TabularSettings,
+        f"learns online, with a discount and a fixed step; {_FALLBACK} past its table",
+        _TEXTBOOK,
+        needs="a table",
     ),
-    "sb3-dqn": Entry("dqn:train_untouched", 2 * 10**5, s.SB3Settings),
+    "sb3-dqn": Entry(
+        "dqn:train_untouched",
+        2 * 10**5,
+        s.SB3Settings,
+        f"has every default of SB3, on raw states; {_FALLBACK} past max_age",
+    ),
 }
 OWN_AGENT_STEPS = 10**5
 

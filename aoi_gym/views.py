@@ -42,15 +42,16 @@ class ScaledView:
         self._owner = np.repeat(np.arange(len(widths)), layout.sizes)  # of each one-hot entry
         self._held = np.concatenate([np.arange(k) for k in layout.sizes])
         self._one_hot = self._first[self._owner] + 3 + self._held
-        self._width = self._end + len(layout.bits)
+        self.one_hots = np.split(self._one_hot, np.cumsum(layout.sizes)[:-1])  # by source
+        self.width = self._end + len(layout.bits)
         self.space: spaces.Space[Any] = spaces.Box(
-            -2.0, 2 * FEATURE_RANGE, (self._width,), np.float32
+            -2.0, 2 * FEATURE_RANGE, (self.width,), np.float32
         )
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         states = np.asarray(states)
         age, d, l = self._layout.sources(states)
-        features = np.empty((*states.shape[:-1], self._width), np.float32)
+        features = np.empty((*states.shape[:-1], self.width), np.float32)
         features[..., self._first] = 2 * np.minimum(age / self._scales, FEATURE_RANGE) - 2
         features[..., self._first + 1] = 2 * np.minimum(d / self._scales, FEATURE_RANGE) - 1
         features[..., self._first + 2] = d == 0

@@ -1,7 +1,6 @@
 """The optimum of the uncapped problem."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
@@ -39,9 +38,7 @@ class Solution:
     upper_bound: float
     policy: Any = field(repr=False)
     max_age: Any
-    _advantages: Callable[[np.ndarray], np.ndarray] | None = field(
-        default=None, repr=False, compare=False
-    )
+    advantages: Any = field(default=None, repr=False, compare=False)  # the engine's own
 
     @cached_property
     def source_ages(self) -> tuple[float, ...]:
@@ -70,10 +67,10 @@ class Solution:
 
     def advantage(self, states: Any) -> np.ndarray:
         """Q* − V*, as (..., actions): what each action costs in all, over the best one."""
-        if self._advantages is None:
+        if self.advantages is None:
             raise ValueError(f"the optimum of {self.model} is always late, so it has no advantages")
         states = as_problem(self.model).layout.checked(states)
-        losses = self._advantages(states.reshape(-1, states.shape[-1]))
+        losses = self.advantages(states.reshape(-1, states.shape[-1]))
         losses[losses < 1e-10 * self.average_cost] = 0.0  # only rounding
         return losses.reshape(*states.shape[:-1], losses.shape[-1])
 

@@ -1,3 +1,5 @@
+import dataclasses
+
 import gymnasium as gym
 import numpy as np
 import oracle
@@ -13,6 +15,7 @@ from aoi_gym.agents.catalogue import AGENTS, load_agent
 from aoi_gym.agents.dqn import load_dqn
 from aoi_gym.baselines import check_structure, discounted_value_iteration, evaluate, persistent
 from aoi_gym.experiments import train
+from aoi_gym.problems import configure
 from aoi_gym.wrappers import ScaledFeatures
 
 
@@ -26,17 +29,21 @@ from aoi_gym.wrappers import ScaledFeatures
         ("structured-q", 10**6, {}, 0.95),
         ("plug-in", 10**4, {}, 0.99),
         ("plug-in", 10**4, {**oracle.BURSTY, "energy_price": 20, "field_size": 2}, 0.99),
-        ("dqn", 150_000, {"energy_price": 20}, 0.8),
+        ("dqn", 100_000, {"energy_price": 20}, 0.8),
+        ("ppo", 60_000, {"energy_price": 20}, 0.2),
+        ("q-learning", 2 * 10**6, {"k": 2, "feedback_delay": 2}, 0.7),
+        ("q-learning", 10**6, {"k": (1, 2), "p": 0.8, "weights": (4, 1)}, 0.7),
+        ("plug-in", 10**4, {"k": (1, 2), "p": (0.8, 0.6), "weights": (4, 1)}, 0.99),
     ],
 )
 def test_agents_learn(agent, steps, keywords, least):
     run = train(agent, steps=steps, **keywords)
     assert run.result["score"] >= least
-    assert run.result["gap"] == evaluate(run.policy).gap
+    assert run.result["gap"] == pytest.approx(evaluate(run.policy).gap, abs=1e-9)
 
 
 def test_q_learning_without_replay_still_learns():
-    assert train("q-learning", steps=10**7, settings={"replays": 0}, k=2).result["score"] > 0.8
+    assert train("online-q", steps=10**7, k=2).result["score"] > 0.8
 
 
 def test_discounted_q_learning_finds_the_discounted_policy():
@@ -60,7 +67,7 @@ def test_structured_q_refuses_a_variant_by_name(keywords):
 
 @pytest.mark.parametrize("agent", AGENTS)
 def test_the_seed_decides_the_result_and_the_budget_holds(agent):
-    def run(seed, steps=8000):
+    def run(seed, steps=600 if agent == "sb3-dqn" else 7000):
         result = train(agent, seed=seed, steps=steps, k=2).result
         assert 0.9 * steps <= result["steps_taken"] <= steps
         return result | {"seconds": None, "seed": None}
@@ -69,18 +76,30 @@ def test_the_seed_decides_the_result_and_the_budget_holds(agent):
     assert run(1, steps=1)["average_age"] > 4.9
 
 
-@pytest.mark.parametrize("agent", ["q-learning", "structured-q", "plug-in", "dqn"])
+@pytest.mark.parametrize("agent", AGENTS)
 def test_agents_learn_from_the_envs_answers_alone(agent):
-    """Swap the env behind a task's back. An agent that read p elsewhere would now differ."""
-    honest, misled = Task(steps=8000, k=3, p=0.4), Task(steps=8000, k=3, p=0.9)
+    """Swap the env behind a task's back. An agent that read p elsewhere would now differ.
+
+    The envs' own `spec` and problem lie as well, while their erasures stay true.
+    """
+    steps = 600 if agent == "sb3-dqn" else 7000
+    honest, misled = Task(steps=steps, k=3, p=0.4), Task(steps=steps, k=3, p=0.9)
     envs = Task(steps=1, k=3, p=0.4)
 
-    def make_vec(count):
-        made = envs.make_vec(count)
-        made._tally = misled._tally
+    def lying(made):
+        core, made._ledger = made.unwrapped, misled._ledger
+        core.spec = dataclasses.replace(core.spec, kwargs={"k": 3, "p": 0.9})
+        true, core.problem = core.problem, configure(k=3, p=0.9)[0]
+        vars(core.problem).update(step=true.step, step_many=true.step_many)
         return made
 
-    misled.make_vec = make_vec
+    def make_vec(count):
+        return lying(envs.make_vec(count))
+
+    def make_env():
+        return lying(envs.make_env())
+
+    misled.make_vec, misled.make_env = make_vec, make_env
     states = discounted_value_iteration(alpha=0.5, k=3, cap=30).mdp.states
     assert np.array_equal(load_agent(agent)(honest)(states), load_agent(agent)(misled)(states))
     assert "p" not in honest.known

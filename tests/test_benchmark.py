@@ -181,7 +181,7 @@ def test_changed_settings_are_refused(cli, tmp_path):
     command = "benchmark --agents plug-in --k 1 2 --p 0.5 1 --seeds 1 --steps 50 --out out"
     cli(command)
     assert [row["score"] == "" for row in rows(tmp_path / "out")] == [True, True, False, True]
-    for change in ("--steps 60", "--set prior=2", "--seeds 2", "--energy-price 1", "--k 2"):
+    for change in ("--steps 60", "--set prior=2", "--max-age 50", "--energy-price 1", "--k 2"):
         assert "other settings" in cli(f"{command} {change}", status=2)
     assert "not empty" in cli(f"{command} --out out/runs", status=2)
 

@@ -61,7 +61,7 @@ def test_ctrl_c_keeps_the_earlier_run(cli, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("aoi_gym.agents._counting.Tally.add", interrupt)
+    monkeypatch.setattr("aoi_gym.agents._counting.Ledger.add", interrupt)
     assert "interrupted" in cli("train --agent plug-in --out run --overwrite", status=130)
     assert (tmp_path / "run/result.json").read_bytes() == before
 

@@ -45,8 +45,12 @@ def test_a_stored_sweep_opens_in_a_later_release(cli, tmp_path, monkeypatch):
     assert (tmp_path / "sweep/results.csv").read_text() == (
         FIXTURES / "sweep/results.csv"
     ).read_text()
-    shutil.rmtree(tmp_path / "sweep/runs")
-    assert "99.0" in cli(command, status=2)
+    assert "Incomplete: 1 runs" in cli(f"{command} --seeds 2", status=1)
+    assert (tmp_path / "sweep/results.csv").read_text() == (
+        FIXTURES / "sweep/results.csv"
+    ).read_text()
+    cli(f"{command} --agents plug-in")
+    assert (tmp_path / "sweep/results.csv").read_text().count("\n") == 3
 
 
 @pytest.mark.parametrize("name", ["thresholds.csv", "thresholds.json"])

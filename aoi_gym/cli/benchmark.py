@@ -3,72 +3,110 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import write_files
+from aoi_gym.agents.catalogue import NotForThisProblem
 from aoi_gym.cli.output import Output, progress_bars
 from aoi_gym.cli.parser import problem_keywords
-from aoi_gym.cli.planning import plans_for
-from aoi_gym.experiments import cluster, reports, workers
+from aoi_gym.cli.planning import planner, plans_for
+from aoi_gym.experiments import cluster, reports, suite, suite_report, workers
+from aoi_gym.experiments.runs import Plan
 from aoi_gym.experiments.sweeps import SweepFolder
+from aoi_gym.problems import configure
 
 MAX_SEEDS = 10_000
+CANNOT = "cannot run"
 
 
 def run(args: argparse.Namespace) -> Output:
-    shared = problem_keywords(args)
-    problems = [shared]
-    if not args.sources:
-        sizes, chances = sorted(set(shared.get("k", [5]))), sorted(set(shared.get("p", [None])))
-        problems = [shared | {"k": k, "p": p} for k in sizes for p in chances]
     seeds = [args.first_seed + i for i in range(whole_number("--seeds", args.seeds, 1, MAX_SEEDS))]
     jobs = workers.local_cores() if args.jobs is None else whole_number("--jobs", args.jobs, 1)
-    plans = plans_for(args, problems, seeds)
+    absent: dict[str, dict[str, str]] = {}  # by agent and task, why there are no runs
+    problems = _problems(args)
+    plans = _suite_plans(args, seeds, absent) if args.suite else plans_for(args, problems, seeds)
     for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
         plan.judge()  # refuses a problem that is too large
-    folder = SweepFolder(args.out or Path("runs", "benchmark"), plans)
+    keywords = {str(own): own for own in (configure(**each)[0].keywords for each in problems)}
+    out = args.out or Path("runs", "suite" if args.suite else "benchmark")
+    folder = SweepFolder(out, plans, list(keywords.values()))
     missing = folder.missing(plans)
-    print(
-        f"{len(plans) - len(missing)} of {len(plans)} runs are already in {folder.path}",
-        file=sys.stderr,
-    )
-    for agent in folder.edited:
-        print(f"warning: the code of {agent} has changed since this sweep began", file=sys.stderr)
+    print(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}", file=sys.stderr)
+    for agent, reason in folder.closed.items():
+        print(f"warning: no run of {agent} can be added, since {reason}", file=sys.stderr)
 
+    failures = _carry_out([p for p in missing if p.agent not in folder.closed], folder, args, jobs)
+    for plan, cause in list(failures.items()):
+        if plan.task:
+            declined = cause.startswith("NotImplementedError")
+            absent.setdefault(plan.agent, {})[plan.task] = CANNOT if declined else "failed"
+            if declined:
+                del failures[plan]
+    left_out = len(failures) + sum(plan.agent in folder.closed for plan in missing)
+
+    # Read back, so that the reports are the same however many commands the sweep took.
+    runs = folder.runs()
+    results = [run.result for run in runs]
+    board = suite_report.scoreboard(results, absent) if args.suite else None
+    write_files(out, reports.table_files(results, left_out, board))
+    if runs:
+        write_files(out, reports.picture_files(runs))
+    parts = [
+        *(part for section in reports.sections(results, board) for part in section),
+        *reports.remarks(results),
+        *(f"FAILED {plan}: {cause}" for plan, cause in failures.items()),
+        *([reports.incomplete(left_out)] if left_out else []),
+        f"Results, summaries and plots are in {out}",
+    ]
+    document = {
+        "summary": reports.summaries(results),
+        "failures": {str(plan): cause for plan, cause in failures.items()},
+        "left_out": left_out,
+        "folder": str(out),
+    }
+    return Output(document | ({"suite": board} if board else {}), parts, status=int(left_out > 0))
+
+
+def _problems(args: argparse.Namespace) -> list[dict[str, Any]]:
+    shared = problem_keywords(args)
+    if args.suite and shared:
+        raise ValueError(f"the suite's tasks are fixed, so --suite excludes {', '.join(shared)}")
+    if args.suite or args.sources:
+        return list(suite.TASKS.values()) if args.suite else [shared]
+    sizes, chances = sorted(set(shared.get("k", [5]))), sorted(set(shared.get("p", [None])))
+    return [shared | {"k": k, "p": p} for k in sizes for p in chances]
+
+
+def _suite_plans(
+    args: argparse.Namespace, seeds: list[int], absent: dict[str, dict[str, str]]
+) -> list[Plan]:
+    plans = []
+    for agent, make in planner(args, suite.STEPS).items():
+        for task, keywords in suite.TASKS.items():
+            try:
+                plans += [make(seed=seed, task=task, **keywords) for seed in seeds]
+            except NotForThisProblem:
+                absent.setdefault(agent, {})[task] = CANNOT
+    return plans
+
+
+def _carry_out(
+    plans: list[Plan], folder: SweepFolder, args: argparse.Namespace, jobs: int
+) -> dict[Plan, str]:
+    """Store each run as it ends. Returns the causes of those that failed."""
     failures = {}
+    remote = args.scheduler and plans
+    outcomes = (
+        cluster.run_on_dask(plans, args.scheduler) if remote else workers.run_locally(plans, jobs)
+    )
     with progress_bars() as bars:
-        bar = bars.add_task("runs", total=len(plans), completed=len(plans) - len(missing))
-        remote = args.scheduler and missing
-        for plan, outcome in (
-            cluster.run_on_dask(missing, args.scheduler)
-            if remote
-            else workers.run_locally(missing, jobs)
-        ):
+        bar = bars.add_task("runs", total=len(plans))
+        for plan, outcome in outcomes:
             if isinstance(outcome, str):
-                failures[str(plan)] = outcome.strip().splitlines()[-1]
+                failures[plan] = outcome.strip().splitlines()[-1]
                 print(f"failed: {plan}\n{outcome}", file=sys.stderr)
             else:
                 folder.store(plan, outcome)
             bars.advance(bar)
-
-    # Read back, so that the reports are the same however many commands the sweep took.
-    failed = folder.missing(plans)
-    runs = [folder.load(plan) for plan in plans if plan not in failed]
-    results = [run.result for run in runs]
-    write_files(folder.path, reports.table_files(results, len(failed)))
-    if runs:
-        write_files(folder.path, reports.picture_files(runs))
-    parts = [
-        *reports.main_tables(results),
-        "IQM: interquartile mean. score: 1 is optimal, and 0 is the restart rule, or the "
-        "better of the problem's two rules.",
-        *reports.remarks(results),
-        *(f"FAILED {name}: {cause}" for name, cause in failures.items()),
-        f"Results, summaries and plots are in {folder.path}",
-    ]
-    document = {
-        "summary": reports.summaries(results),
-        "failures": failures,
-        "folder": str(folder.path),
-    }
-    return Output(document, parts, status=1 if failed else 0)
+    return failures

@@ -87,9 +87,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_problem(evaluate)
 
     benchmark = command(
-        "benchmark", "run agents x k x p x seeds; run it again to resume", _agent_help()
+        "benchmark",
+        "run agents on the suite, or on a grid of k and p; again to resume or extend",
+        _agent_help(),
     )
-    _add_training(benchmark, "--agents", "runs/benchmark")
+    _add_training(benchmark, "--agents", "runs/suite or runs/benchmark")
+    benchmark.add_argument(
+        "--suite", action="store_true", help="run the eight fixed tasks, at 1e6 steps each"
+    )
     benchmark.add_argument("--seeds", type=number, default=5, help="how many (default: 5)")
     benchmark.add_argument("--first-seed", type=number, default=0, help="default: 0")
     where = benchmark.add_mutually_exclusive_group()

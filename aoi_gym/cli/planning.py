@@ -3,6 +3,8 @@
 import argparse
 import ast
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,26 +15,22 @@ from aoi_gym.experiments.runs import Plan, plan
 def plans_for(
     args: argparse.Namespace, problems: list[dict[str, Any]], seeds: list[Any]
 ) -> list[Plan]:
+    makers = planner(args).values()
+    return [make(seed=seed, **problem) for make in makers for problem in problems for seed in seeds]
+
+
+def planner(args: argparse.Namespace, steps: int | None = None) -> dict[str, Callable[..., Plan]]:
+    """For each agent, what makes its plan from a seed and a problem. `steps` is a default."""
     agents = list(dict.fromkeys(args.agents))
     if any(agent not in AGENTS for agent in agents):
         sys.path.insert(0, str(Path.cwd()))  # as `python -m` does, to find the user's module
-    settings = _settings(agents, args.set)
-    plans = []
-    for agent in agents:
-        steps = settings[agent].pop("steps", args.steps)
-        plans += [
-            plan(
-                agent,
-                seed=seed,
-                steps=steps,
-                settings=settings[agent],
-                max_age=args.max_age,
-                **problem,
-            )
-            for problem in problems
-            for seed in seeds
-        ]
-    return plans
+    steps = steps if args.steps is None else args.steps
+    return {
+        agent: partial(
+            plan, agent, steps=own.pop("steps", steps), settings=own, max_age=args.max_age
+        )
+        for agent, own in _settings(agents, args.set).items()
+    }
 
 
 def _settings(agents: list[str], assignments: list[str]) -> dict[str, dict[str, Any]]:

@@ -7,14 +7,13 @@ an agent may start processes of its own, and the scheduler sees nothing but byte
 import os
 import pickle
 import sys
-import sysconfig
 import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from aoi_gym._version import __version__
-from aoi_gym.agents import catalogue
+from aoi_gym.agents.sources import is_installed, source_files
 from aoi_gym.experiments.runs import Plan
 from aoi_gym.experiments.workers import THREAD_VARIABLES, Outcome, attempt
 
@@ -92,25 +91,12 @@ def _task() -> Any:
 
 
 def _sources(agent: str) -> dict[str, bytes]:
-    """The files of a user's agent: its own package, and its imports from the current folder."""
-    if agent in catalogue.AGENTS:
-        return {}
-    own = {agent.partition(":")[0], getattr(catalogue.load_agent(agent), "__module__", "")}
-    packages = {name.partition(".")[0] for name in own} - {"aoi_gym"}
-    installed = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
+    """A worker's own copy of an installed package goes before the one that is sent."""
     files = {}
-    for name, module in list(sys.modules.items()):
-        path = Path(vars(module).get("__file__") or "") if module else Path()
-        package = name.partition(".")[0]
-        if path.suffix != ".py" or package in ("aoi_gym", "__main__", "__mp_main__"):
-            continue
-        library = any(map(path.is_relative_to, installed))
-        if package in packages or (
-            path.is_relative_to(Path.cwd()) and not library and path.is_absolute()
-        ):
-            ending = "/__init__.py" if path.name == "__init__.py" else ".py"
-            folder = "installed" if library else "own"
-            files[f"{folder}/{name.replace('.', '/')}{ending}"] = path.read_bytes()
+    for name, path in source_files(agent).items():
+        ending = "/__init__.py" if path.name == "__init__.py" else ".py"
+        folder = "installed" if is_installed(path) else "own"
+        files[f"{folder}/{name.replace('.', '/')}{ending}"] = path.read_bytes()
     return files
 
 

@@ -47,9 +47,9 @@ def panels(count: int, columns: int = 3, width: float = 4.0) -> tuple[Figure, li
 
 def learning_curves(results: Sequence[Result]) -> Figure:
     """For each problem, each agent's median over seeds, in a band from its best to its worst."""
-    problems = grouped(results, lambda result: _title(result["problem"]))
-    figure, all_axes = panels(len(problems))
-    styles = _styles(results)
+    problems = grouped(results, _title)
+    figure, all_axes = panels(len(problems), 4 if len(problems) == 8 else 3)
+    styles = styles_of(results)
     for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
         exact = all(run["method"] == "exact" for run in runs)
         for name, seeds in grouped(runs, label).items():
@@ -65,14 +65,32 @@ def learning_curves(results: Sequence[Result]) -> Figure:
             replayed = runs[0]["method"] == "replay"
             axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
     plain = all(isinstance(configure(**result["problem"])[0], Link) for result in results)
-    _legend(figure, styles | {"restart rule" if plain else "the better rule": _RESTART})
+    legend(figure, styles | {"restart rule" if plain else "the better rule": _RESTART})
+    return figure
+
+
+def regret_curves(results: Sequence[Result]) -> Figure:
+    """As `learning_curves`, for the regret so far."""
+    problems = grouped((r for r in results if r.get("regret") is not None), _title)
+    figure, all_axes = panels(len(problems), 4 if len(problems) == 8 else 3)
+    styles = styles_of(results)
+    for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
+        for name, seeds in grouped(runs, label).items():
+            curves = [
+                np.array([(p["steps"], p["regret"]) for p in r["learning_curve"]]).T for r in seeds
+            ]
+            steps = curves[0][0]
+            values = np.array([np.interp(steps, *curve) for curve in curves])
+            _band(axes, np.maximum(steps, 1), np.maximum(values, 1e-2), styles[name])
+        axes.set(title=title, xlabel="steps", ylabel="regret", xscale="log", yscale="log")
+    legend(figure, styles)
     return figure
 
 
 def gap_against_p(results: Sequence[Result]) -> Figure:
     sizes = grouped(results, lambda result: result["k"])
     figure, all_axes = panels(len(sizes))
-    styles = _styles(results)
+    styles = styles_of(results)
     for axes, (k, runs) in zip(all_axes, sizes.items(), strict=True):
         for name, own in grouped(runs, label).items():
             by_p = sorted(grouped(own, lambda result: result["p"]).items())
@@ -82,7 +100,7 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
         axes.plot(restart.keys(), restart.values(), marker="_", markersize=12, **_RESTART)
         axes.set(title=f"k = {k}", xlabel="p")
         _gap_axis(axes)
-    _legend(figure, styles | {"restart rule": _RESTART})
+    legend(figure, styles | {"restart rule": _RESTART})
     return figure
 
 
@@ -96,7 +114,7 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     held = sorted({min(max(round(model.k * i / 8), i), model.k - 1) for i in (1, 2, 3)})
     lasts = (0, 1)[not model.bursty :]
     figure, all_axes = panels(len(held) * len(lasts), len(held))
-    styles = _styles([run.result for run in runs])
+    styles = styles_of([run.result for run in runs])
     optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "zorder": 3}
     drawn: list[tuple[Any, dict[str, Any]]] = [(best.policy, optimal)]
     for run in runs:
@@ -122,7 +140,7 @@ def thresholds(runs: Sequence[Run]) -> Figure:
         name: _agreement(own) for name, own in grouped((r.result for r in runs), label).items()
     }
     named = {name + notes[name]: style | {"linestyle": ""} for name, style in styles.items()}
-    _legend(figure, {"optimal": optimal} | named, columns=2 if len(held) > 2 else 1)
+    legend(figure, {"optimal": optimal} | named, columns=2 if len(held) > 2 else 1)
     return figure
 
 
@@ -166,7 +184,10 @@ def _likeliest(policy: Any) -> Any:
     return policy
 
 
-def _title(problem: dict[str, Any]) -> str:
+def _title(result: Result) -> str:
+    if result.get("task"):
+        return str(result["task"])
+    problem = result["problem"]
     words = [describe({name: value}) for name, value in problem.items() if name != "bursty"]
     if len(words[0]) > 20:
         return f"{len(problem['k'])} sources"
@@ -178,7 +199,7 @@ def label(result: Result) -> str:
     return str(result["agent"] + f" (knows {result['knows']})" * informed)
 
 
-def _styles(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
+def styles_of(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
     return {
         name: {
             "color": COLOURS[i % len(COLOURS)],
@@ -191,13 +212,13 @@ def _styles(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
     }
 
 
-def _legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int = 3) -> None:
+def legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int = 3) -> None:
     lines = [Line2D([], [], **style) for style in styles.values()]
-    legend = figure.legend(
+    box = figure.legend(
         lines, ["x"] * len(lines), loc="outside lower center", ncols=columns, frameon=False
     )
     # Set afterwards and unparsed, since Matplotlib gives meaning to a leading _ and to $.
-    for text, name in zip(legend.get_texts(), styles, strict=True):
+    for text, name in zip(box.get_texts(), styles, strict=True):
         text.set(text=name, parse_math=False)
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from aoi_gym._files import csv_text
 from aoi_gym.baselines.solver import optimum
-from aoi_gym.experiments import plots
+from aoi_gym.experiments import plots, suite_report
 from aoi_gym.experiments.policy_maps import policy_maps
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
 from aoi_gym.experiments.statistics import (
@@ -32,6 +32,7 @@ from aoi_gym.model import Model
 from aoi_gym.problems.base import describe
 from aoi_gym.problems.link import Link
 
+Board = list[dict[str, Any]] | None
 _VARIANTS = [field.name for field in fields(Model)][2:]
 _COLUMNS = {
     1: [
@@ -41,6 +42,7 @@ _COLUMNS = {
     ]
 }
 _COLUMNS[2] = [*_COLUMNS[1], "method", "max_age", "starves_without_max_age", "warnings"]
+_COLUMNS[2] += ["task", "regret", "regret_extrapolated"]
 _COLUMNS[2] += [
     "feedback_delay",
     "weights",
@@ -76,12 +78,25 @@ def summary_table(results: Sequence[Result]) -> Table:
     return Table(header, rows, text_columns=2)
 
 
-def main_tables(results: Sequence[Result]) -> list[Table]:
-    """The exact runs summed up, and the simulated ones each with its interval."""
+def sections(results: Sequence[Result], board: Board = None) -> list[tuple[str, Table]]:
+    """The main tables, each with its caption. `board` is the suite's."""
+    if board is not None:
+        return suite_report.tables(board)
     simulated = [result for result in results if result.get("method") == "simulated"]
     exact = [result for result in results if result.get("method") != "simulated"]
-    tables = [summary_table(exact)] if exact or not simulated else []
-    return [*tables, simulated_table(simulated)] if simulated else tables
+    found = []
+    if exact or not simulated:
+        caption = "IQM: interquartile mean. A score of 1 is optimal, and 0 is the problem's rule."
+        found.append((caption, summary_table(exact)))
+    if simulated:
+        found.append(
+            ("Too large for an exact score, and so simulated.", simulated_table(simulated))
+        )
+    return found
+
+
+def incomplete(runs: int) -> str:
+    return f"Incomplete: {runs:,} runs failed or could not be added, and are left out."
 
 
 def simulated_table(rows: Sequence[Result]) -> Table:
@@ -111,31 +126,31 @@ def problem_table(results: Sequence[Result]) -> Table:
             percent(row["agreement"], 2),
             count(row["structure_violations"]),
         ]
-        for problem, own in grouped(results, lambda r: describe(r["problem"])).items()
+        for problem, own in grouped(
+            results, lambda r: r.get("task") or describe(r["problem"])
+        ).items()
         for row in summaries(own)
     ]
     return Table(header, rows, text_columns=2)
 
 
-def table_files(results: Sequence[Result], failures: int) -> dict[str, bytes | str]:
+def table_files(
+    results: Sequence[Result], left_out: int, board: Board = None
+) -> dict[str, bytes | str]:
     """results.csv has the columns of the newest format among its runs."""
     version = max((result["format_version"] for result in results), default=FORMAT_VERSION)
     header = _COLUMNS[version]
     rows = ([_cell(_row(result, version).get(name)) for name in header] for result in results)
-    tables, notes = main_tables(results), remarks(results)
-    warning = f"Incomplete: {failures} failed runs are left out.\n\n" * bool(failures)
+    parts: list[str | Table] = [incomplete(left_out)] if left_out else []
+    parts += [part for section in sections(results, board) for part in section]
+    parts += remarks(results)
+    in_markdown = [*parts, problem_table(results)]
     return {
         "results.csv": csv_text(header, rows),
         "summary.md": "\n".join(
-            [
-                warning + "\n".join(table.markdown() for table in tables),
-                problem_table(results).markdown(),
-                *map(markdown_text, notes),
-            ]
+            markdown_text(p) if isinstance(p, str) else p.markdown() for p in in_markdown
         ),
-        "summary.tex": "\n".join(
-            [warning + "\n".join(table.latex() for table in tables), *map(latex_text, notes)]
-        ),
+        "summary.tex": "\n".join(latex_text(p) if isinstance(p, str) else p.latex() for p in parts),
     }
 
 
@@ -156,6 +171,8 @@ def remarks(results: Sequence[Result]) -> list[str]:
     """What a reader of the tables must also know."""
     lines = []
     for agent, own in grouped(results, lambda result: result["agent"]).items():
+        if own[0].get("about"):
+            lines.append(f"{agent} {own[0]['about']}.")
         if starving := sum(bool(result.get("starves_without_max_age")) for result in own):
             lines.append(
                 f"{agent}: {starving} of {len(own)} policies would starve, but for the rule that "
@@ -163,7 +180,8 @@ def remarks(results: Sequence[Result]) -> list[str]:
             )
         notes = dict.fromkeys(note for result in own for note in result.get("warnings", []))
         lines += [f"{agent}: warning: {note}" for note in notes]
-    return lines
+    in_suite = any(result.get("task") for result in results)
+    return lines + (suite_report.off_budget(results) if in_suite else [])
 
 
 def picture_files(runs: Sequence[Run]) -> dict[str, bytes | str]:
@@ -171,11 +189,17 @@ def picture_files(runs: Sequence[Run]) -> dict[str, bytes | str]:
     files: dict[str, bytes | str] = {
         "learning_curves.png": plots.image(plots.learning_curves(results))
     }
-    if all(isinstance(result["p"], float) and result["gap"] is not None for result in results):
+    if any(result.get("regret") is not None for result in results):
+        files["regret_curves.png"] = plots.image(plots.regret_curves(results))
+    if results[0].get("task"):
+        files["suite.png"] = plots.image(suite_report.figure(results))
+    elif all(isinstance(result["p"], float) and result["gap"] is not None for result in results):
         files["gap_against_p.png"] = plots.image(plots.gap_against_p(results))
     for problem, own in grouped(runs, lambda run: run.problem).items():
         for kind, figure in policy_figures(own).items():
-            files[f"{kind}-{problem_name(problem)}.png"] = plots.image(figure)
+            files[f"{kind}-{own[0].result.get('task') or problem_name(problem)}.png"] = plots.image(
+                figure
+            )
     return files
 
 

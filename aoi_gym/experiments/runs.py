@@ -21,6 +21,7 @@ from aoi_gym._files import csv_text, json_text
 from aoi_gym._version import __version__
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents._experience import TABLE_STATES
+from aoi_gym.agents.sources import source_digest
 from aoi_gym.experiments.judges import (
     FIGURES,
     ExactJudge,
@@ -29,6 +30,7 @@ from aoi_gym.experiments.judges import (
     judge_for,
     split_trace,
 )
+from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_files import load_policy, policy_bytes
 from aoi_gym.problems import configure, trace_keywords
@@ -42,6 +44,7 @@ PACKAGES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch"
 CURVE_COLUMNS = ("steps", *FIGURES)
 # SB3 draws from the process's global generators, so runs on threads would disturb each other.
 _ONE_AT_A_TIME = threading.Lock()
+_SOURCES: dict[Any, str | None] = {}  # as they were when this process loaded each agent
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,13 @@ class Plan:
     problem: Problem
     seed: int
     steps: int
-    settings: dict[str, Any]
+    settings: dict[str, Any] = field(hash=False)
     trace: np.ndarray | None = field(default=None, repr=False, compare=False)
     max_age: Any = None
+    task: str | None = None  # its name in the suite
 
     def __str__(self) -> str:
-        return f"{self.agent}, {self.problem}, seed {self.seed}"
+        return f"{self.agent}, {self.task or self.problem}, seed {self.seed}"
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -76,7 +80,7 @@ class Plan:
             "the optimum": self.trace is not None or isinstance(judge, ExactJudge),
         }
         if needs and not has[needs]:
-            raise ValueError(
+            raise catalogue.NotForThisProblem(
                 f"{self.agent} needs {needs}, for which {self.problem} is too large; choose an "
                 "agent with a network, such as dqn"
             )
@@ -100,11 +104,13 @@ class Run:
 
     def files(self) -> dict[str, bytes | str]:
         """The run's files. result.json comes last, because it marks a run as whole."""
-        curve = ([point[name] for name in CURVE_COLUMNS] for point in self.result["learning_curve"])
+        points = self.result["learning_curve"]
+        columns = [name for name in (*CURVE_COLUMNS, "regret") if name in points[0]]
+        curve = ([point[name] for name in columns] for point in points)
         return {
             **self.artifacts,
             **({"policy.npz": policy_bytes(self.policy)} if self.policy else {}),
-            "learning_curve.csv": csv_text(CURVE_COLUMNS, curve),
+            "learning_curve.csv": csv_text(columns, curve),
             "result.json": json_text(self.result),
         }
 
@@ -160,6 +166,7 @@ def plan(
     steps: int | None,
     settings: dict[str, Any] | None,
     max_age: Any = None,
+    task: str | None = None,
     **keywords: Any,
 ) -> Plan:
     problem, trace = configure(**keywords)
@@ -169,7 +176,7 @@ def plan(
         catalogue.load_agent(agent)
     elif entry.paper_only and variants:
         names = ", ".join(variants)
-        raise ValueError(
+        raise catalogue.NotForThisProblem(
             f"{agent} relies on the paper's theorems, which are not proved with {names}"
         )
     if steps is None:
@@ -184,6 +191,7 @@ def plan(
         catalogue.full_settings(agent, settings or {}),
         trace,
         None if max_age is None else one_or_all(problem.layout.last_ages(max_age).tolist()),
+        task,
     )
 
 
@@ -209,32 +217,51 @@ def _one_thread() -> Iterator[None]:
 
 def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], None] | None) -> Run:
     notes: list[str] = []
+    source = _SOURCES.setdefault((plan.agent, id(agent)), source_digest(plan.agent))
     with _noting(notes):
         judge = plan.judge()
     keywords = plan.keywords
     if plan.trace is not None:
         keywords = keywords | {"trace": split_trace(plan.trace)[0]}
     curve: dict[int, dict[str, Any]] = {}
+    meter = RegretMeter(plan.problem) if isinstance(judge, ExactJudge) else None
 
     def record(steps: int, policy: Any) -> None:
         with _noting(notes):
-            curve[steps] = {"steps": steps} | judge.measure(policy)
+            curve[steps] = (
+                {"steps": steps} | judge.measure(policy) | {"regret": meter and meter.read()}
+            )
 
-    task = Task(steps=plan.steps, seed=plan.seed, on_report=record, on_steps=on_steps, **keywords)
+    task = Task(
+        steps=plan.steps,
+        seed=plan.seed,
+        on_report=record,
+        on_steps=on_steps,
+        on_actions=meter.add if meter else None,
+        **keywords,
+    )
     started = time.perf_counter()
     policy = agent(task, **plan.settings)
     seconds = time.perf_counter() - started
     with _noting(notes):
         stored, verdict = judge.conclude(policy)
+        task.close()
+        verdict["regret"] = meter and meter.read()
+        verdict["regret_extrapolated"] = meter and meter.extrapolated
+    if meter and meter.obstacle:
+        notes.append(meter.obstacle)
     for note in (notes := list(dict.fromkeys(notes))):
         warnings.warn(f"{plan}: {note}", stacklevel=4)
     last_point = {"steps": task.steps_taken} | verdict
-    curve[task.steps_taken] = {name: last_point[name] for name in CURVE_COLUMNS}
+    curve[task.steps_taken] = {name: last_point[name] for name in (*CURVE_COLUMNS, "regret")}
     entry = catalogue.AGENTS.get(plan.agent)
     result = {
         "format_version": FORMAT_VERSION,
         "agent": plan.agent,
         "knows": entry.knows if entry else getattr(agent, "knows", "not stated"),
+        "about": entry.about if entry else getattr(agent, "about", None),
+        "source": source,
+        "task": plan.task,
         "k": plan.keywords["k"],
         "p": plan.keywords.get("p"),
         "problem": plan.keywords,

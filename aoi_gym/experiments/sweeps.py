@@ -1,7 +1,6 @@
 """A sweep's folder: its settings, and each finished run. Only this process writes to it."""
 
 import hashlib
-import inspect
 import json
 import re
 from collections.abc import Sequence
@@ -11,59 +10,94 @@ from typing import Any
 from aoi_gym._files import check_writable, json_text, write_files
 from aoi_gym._version import __version__
 from aoi_gym.agents import catalogue
+from aoi_gym.agents.sources import source_digest
+from aoi_gym.experiments import runs
 from aoi_gym.experiments.runs import Plan, Run, read_versioned
+from aoi_gym.experiments.suite import TASKS
 from aoi_gym.problems.base import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class SweepFolder:
-    """Opens `path` for these plans, or refuses if it holds anything else.
+    """Opens `path` for these plans. It takes further seeds and agents, and refuses other changes.
+
+    Args:
+        problems: The keywords of all the sweep's problems.
 
     Attributes:
-        edited: The user's agents whose source file has changed since the sweep began.
+        closed: The agents to whose runs none may be added, each with the reason.
     """
 
-    def __init__(self, path: Path, plans: Sequence[Plan]) -> None:
+    def __init__(self, path: Path, plans: Sequence[Plan], problems: list[dict[str, Any]]) -> None:
         self.path = path
         check_writable(path)
-        settings = _settings(plans)
-        sources = {name: _source_hash(name) for name in settings["agents"]}
-        defaults = {name: catalogue.full_settings(name, {}) for name in settings["agents"]}
-        self._release = {"aoi_gym": __version__, "defaults": defaults}
-        manifest = path / "sweep.json"
-        if not manifest.exists():
-            if any(not file.name.startswith(".") for file in path.iterdir()):
-                raise ValueError(f"{path} is not empty and holds no sweep; choose another --out")
-            document = {"format_version": FORMAT_VERSION, "settings": settings, "sources": sources}
-            write_files(path, {manifest.name: json_text(document | {"release": self._release})})
-        self._stored = read_versioned(manifest, FORMAT_VERSION)
-        self._check_same(self._stored.get("settings"), settings, "settings")
-        self.edited = [n for n in sources if self._stored.get("sources", {}).get(n) != sources[n]]
+        shared = _plain({"problems": sorted(problems, key=str), "max_age": plans[0].max_age})
+        shared["suite"] = plans[0].task is not None
+        if (path / "sweep.json").exists():
+            stored = _upgraded(read_versioned(path / "sweep.json", FORMAT_VERSION), path)
+        elif any(not file.name.startswith(".") for file in path.iterdir()):
+            raise ValueError(f"{path} is not empty and holds no sweep; choose another --out")
+        else:
+            stored = {"format_version": FORMAT_VERSION, **shared, "agents": {}}
+        for name, wanted in shared.items():
+            self._check_same(name, stored.get(name), wanted)
+
+        self._agents: dict[str, Any] = dict(stored["agents"])
+        self.closed: dict[str, str] = {}
+        for plan in {plan.agent: plan for plan in plans}.values():
+            self._admit(plan)
+        if self._agents != stored["agents"]:
+            write_files(path, {"sweep.json": json_text(stored | {"agents": self._agents})})
 
     def missing(self, plans: Sequence[Plan]) -> list[Plan]:
-        """A finished sweep opens in any later release, but only its own may add runs to it."""
-        missing = [plan for plan in plans if not (self._folder(plan) / "result.json").exists()]
-        if missing:
-            self._check_same(self._stored.get("release"), self._release, "release")
-        return missing
+        return [plan for plan in plans if not (self._folder(plan) / "result.json").exists()]
 
     def store(self, plan: Plan, run: Run) -> None:
+        if run.result["source"] != self._agents[plan.agent]["source"]:
+            raise ValueError(f"the code of {plan.agent} changed while the sweep ran")
         write_files(self._folder(plan), run.files())
 
-    def load(self, plan: Plan) -> Run:
-        return Run.load(self._folder(plan))
+    def runs(self) -> list[Run]:
+        """All that the folder holds, whichever commands added them."""
+        found = []
+        for agent in self._agents:
+            own = [Run.load(result.parent) for result in self._results(agent)]
+            found += sorted(own, key=_place)
+        return found
+
+    def _admit(self, plan: Plan) -> None:
+        record = _plain(
+            {
+                "settings": {"steps": plan.steps, **plan.settings},
+                "defaults": catalogue.full_settings(plan.agent, {}),
+                "source": source_digest(plan.agent),
+                "release": [__version__, runs.FORMAT_VERSION],
+            }
+        )
+        stored = self._agents.get(plan.agent)
+        if stored is None or not self._results(plan.agent):
+            self._agents[plan.agent] = record
+            return
+        for name in _chosen(stored) | _chosen(record):
+            was, now = (each["settings"].get(name, "unset") for each in (stored, record))
+            self._check_same(f"{plan.agent}.{name}", was, now)
+        where = f"choose another --out, or remove {self.path / 'runs' / file_name(plan.agent)}"
+        if (stored["release"], stored["defaults"]) != (record["release"], record["defaults"]):
+            made = f"aoi-gym {stored['release'][0]}, whose agents differ from this release's"
+            self.closed[plan.agent] = f"its runs here were made by {made}; {where}"
+        elif stored["source"] != record["source"]:
+            self.closed[plan.agent] = f"its code has changed since its runs here; {where}"
+
+    def _results(self, agent: str) -> list[Path]:
+        return list((self.path / "runs" / file_name(agent)).glob("*/result.json"))
 
     def _folder(self, plan: Plan) -> Path:
-        problem = problem_name(plan.problem)
+        problem = plan.task or problem_name(plan.problem)
         return self.path / "runs" / file_name(plan.agent) / f"{problem}-seed{plan.seed}"
 
-    def _check_same(self, stored: Any, wanted: Any, name: str) -> None:
-        if isinstance(stored, dict) and isinstance(wanted, dict):
-            for key in stored | wanted:
-                path = f"{name}.{key}".removeprefix("settings.")
-                self._check_same(stored.get(key, "unset"), wanted.get(key, "unset"), path)
-        elif stored != wanted:
+    def _check_same(self, name: str, stored: Any, wanted: Any) -> None:
+        if stored != wanted:
             raise ValueError(
                 f"{self.path} holds a sweep with other settings ({name} was {stored}, and is now "
                 f"{wanted}); choose another --out"
@@ -82,34 +116,43 @@ def file_name(agent: str) -> str:
     """A safe name for an agent's folder, which differs whenever the agents do."""
     if agent in catalogue.AGENTS:
         return agent
-    return re.sub(r"[^a-zA-Z0-9]+", "-", agent)[:60].strip("-") + "-" + _hash(agent.encode())
+    digest = hashlib.sha256(agent.encode()).hexdigest()[:8]
+    return re.sub(r"[^a-zA-Z0-9]+", "-", agent)[:60].strip("-") + "-" + digest
 
 
-def _settings(plans: Sequence[Plan]) -> dict[str, Any]:
-    problems = {str(plan.problem.keywords): plan.problem.keywords for plan in plans}
-    settings: dict[str, Any] = {
-        "agents": {plan.agent: {"steps": plan.steps, **_chosen(plan)} for plan in plans},
-        "problems": [problems[key] for key in sorted(problems)],
-        "seeds": sorted({plan.seed for plan in plans}),
+def _place(run: Run) -> tuple[Any, ...]:
+    result = run.result
+    if result.get("task"):
+        return list(TASKS).index(result["task"]), result["seed"]
+    return result["k"], result["p"] or 0, result["seed"]
+
+
+def _chosen(record: dict[str, Any]) -> set[str]:
+    """The settings that were not left at their release's defaults."""
+    return {
+        n for n, value in record["settings"].items() if (n, value) not in record["defaults"].items()
     }
-    if plans[0].max_age is not None:
-        settings["max_age"] = plans[0].max_age
-    return dict(json.loads(json_text(settings)))
 
 
-def _chosen(plan: Plan) -> dict[str, Any]:
-    defaults = catalogue.full_settings(plan.agent, {}).items()
-    return {name: value for name, value in plan.settings.items() if (name, value) not in defaults}
+def _plain(document: dict[str, Any]) -> dict[str, Any]:
+    return dict(json.loads(json_text(document)))
 
 
-def _source_hash(agent: str) -> str | None:
-    if agent in catalogue.AGENTS:
-        return None
+def _upgraded(stored: dict[str, Any], path: Path) -> dict[str, Any]:
     try:
-        return _hash(Path(inspect.getfile(catalogue.load_agent(agent))).read_bytes())
-    except (TypeError, OSError):
-        return None
-
-
-def _hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:8]
+        if stored["format_version"] > 1:
+            return stored | {"agents": dict(stored["agents"])}
+        settings, release = stored["settings"], stored["release"]
+        agents = {
+            name: {
+                "settings": release["defaults"][name] | chosen,
+                "defaults": release["defaults"][name],
+                "source": stored["sources"][name],
+                "release": [release["aoi_gym"], 1],
+            }
+            for name, chosen in settings["agents"].items()
+        }
+        shared = {"problems": settings["problems"], "max_age": None, "suite": False}
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"the sweep.json in {path} is damaged ({error!r})") from error
+    return {"format_version": FORMAT_VERSION, **shared, "agents": agents}

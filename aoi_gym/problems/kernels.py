@@ -130,3 +130,19 @@ def all_below(actions: np.ndarray, limit: int) -> bool:
     for i in range(len(actions)):
         signs |= actions[i] | (limit - 1 - actions[i])
     return signs >= 0
+
+
+@compiled
+def table_rows(offsets: np.ndarray, sizes: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """`Numbering.index`, from each source's count of the states before an age, and before a d."""
+    rows, last = np.zeros(len(states), np.int64), offsets.shape[2] - 1
+    for source in range(len(sizes)):
+        before_age, before_d = offsets[source, 0], offsets[source, 1]
+        for i in range(len(states)):
+            age, d, l = states[i, 3 * source], states[i, 3 * source + 1], states[i, 3 * source + 2]
+            place = before_age[min(age, last)] + before_d[min(d, last)] + l
+            rows[i] = rows[i] * sizes[source] + place
+    for bit in range(3 * len(sizes), states.shape[1]):
+        for i in range(len(states)):
+            rows[i] = 2 * rows[i] + states[i, bit]
+    return rows

@@ -52,6 +52,16 @@ class Numbering:
             rows = 2 * rows + states[..., 3 * len(self.parts) + bit]
         return rows
 
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """What compiled code needs for `index`: see `kernels.table_rows`."""
+        offsets = np.zeros((len(self.parts), 2, self.last_ages.max() + 1), np.int64)
+        for own, part in zip(offsets, self.parts, strict=True):
+            before_age, before_d = part.offsets[3:]
+            own[0, part.k :] = np.pad(before_age, (0, own.shape[1] - part.max_age - 1), "edge")
+            own[1] = np.pad(before_d, (0, own.shape[1] - len(before_d)), "edge")
+        return offsets, np.array([part.size for part in self.parts])
+
     def holds(self, states: np.ndarray) -> Any:
         return (self.layout.ages(states) <= self.last_ages).all(axis=-1)
 

@@ -1,5 +1,8 @@
 """What each action loses against the best one, from a backward pass that keeps its differences."""
 
+import math
+from functools import cached_property
+
 import numpy as np
 
 from aoi_gym.baselines._lattice.long_run import MAX_OCCUPANCY, grid_shape
@@ -9,29 +12,41 @@ from aoi_gym.model import Model
 
 
 class Advantages:
-    """Computed when first asked, and again on a larger lattice if older states are asked about."""
+    """Each state is answered from the smallest of a ladder of lattices, made when first needed."""
+
+    exact_ages = math.inf
 
     def __init__(self, model: Model, values: Values) -> None:
         self._model, self._values = model, values
-        self._differences, self._covered = np.zeros((0, 0, 0, 0)), -1
+        self._lattices: dict[int, np.ndarray] = {}
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
+        model, (margin, largest) = self._model, self._limits
         d, start = states[:, 1], states[:, 0] - states[:, 1]
-        if (oldest := int(max(start.max(initial=0), d.max(initial=0)))) > self._covered:
-            self._cover(oldest)
-        last = states[:, 3] if self._model.bursty else 0
-        difference = self._differences[d, last, states[:, 2], start - self._model.k]
+        last = states[:, 3] if model.bursty else np.zeros_like(d)
+        needed = np.maximum(start, d)
+        grid_shape(model, int(needed.max(initial=0)), MAX_OCCUPANCY)  # refuses ages too large
+        rungs = np.ceil(np.log2(np.maximum(needed / margin, 2)))
+        reaches = np.minimum(margin * (2**rungs + 1), largest).astype(int)
+        difference = np.empty(len(states))
+        for reach in np.unique(reaches).tolist():
+            own = reaches == reach
+            difference[own] = self._lattice(reach)[
+                d[own], last[own], states[own, 2], start[own] - model.k
+            ]
         return np.maximum(np.column_stack([difference, -difference]), 0.0)
 
-    def _cover(self, oldest: int) -> None:
-        model, service = self._model, Service(self._model)
-        grid_shape(model, oldest, MAX_OCCUPANCY)  # refuses ages that are too large
-        # The lattice's edge bends the values within an update's length of it.
-        margin = service.quantile(1e-9)
-        largest = int((MAX_OCCUPANCY / model.k / (1 + model.bursty)) ** 0.5) - 1
-        wanted = max(oldest, 3 * self._covered // 2) + margin
-        optimum = optimise(model, max(min(wanted, largest), oldest), self._values)
-        reach = len(optimum.rule) - 1
-        self._differences = np.zeros(grid_shape(model, reach, 2 * MAX_OCCUPANCY))
-        Box(model, service, reach).improve(optimum.values, self._differences)
-        self._covered = reach if wanted > largest else reach - margin
+    @cached_property
+    def _limits(self) -> tuple[int, int]:
+        """The edge of a lattice bends the values within an update's length of it."""
+        model = self._model
+        cells = MAX_OCCUPANCY / model.k / (1 + model.bursty)
+        return Service(model).quantile(1e-9), int(cells**0.5) + model.k
+
+    def _lattice(self, reach: int) -> np.ndarray:
+        if reach not in self._lattices:
+            optimum = optimise(self._model, reach, self._values)
+            box = Box(self._model, Service(self._model), len(optimum.rule) - 1)
+            self._lattices[reach] = np.zeros(grid_shape(self._model, box.reach, 4 * MAX_OCCUPANCY))
+            box.improve(optimum.values, self._lattices[reach])
+        return self._lattices[reach]

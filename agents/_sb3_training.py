@@ -1,0 +1,83 @@
+"""What our agents on Stable-Baselines3 share: scaled envs, the budget, reports and saving."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from aoi_gym.adapters import models
+from aoi_gym.agents._experience import Checkpoints, Scales
+from aoi_gym.agents.settings import SB3Settings
+from aoi_gym.agents.task import Task
+from aoi_gym.policies import Policy, Rule, TablePolicy
+from aoi_gym.problems.layout import one_or_all
+from aoi_gym.problems.numbering import Numbering
+from aoi_gym.wrappers import VectorScaledFeatures
+
+
+def scaled_envs(
+    task: Task, links: int, scales: Scales, reward_scale: float
+) -> tuple[VectorScaledFeatures, dict[str, Any]]:
+    """The envs, and the attributes from which a saved model's inputs can be made again."""
+    age_scale = one_or_all(scales.ages.tolist())
+    # Values vary by about the spread times the mean age and cost.
+    rewards = scales.cost, reward_scale / max(scales.spread, 0.04) / scales.age
+    envs = task.make_vec(min(links, task.steps - task.steps_taken))
+    return scaled(envs, age_scale, *rewards), {
+        models.AGE_SCALE: age_scale,
+        "aoi_gym_reward_scaling": rewards,
+    }
+
+
+def scaled(
+    envs: gym.vector.VectorEnv, age_scale: Any, usual_cost: float, reward_scale: float
+) -> VectorScaledFeatures:
+    centred = gym.wrappers.vector.TransformReward(
+        envs, lambda r: (r / usual_cost + 1) * reward_scale
+    )
+    return VectorScaledFeatures(centred, age_scale)
+
+
+def learn(
+    task: Task, model: Any, greedy: Callable[[np.ndarray], np.ndarray], settings: SB3Settings
+) -> Policy:
+    """Use up the budget. `greedy` gives the model's present actions for states."""
+
+    def policy() -> Policy:
+        if settings.max_age is None:
+            return Rule(greedy, task.layout)
+        numbering = Numbering(task.layout, settings.max_age)
+        return TablePolicy.over(numbering, greedy(numbering.states))
+
+    if settings.tensorboard_log is None:
+        model.set_logger(Logger(None, []))  # or SB3 leaves an empty folder behind
+    model.tensorboard_log = settings.tensorboard_log
+    steps = (task.steps - task.steps_taken) // model.n_envs * model.n_envs
+    model.learn(steps, _Reporter(task, policy), tb_log_name=f"seed{task.seed}")
+    model.logger.close()
+    return policy()
+
+
+def keep(task: Task, model: Any) -> None:
+    model.tensorboard_log = None  # a path on this machine
+    task.keep_model(model)
+
+
+class _Reporter(BaseCallback):
+    """Reports at the checkpoints, and stops before SB3's rounding up would pass the budget."""
+
+    def __init__(self, task: Task, policy: Callable[[], Policy]) -> None:
+        super().__init__()
+        self._task, self._policy, self._checkpoints = task, policy, Checkpoints(task, first=1e-2)
+
+    def _on_step(self) -> bool:
+        if self._checkpoints.due():
+            self._task.report(self._policy())
+            self.model.dump_logs()  # SB3 waits for episodes, of which a short run may end none
+        return self._task.steps_taken + self.model.n_envs <= self._task.steps
+
+    def _on_training_end(self) -> None:
+        self.model.dump_logs()

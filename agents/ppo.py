@@ -1,0 +1,54 @@
+"""PPO from Stable-Baselines3, which knows nothing of the model."""
+
+import math
+
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.utils import LinearSchedule
+
+from aoi_gym.agents._experience import Scales, seeds
+from aoi_gym.agents._sb3_training import keep, learn, scaled_envs
+from aoi_gym.agents.settings import PPOSettings
+from aoi_gym.agents.task import Task
+from aoi_gym.policies import Policy
+from aoi_gym.sb3 import SB3VecEnv
+
+REWARD_SCALE = 0.15
+
+
+def train(task: Task, settings: PPOSettings) -> Policy:
+    """PPO with its inputs, rewards and discount scaled by the ages that it sees."""
+    scales = Scales.observe(task, seeds(task)[0])
+    features, scaling = scaled_envs(task, settings.num_envs, scales, REWARD_SCALE)
+    rollout = max(
+        min(settings.rollout, (task.steps - task.steps_taken) // features.num_envs // 2), 2
+    )
+    model = PPO(
+        "MlpPolicy",
+        SB3VecEnv(features),
+        learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
+        n_steps=rollout,
+        batch_size=max(math.gcd(settings.batch_size, rollout * features.num_envs), 2),
+        n_epochs=settings.epochs,
+        gamma=1 - 1 / (settings.horizon * scales.age),
+        gae_lambda=settings.gae_lambda,
+        ent_coef=settings.entropy,
+        policy_kwargs={
+            "net_arch": [settings.width] * 2,
+            "activation_fn": torch.nn.ReLU,
+            "optimizer_kwargs": {"fused": True, "eps": 1e-5},
+        },
+        seed=task.seed,
+        device="cpu",
+    )
+    vars(model).update(scaling)
+    # A source that starts anew in half its slots never decodes a long update, and learns nothing.
+    with torch.no_grad():
+        model.policy.get_parameter("action_net.bias")[1::2] -= math.log(
+            max(scales.age / settings.starts, 1.0)
+        )
+    policy = learn(
+        task, model, lambda s: model.predict(features.view(s), deterministic=True)[0], settings
+    )
+    keep(task, model)
+    return policy

@@ -1,0 +1,62 @@
+"""The source files of a user's agent: to tell when it was edited, and to send it to a cluster."""
+
+import ast
+import hashlib
+import sys
+import sysconfig
+from collections.abc import Iterator
+from pathlib import Path
+
+from aoi_gym.agents import catalogue
+
+_LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
+
+
+def source_files(agent: str) -> dict[str, Path]:
+    """By module: the agent's own, and what those import from beside them or from their package."""
+    if agent in catalogue.AGENTS:
+        return {}
+    files: dict[str, Path] = {}
+    for name in (agent.partition(":")[0], getattr(catalogue.load_agent(agent), "__module__", "")):
+        path = Path(getattr(sys.modules.get(name), "__file__", None) or "")
+        if path.suffix == ".py" and not name.startswith("aoi_gym."):
+            root = path.parents[name.count(".") + (path.name == "__init__.py")]
+            _collect(name, root, name.partition(".")[0] if is_installed(path) else None, files)
+    return files
+
+
+def source_digest(agent: str) -> str | None:
+    files = source_files(agent)
+    contents = b"\0".join(files[name].read_bytes() for name in sorted(files))
+    return hashlib.sha256(contents).hexdigest()[:8] if files else None
+
+
+def is_installed(path: Path) -> bool:
+    return any(map(path.is_relative_to, _LIBRARIES))
+
+
+def _collect(name: str, root: Path, only: str | None, files: dict[str, Path]) -> None:
+    package = name.partition(".")[0]
+    if not name or name in files or package == "aoi_gym" or only not in (None, package):
+        return
+    _collect(name.rpartition(".")[0], root, only, files)
+    folder = root.joinpath(*name.split("."))
+    path = next((p for p in (folder / "__init__.py", Path(f"{folder}.py")) if p.is_file()), None)
+    if path and name not in files:
+        files[name] = path
+        for imported in _imports(path, name):
+            _collect(imported, root, only, files)
+
+
+def _imports(path: Path, name: str) -> Iterator[str]:
+    try:
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+    except SyntaxError:
+        return
+    parents = [*name.split("."), "__init__"] if path.name == "__init__.py" else name.split(".")
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = [*(parents[: -node.level] if node.level else []), *filter(None, [node.module])]
+            yield from (".".join([*base, alias.name]) for alias in node.names)

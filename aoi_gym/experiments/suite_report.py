@@ -1,0 +1,150 @@
+"""The suite's tables and its figure. The worst seed always stands beside the middle one."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines.evaluation import scored
+from aoi_gym.baselines.rules import rules_of
+from aoi_gym.experiments import plots
+from aoi_gym.experiments.statistics import Result, grouped, summarise
+from aoi_gym.experiments.suite import STEPS, TASKS
+from aoi_gym.experiments.tables import Table, count, number
+from aoi_gym.problems import configure
+
+LOWEST_DRAWN = -10.0
+
+
+def scoreboard(
+    results: Sequence[Result], absent: dict[str, dict[str, str]]
+) -> list[dict[str, Any]]:
+    """A row for each agent and rule. `absent` says why an agent has no runs of a task."""
+    agents, rows = grouped(results, lambda result: result["agent"]), []
+    for agent in dict.fromkeys([*agents, *absent]):
+        own, excuses = agents.get(agent, []), absent.get(agent, {})
+        by_task = grouped(own, lambda result: result["task"])
+        tasks = {task: _cell(by_task.get(task, []), excuses.get(task)) for task in TASKS}
+        whole = not excuses and {cell["runs"] for cell in tasks.values()} == {
+            len(own) // len(TASKS)
+        }
+        whole = whole and all("median" in cell for cell in tasks.values())
+        overall = summarise(own) if whole else None
+        knows = own[0]["knows"] if own else ""
+        rows.append({"agent": agent, "knows": knows, "tasks": tasks, "overall": overall})
+    return rows + _rule_rows()
+
+
+def _cell(runs: list[Result], excuse: str | None) -> dict[str, Any]:
+    scores = [run["score"] for run in runs]
+    if excuse or not runs or None in scores:
+        return {"runs": len(runs), "absent": excuse or ("not exact" if runs else "not run")}
+    regrets = [run["regret"] for run in runs]
+    return {
+        "runs": len(runs),
+        "median": float(np.median(scores)),
+        "worst": min(scores),
+        "median_gap": float(np.median([run["gap"] for run in runs])),
+        "median_regret": None if None in regrets else float(np.median(regrets)),
+    }
+
+
+@cache
+def _rule_rows() -> list[dict[str, Any]]:
+    scores: dict[str, dict[str, Any]] = {}
+    for task, keywords in TASKS.items():
+        problem = configure(**keywords)[0]
+        for name, rule in rules_of(problem).items():
+            score = scored(follow(rule, problem), problem).score
+            scores.setdefault(name, {})[task] = {"runs": 0, "median": score}
+    absent = dict.fromkeys(TASKS, {"runs": 0, "absent": "n/a"})
+    return [
+        {"agent": name, "knows": "(a rule)", "tasks": absent | own, "overall": None}
+        for name, own in scores.items()
+    ]
+
+
+def tables(rows: Sequence[dict[str, Any]]) -> list[tuple[str, Table]]:
+    """Each with its caption."""
+
+    def score(cell: dict[str, Any]) -> str:
+        if "absent" in cell:
+            return str(cell["absent"])
+        worst = f" ({_short(cell['worst'])})" if "worst" in cell else ""
+        return _short(cell["median"]) + worst
+
+    def overall(summary: dict[str, Any] | None) -> str:
+        return (
+            score({"median": summary["iqm_score"], "worst": summary["worst_score"]})
+            if summary
+            else "none"
+        )
+
+    scores = [
+        [r["agent"], r["knows"], *map(score, r["tasks"].values()), overall(r["overall"])]
+        for r in rows
+    ]
+    regrets = [
+        [row["agent"], *(count(cell.get("median_regret")) for cell in row["tasks"].values())]
+        for row in rows
+        if any(cell["runs"] for cell in row["tasks"].values())
+    ]
+    return [
+        (
+            "The median score over the seeds, and in brackets the worst. 1 is optimal, and 0 is "
+            "the task's rule. Overall is the interquartile mean of all the runs.",
+            Table(["agent", "knows", *TASKS, "overall"], scores, text_columns=2),
+        ),
+        ("The median regret over the whole of training.", Table(["agent", *TASKS], regrets)),
+    ]
+
+
+def off_budget(results: Sequence[Result]) -> list[str]:
+    return [
+        f"{agent} did not keep to the suite's {STEPS:,} steps, so its row cannot be compared."
+        for agent, own in grouped(results, lambda result: result["agent"]).items()
+        if any(run["steps"] != STEPS or run["steps_taken"] > 1.01 * STEPS for run in own)
+    ]
+
+
+def _short(score: float) -> str:
+    return number(score, 3 if score > -1 else 1)
+
+
+def figure(results: Sequence[Result]) -> Figure:
+    """Every run's score. The axis is linear from 0 to 1, and squeezed below."""
+    styles = plots.styles_of(results)
+    picture, [axes] = plots.panels(1, width=10)
+    picture.set_figheight(4.8)
+    width = 0.8 / len(styles)
+    for i, (name, own) in enumerate(grouped(results, plots.label).items()):
+        for task, runs in grouped(own, lambda result: result["task"]).items():
+            scores = [max(run["score"], LOWEST_DRAWN) for run in runs if run["score"] is not None]
+            x, style = list(TASKS).index(task) - 0.4 + (i + 0.5) * width, styles[name]
+            axes.plot(
+                [x] * len(scores), scores, "_-", color=style["color"], linewidth=0.8, markersize=4
+            )
+            if scores:
+                axes.plot(x, np.median(scores), **style | {"markersize": 6, "fillstyle": "full"})
+    axes.set_yscale("symlog", linthresh=1, linscale=1.2)
+    ticks = [LOWEST_DRAWN, -3, -1, -0.5, 0, 0.5, 0.9, 1]
+    axes.set_yticks(ticks, [f"≤ {LOWEST_DRAWN:g}", *(f"{tick:g}" for tick in ticks[1:])])
+    lowest = min(
+        (max(r["score"], LOWEST_DRAWN) for r in results if r["score"] is not None), default=0
+    )
+    axes.set(ylim=(min(1.15 * lowest, 0) - 0.08, 1.08), xlim=(-0.5, len(TASKS) - 0.5))
+    axes.set(ylabel="score: 1 is optimal, 0 the task's rule")
+    axes.set_xticks(range(len(TASKS)), list(TASKS))
+    for edge in np.arange(len(TASKS) - 1) + 0.5:
+        axes.axvline(edge, color="0.88", linewidth=0.8, zorder=0)
+    for level in (0, 1):
+        axes.axhline(level, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
+    axes.set_title("Each agent's median over the seeds, on a line through every seed", fontsize=10)
+    plots.legend(
+        picture,
+        {name: style | {"linestyle": "", "fillstyle": "full"} for name, style in styles.items()},
+    )
+    return picture
