@@ -9,6 +9,7 @@ from stable_baselines3 import DQN
 from torch import nn
 from torch.nn import functional
 
+from aoi_gym.agents._features import smoothing
 from aoi_gym.agents.settings import DQNSettings
 from aoi_gym.views import ScaledView
 
@@ -25,7 +26,7 @@ class Learner(nn.Module):
 
     def __init__(self, view: ScaledView, actions: int, settings: DQNSettings) -> None:
         super().__init__()
-        self._inputs = torch.from_numpy(_smoothing(view, settings.smoothing)).float()
+        self._inputs = torch.from_numpy(smoothing(view, settings.smoothing)).float()
         self._outputs = settings.advantage_scale * torch.eye(actions)
         self._outputs[:, 0] = 1.0
         widths = [len(self._inputs), *[settings.width] * settings.depth, actions]
@@ -42,21 +43,6 @@ def values(weights: list[torch.Tensor], inputs: torch.Tensor) -> torch.Tensor:
     for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
         inputs = functional.linear(inputs, weight, bias).relu_()
     return functional.linear(inputs, *weights[-2:])
-
-
-def _smoothing(view: ScaledView, strength: float) -> np.ndarray:
-    """[input, feature]: the features, and further linear functions of each one-hot l."""
-    same = np.eye(view.width)
-    rows = [same]
-    for places in view.one_hots:
-        k = len(places)
-        steps = np.triu(np.ones((k, k)))
-        steps = (steps - steps.mean(axis=1, keepdims=True)) * 2 * strength / k**0.5
-        rows.append(
-            np.vstack([steps, 1.5 * np.linspace(-1, 1, k) * (k > 1)]) @ np.eye(view.width)[places]
-        )
-        same[places] *= 0.3
-    return np.vstack(rows)
 
 
 class AverageDQN(DQN):

@@ -7,6 +7,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.utils import LinearSchedule
 
 from aoi_gym.agents._experience import Scales, seeds
+from aoi_gym.agents._features import WithLogarithms, smoothing
 from aoi_gym.agents._sb3_training import keep, learn, scaled_envs
 from aoi_gym.agents.settings import PPOSettings
 from aoi_gym.agents.task import Task
@@ -16,6 +17,16 @@ from aoi_gym.sb3 import SB3VecEnv
 REWARD_SCALE = 0.15
 
 
+class _FadingEntropy(PPO):
+    """Preempting is mostly very costly. With little entropy at first, it is given up everywhere."""
+
+    first_entropy: float
+
+    def train(self) -> None:
+        self.ent_coef = self.first_entropy * max(self._current_progress_remaining, 0.0)
+        super().train()
+
+
 def train(task: Task, settings: PPOSettings) -> Policy:
     """PPO with its inputs, rewards and discount scaled by the ages that it sees."""
     scales = Scales.observe(task, seeds(task)[0])
@@ -23,7 +34,7 @@ def train(task: Task, settings: PPOSettings) -> Policy:
     rollout = max(
         min(settings.rollout, (task.steps - task.steps_taken) // features.num_envs // 2), 2
     )
-    model = PPO(
+    model = _FadingEntropy(
         "MlpPolicy",
         SB3VecEnv(features),
         learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
@@ -34,6 +45,11 @@ def train(task: Task, settings: PPOSettings) -> Policy:
         gae_lambda=settings.gae_lambda,
         ent_coef=settings.entropy,
         policy_kwargs={
+            "features_extractor_class": WithLogarithms,
+            "features_extractor_kwargs": {
+                "mix": smoothing(features.view, 1.0).tolist(),
+                "d_places": features.view.d_places.tolist(),
+            },
             "net_arch": [settings.width] * 2,
             "activation_fn": torch.nn.ReLU,
             "optimizer_kwargs": {"fused": True, "eps": 1e-5},
@@ -42,6 +58,7 @@ def train(task: Task, settings: PPOSettings) -> Policy:
         device="cpu",
     )
     vars(model).update(scaling)
+    model.first_entropy = settings.entropy
     # A source that starts anew in half its slots never decodes a long update, and learns nothing.
     with torch.no_grad():
         model.policy.get_parameter("action_net.bias")[1::2] -= math.log(

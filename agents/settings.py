@@ -78,18 +78,18 @@ class DQNSettings(SB3Settings):
     )
     explorations: float = _setting(0.8, "[0, inf)", "exploring slots per mean age")
     learning_rate: float = _setting(6e-3, "(0, 1]", "Adam's first step, which falls to 0")
-    weight_decay: float = _setting(0.0, "[0, inf)", "AdamW's")
-    batch_size: int = _setting(512, 1, "transitions a gradient step")
-    num_envs: int = _setting(64, 1, "links run at once, and so transitions between updates")
+    weight_decay: float = _setting(0.05, "[0, inf)", "AdamW's")
+    batch_size: int = _setting(2048, 1, "transitions a gradient step")
+    num_envs: int = _setting(128, 1, "links run at once, and so transitions between updates")
     gradient_steps: int = _setting(1, 1, "gradient steps an update")
     learning_starts: int = _setting(5000, 0, "steps before the first update")
     buffer_size: int = _setting(10**6, 1, "transitions kept for replay")
-    target_update_interval: int = _setting(320, 1, "steps by which the target network lags")
-    averaging: float = _setting(0.002, "(0, 1]", "how fast the weights that are kept follow")
+    target_update_interval: int = _setting(640, 1, "steps by which the target network lags")
+    averaging: float = _setting(0.004, "(0, 1]", "how fast the weights that are kept follow")
     n_steps: int = _setting(1, 1, "slots of reward in a target")
     reward_scale: float = _setting(0.1, "(0, inf)", "of the centred rewards, over their spread")
     advantage_scale: float = _setting(
-        0.05, "(0, inf)", "how fast the actions' difference is learned"
+        0.04, "(0, inf)", "how fast the actions' difference is learned"
     )
     smoothing: float = _setting(1.0, "[0, inf)", "how much near values of l learn together")
     width: int = _setting(64, 1, "units a hidden layer")
@@ -99,9 +99,11 @@ class DQNSettings(SB3Settings):
 @dataclass(frozen=True)
 class PPOSettings(SB3Settings):
     horizon: float = _setting(2.5, "[1, inf)", "1 / (1 − gamma), in mean ages")
-    gae_lambda: float = _setting(0.8, "[0, 1]", "of the advantage's estimate")
+    gae_lambda: float = _setting(0.4, "[0, 1]", "of the advantage's estimate")
     learning_rate: float = _setting(3e-3, "(0, 1]", "Adam's first step, which falls to 0")
-    entropy: float = _setting(0.003, "[0, inf)", "the weight of the policy's entropy")
+    entropy: float = _setting(
+        0.15, "[0, inf)", "the first weight of the policy's entropy, which falls to 0"
+    )
     num_envs: int = _setting(64, 1, "links run at once")
     rollout: int = _setting(128, 2, "slots of each link between updates")
     batch_size: int = _setting(1024, 2, "transitions a gradient step")

@@ -43,6 +43,7 @@ class ScaledView:
         self._held = np.concatenate([np.arange(k) for k in layout.sizes])
         self._one_hot = self._first[self._owner] + 3 + self._held
         self.one_hots = np.split(self._one_hot, np.cumsum(layout.sizes)[:-1])  # by source
+        self.d_places = self._first + 1
         self.width = self._end + len(layout.bits)
         self.space: spaces.Space[Any] = spaces.Box(
             -2.0, 2 * FEATURE_RANGE, (self.width,), np.float32
@@ -53,7 +54,7 @@ class ScaledView:
         age, d, l = self._layout.sources(states)
         features = np.empty((*states.shape[:-1], self.width), np.float32)
         features[..., self._first] = 2 * np.minimum(age / self._scales, FEATURE_RANGE) - 2
-        features[..., self._first + 1] = 2 * np.minimum(d / self._scales, FEATURE_RANGE) - 1
+        features[..., self.d_places] = 2 * np.minimum(d / self._scales, FEATURE_RANGE) - 1
         features[..., self._first + 2] = d == 0
         features[..., self._one_hot] = l[..., self._owner] == self._held
         features[..., self._end :] = self._layout.bits_of(states)
@@ -61,9 +62,9 @@ class ScaledView:
 
     def could_show(self, observations: np.ndarray) -> bool:
         """Whether these are the features of some states, at this scale."""
-        ages = (observations[..., [self._first, self._first + 1]] + [[2], [1]]) / 2
+        ages = (observations[..., [self._first, self.d_places]] + [[2], [1]]) / 2
         slots = np.where(ages < FEATURE_RANGE, ages * self._scales, 0)
-        flags = np.delete(observations, [*self._first, *(self._first + 1)], axis=-1)
+        flags = np.delete(observations, [*self._first, *self.d_places], axis=-1)
         whole = np.allclose(slots, slots.round(), rtol=0, atol=1e-5 * self._scales.max())
         return whole and bool(np.isin(flags, (0, 1)).all())
 

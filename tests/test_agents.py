@@ -18,6 +18,8 @@ from aoi_gym.experiments import train
 from aoi_gym.problems import configure
 from aoi_gym.wrappers import ScaledFeatures
 
+SHORT_ROLLOUTS = {"rollout": 16, "batch_size": 256, "epochs": 2}
+
 
 @pytest.mark.parametrize(
     "agent, steps, keywords, least",
@@ -30,7 +32,7 @@ from aoi_gym.wrappers import ScaledFeatures
         ("plug-in", 10**4, {}, 0.99),
         ("plug-in", 10**4, {**oracle.BURSTY, "energy_price": 20, "field_size": 2}, 0.99),
         ("dqn", 100_000, {"energy_price": 20}, 0.8),
-        ("ppo", 60_000, {"energy_price": 20}, 0.2),
+        ("ppo", 60_000, {"energy_price": 20, "settings": SHORT_ROLLOUTS}, 0.5),
         ("q-learning", 2 * 10**6, {"k": 2, "feedback_delay": 2}, 0.7),
         ("q-learning", 10**6, {"k": (1, 2), "p": 0.8, "weights": (4, 1)}, 0.7),
         ("plug-in", 10**4, {"k": (1, 2), "p": (0.8, 0.6), "weights": (4, 1)}, 0.99),
