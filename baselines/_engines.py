@@ -11,6 +11,7 @@ from aoi_gym.baselines._chain import long_run as chain
 from aoi_gym.baselines._chain.exploration import Chances
 from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._lattice import long_run as lattice
+from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.policies import Policy, RandomTable, StochasticPolicy, Table, TablePolicy, chances_of
 from aoi_gym.problems.base import Problem
@@ -32,6 +33,12 @@ def follow(policy: Policy, problem: Problem, max_age: Any = None) -> LongRun:
     if max_age is None and isinstance(policy, Table):
         max_age = policy.max_age
     return chain.long_run(chances, problem, max_age)
+
+
+def check_followable(problem: Problem) -> None:
+    """The link can be solved at sizes at which no policy can be followed."""
+    if isinstance(problem, Link):
+        lattice.first_reach(problem.model, Service(problem.model))
 
 
 def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:

@@ -10,8 +10,8 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
+from aoi_gym import progress
 from aoi_gym._checks import TooLarge
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._chain.lone_source import LoneSource
@@ -37,10 +37,13 @@ def lower_bound(env: Any = None, **keywords: Any) -> float:
 
 
 def _priced_bound(network: Network) -> float:
+    from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
+
     sources = Counter(zip(network.k, network.p, network.weights, network.age_exponent, strict=True))
     depths = {(k, p): Link(Model(k, p)).service_time(1e-6) + 1 for k, p, *_ in sources}
 
     def bound(price: float) -> float:
+        progress.report(f"the lower bound, at a price of {price:.4g}")
         optima = (
             n * w * _alone(k, p, m, price / w, depths[k, p]) for (k, p, w, m), n in sources.items()
         )

@@ -13,7 +13,7 @@ from aoi_gym._checks import TooLarge, number_in
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines import rules
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import check_followable, follow
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.policies import Policy
@@ -167,6 +167,7 @@ def explain_starving(policy: Policy, problem: Problem, result: Evaluation) -> st
 @lru_cache(maxsize=256)
 def yardsticks(problem: Problem) -> tuple[float, float, float, str | None]:
     """The optimal cost, the cost that gets a score of 0, the bounds' distance, and any doubt."""
+    check_followable(problem)
     best = optimum(problem)
     optimal = best.average_cost * (best.average_cost > NOTHING)
     if problem.variants:

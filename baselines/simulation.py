@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym import progress
 from aoi_gym._checks import number_in, whole_number
 from aoi_gym.adapters import adapt
 from aoi_gym.adapters.models import seeded_draws
@@ -168,9 +169,10 @@ def _staggered(run: Run, links: int, window: int, spread: int) -> tuple[np.ndarr
     """Each link's totals over a window. The windows begin at different slots, since links that
     keep in step would all be cut off at the same point of their cycle."""
     begins = np.random.default_rng(0).integers(spread + 1, size=links)
-    marks = np.unique([0, *begins, *(begins + window)])
+    marks = np.unique([*range(0, window, 1000), *begins, *(begins + window)])
     ages, costs = run(0)
     for begin, end in zip(marks, marks[1:], strict=False):
+        progress.report("simulating", begin / marks[-1])
         counted = (begins <= begin) & (end <= begins + window)
         more_ages, more_costs = run(int(end - begin))
         ages += more_ages * counted[:, None]

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._jit import compiled
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._chain import optimum as chain
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._lattice.advantage import Advantages
-from aoi_gym.baselines._lattice.policy_iteration import optimise
+from aoi_gym.baselines._lattice.optimum import optimise
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.model import Model
 from aoi_gym.policies import ThresholdPolicy
@@ -113,9 +112,9 @@ def _solve_link(model: Model) -> Solution:
         return _always_late(model)
     found = optimise(model)
     gain, lower, upper = found.values.gain, found.lower, found.upper
-    if model.deadline and gain >= 1 and model.energy_price:  # no update is worth its energy
+    if model.deadline and gain >= 1 - 1e-12 and model.energy_price:  # no update is worth its energy
         return _always_late(model, min(lower, 1.0))
-    policy = _policy(found.rule, model)
+    policy = _policy(found.tau, model)
     # On a Markov channel, the lattice's edge also bends the thresholds of the ages just before it.
     max_age = (len(policy.tau) - 1) * (3 if model.bursty else 4) // 4
     return Solution(
@@ -129,21 +128,13 @@ def _solve_link(model: Model) -> Solution:
     )
 
 
-def _policy(rule: np.ndarray, model: Model) -> ThresholdPolicy:
-    if not model.variants:
-        _straighten(rule[:, 0, 0], model.k)
-    tau = rule[:, :, 0].transpose(2, 0, 1)
-    tau = np.concatenate([np.repeat(tau[:1], model.k, axis=0), tau])  # no start is below k
-    return ThresholdPolicy(tau if model.bursty else tau[..., 0], model.k, model)
-
-
-@compiled
-def _straighten(tau: np.ndarray, k: int) -> None:
-    """Past the last age, the lattice's edge bends τ[d, δ0 − k] down, against Theorem 4."""
-    reach = len(tau) - 1
-    for d in range(1, reach + 1):
-        for start in range(max(reach - k - d + 1, 0), tau.shape[1]):
-            tau[d, start] = max(tau[d, start], tau[d - 1, start])
+def _policy(tau: np.ndarray, model: Model) -> ThresholdPolicy:
+    k, reach = model.k, len(tau) - 1
+    if not model.variants:  # past the reach, the lattice's edge bends τ down, against Theorem 4
+        for first in range(k, reach + 1, 256):
+            np.maximum.accumulate(tau[first : first + 256], axis=1, out=tau[first : first + 256])
+    tau[:k] = tau[k]  # no start is below k
+    return ThresholdPolicy(tau if model.bursty else tau[..., 0], k, model)
 
 
 def _always_late(model: Model, lower: float = 1.0) -> Solution:

@@ -210,25 +210,23 @@ def test_against_plain_value_iteration(keywords, cap):
 @pytest.mark.parametrize(
     "keywords, cap", [(SMALL, (14, 20)), ({"k": 2, "p": 0.8, "feedback_delay": 2}, 22)]
 )
-def test_against_storm(keywords, cap):
+def test_against_storm(keywords, cap, tmp_path):
     stormpy = pytest.importorskip("stormpy")
     mdp = CappedModel(cap=cap, **keywords)
-    builder = stormpy.storage.SparseMatrixBuilder(
-        force_dimensions=False, has_custom_row_grouping=True
+    moves = sorted(
+        (state, action, target, chance)
+        for action, matrix in enumerate(mdp.transitions)
+        for (state, target), chance in matrix.todok().items()
     )
-    for row, (state, action) in enumerate(np.ndindex(mdp.costs.shape)):
-        if action == 0:
-            builder.new_row_group(row)
-        matrix = mdp.transitions[action]
-        for entry in range(matrix.indptr[state], matrix.indptr[state + 1]):
-            builder.add_next_value(row, int(matrix.indices[entry]), matrix.data[entry])
-    labels = stormpy.storage.StateLabeling(len(mdp.states))
-    labels.add_label("init"), labels.add_label_to_state("init", mdp.start)
-    costs = {
-        "": stormpy.storage.SparseRewardModel(optional_state_action_reward_vector=mdp.costs.ravel())
+    files = {
+        "tra": "mdp\n" + "".join(f"{s} {a} {t} {chance:.17g}\n" for s, a, t, chance in moves),
+        "lab": f"#DECLARATION\ninit\n#END\n{mdp.start} init\n",
+        "rew": "".join(f"{state} {cost:.17g}\n" for state, cost in enumerate(mdp.costs[:, 0])),
     }
-    model = stormpy.storage.SparseMdp(
-        stormpy.storage.SparseModelComponents(builder.build(), labels, costs)
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    model = stormpy.build_model_from_explicit(
+        tmp_path / "tra", tmp_path / "lab", state_rewards=tmp_path / "rew"
     )
     found = stormpy.model_checking(model, stormpy.parse_properties("Rmin=? [LRA]")[0])
     assert found.get_value(mdp.start) == pytest.approx(solve(**keywords).average_cost, rel=2e-5)

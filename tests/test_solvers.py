@@ -7,7 +7,7 @@ import numpy as np
 import oracle
 import pytest
 
-from aoi_gym import Model
+from aoi_gym import Model, progress
 from aoi_gym.baselines import (
     CappedModel,
     Thresholds,
@@ -18,7 +18,8 @@ from aoi_gym.baselines import (
     solve,
     structured_value_iteration,
 )
-from aoi_gym.baselines._lattice.policy_iteration import Box, _iterate
+from aoi_gym.baselines._lattice.box import Box
+from aoi_gym.baselines._lattice.optimum import enclose
 from aoi_gym.baselines._lattice.service import Service
 
 OPTIMA = [
@@ -94,7 +95,7 @@ def test_solve_agrees_with_value_iteration(seed):
 def test_the_bounds_hold_on_a_box_that_is_far_too_small(keywords, reach):
     model = Model(**keywords)
     box = Box(model, Service(model), reach)
-    rough, optimum = _iterate(box, box.persistent_values())[0], solve(model).average_cost
+    rough, optimum = enclose(box, box.persistent_values())[0], solve(model).average_cost
     assert rough.lower < optimum < rough.upper
     assert rough.upper - rough.lower > 1e-7
 
@@ -113,7 +114,8 @@ def test_deadlines_that_are_never_or_always_met():
     assert solve(p=1, deadline=20).average_cost == pytest.approx(0, abs=1e-13)
     assert solve(deadline=4).average_cost == 1
     silent = solve(deadline=10, energy_price=1)
-    assert (silent.lower_bound, silent.upper_bound, silent.average_age) == (1, 1, math.inf)
+    assert (silent.average_cost, silent.upper_bound, silent.average_age) == (1, 1, math.inf)
+    assert 1 - 1e-11 < silent.lower_bound <= 1
     assert relative_value_iteration(deadline=10, energy_price=1).average_cost == pytest.approx(1)
     assert evaluate(restart, p=1, deadline=20).gap == 0
 
@@ -122,9 +124,9 @@ def test_deadlines_that_are_never_or_always_met():
     "keywords",
     [
         {"k": 100_000},
-        {"k": 3000},
+        {"k": 6000},
         {"p": 1e-300},
-        {"p": 0.002},
+        {"p": 0.001},
         {"deadline": 10**9},
         {"energy_price": 1e12},
     ],
@@ -197,7 +199,7 @@ def test_thresholds_in_both_forms(tmp_path):
 @pytest.mark.parametrize("keywords", [{}, {"k": 10}, {**oracle.BURSTY, "energy_price": 20}])
 def test_the_thresholds_on_offer_do_not_feel_the_edge(keywords, monkeypatch):
     best = solve(**keywords)
-    monkeypatch.setattr("aoi_gym.baselines._lattice.policy_iteration.MIN_REACH", 400)
+    monkeypatch.setattr("aoi_gym.baselines._lattice.optimum.MIN_REACH", 400)
     states = CappedModel(cap=best.max_age, **keywords).states
     assert np.array_equal(best.policy(states), solve(**keywords).policy(states))
 
@@ -241,3 +243,30 @@ def test_very_steep_costs_keep_their_digits(keywords, optimum):
 def test_the_capped_model_refuses_a_state_that_cannot_be():
     with pytest.raises(ValueError, match=r"invalid state \(10, 5, 5\)"):
         CappedModel(cap=30).index((10, 5, 5))
+
+
+@pytest.mark.parametrize("keywords", [{}, {"field_size": 2, "energy_price": 9}, oracle.BURSTY])
+def test_skipping_unlikely_cells_changes_nothing(keywords, monkeypatch):
+    skipping = solve(k=110, **keywords)
+    for module in ("box", "optimum"):
+        monkeypatch.setattr(f"aoi_gym.baselines._lattice.{module}.LARGE_K", 1000)
+    whole = solve(k=110, **keywords)
+    assert skipping.average_cost == pytest.approx(whole.average_cost, rel=1e-11)
+    assert skipping.upper_bound <= skipping.lower_bound * (1 + 1e-9)
+    states = CappedModel(k=110, cap=300, **keywords).states
+    assert np.mean(skipping.policy(states) != whole.policy(states)) < 1e-5
+
+
+def test_long_work_reports_its_progress_and_can_be_interrupted(monkeypatch):
+    monkeypatch.setattr("aoi_gym.baselines._lattice.box.CELLS_A_CALL", 10**5)
+    shares, whole = [], solve(k=30)
+
+    def listener(what, done):
+        shares.append(done)
+        if len(shares) == 200:
+            raise KeyboardInterrupt
+
+    assert solve(k=30).average_cost == whole.average_cost
+    with progress.listening(listener), pytest.raises(KeyboardInterrupt):
+        solve(k=30, p=0.2)
+    assert min(shares) == 0 and 0.5 < max(shares) < 1

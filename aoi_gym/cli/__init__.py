@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from aoi_gym._files import json_text
-from aoi_gym.cli.output import show
+from aoi_gym.cli.output import show, showing_long_work
 from aoi_gym.cli.parser import build_parser
 
 __all__ = ["main"]
@@ -24,7 +24,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Whatever a library or an agent prints stays out of the command's own output.
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            output = importlib.import_module(f"{__name__}.{args.command}").run(args)
+            command = importlib.import_module(f"{__name__}.{args.command}")
+            has_own_bars = args.command in ("train", "benchmark")
+            with contextlib.nullcontext() if has_own_bars else showing_long_work():
+                output = command.run(args)
     except (ValueError, TypeError, OSError, MemoryError) as error:
         print(f"aoi-gym {args.command}: error: {_cause(error)}", file=sys.stderr)
         return 2

@@ -8,7 +8,7 @@ from typing import Any
 from aoi_gym._checks import whole_number
 from aoi_gym._files import write_files
 from aoi_gym.agents.catalogue import NotForThisProblem
-from aoi_gym.cli.output import Output, progress_bars
+from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import planner, plans_for
 from aoi_gym.experiments import cluster, reports, suite, suite_report, workers
@@ -26,8 +26,9 @@ def run(args: argparse.Namespace) -> Output:
     absent: dict[str, dict[str, str]] = {}  # by agent and task, why there are no runs
     problems = _problems(args)
     plans = _suite_plans(args, seeds, absent) if args.suite else plans_for(args, problems, seeds)
-    for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
-        plan.judge()  # refuses a problem that is too large
+    with showing_long_work():
+        for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
+            plan.judge()  # refuses a problem that is too large
     keywords = {str(own): own for own in (configure(**each)[0].keywords for each in problems)}
     out = args.out or Path("runs", "suite" if args.suite else "benchmark")
     folder = SweepFolder(out, plans, list(keywords.values()))

@@ -1,11 +1,18 @@
 """What a command returns, and how it and its progress are shown."""
 
-from collections.abc import Sequence
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
+
+from aoi_gym import progress
+
+PATIENCE = 2.0  # seconds
 
 
 class Output(NamedTuple):
@@ -27,7 +34,35 @@ def show(parts: Sequence[Any]) -> None:
             console.print(*(piece.rich() for piece in part.pieces(console.width)))
 
 
-def progress_bars() -> Progress:
+def progress_bars(transient: bool = False) -> Progress:
     name = TextColumn("{task.description}", markup=False)
     columns = name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=Console(stderr=True), refresh_per_second=2)
+    return Progress(
+        *columns, console=Console(stderr=True), refresh_per_second=2, transient=transient
+    )
+
+
+@contextmanager
+def showing_long_work() -> Iterator[None]:
+    """Once a computation has taken a while, show how far it is: as a bar, or in a file as lines."""
+    bars, began = progress_bars(transient=True), time.monotonic()
+    bar, due = bars.add_task(""), began + PATIENCE
+
+    def show(what: str, done: float | None) -> None:
+        nonlocal due
+        if (now := time.monotonic()) < due:
+            return
+        if bars.console.is_terminal:
+            bars.start()
+            bars.update(bar, description=what, total=1.0, completed=0.99 * (done or 0))
+        else:
+            share = "" if done is None else f", {done:.0%}"
+            print(f"{now - began:.0f} s: {what}{share}", file=sys.stderr)
+            due = now + 2 * PATIENCE
+
+    try:
+        with progress.listening(show):
+            yield
+    finally:
+        if bars.live.is_started:
+            bars.stop()

@@ -1,8 +1,10 @@
 """`aoi-gym solve`."""
 
 import argparse
+import contextlib
 from typing import Any
 
+from aoi_gym._checks import TooLarge
 from aoi_gym.baselines import CappedModel, Solution
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age, rules_of
@@ -74,8 +76,10 @@ def _costs(problem: Problem, best: Solution) -> tuple[dict[str, float], dict[str
     """Of the optimum and the rules; and longer names for some of them."""
     costs, keywords = {"optimal": best.average_cost}, problem.keywords
     if problem.variants:
-        rules = rules_of(problem).items()
-        return costs | {name: follow(rule, problem).average_cost for name, rule in rules}, {}
+        with contextlib.suppress(TooLarge):  # the link can be solved where it cannot be scored
+            for name, rule in rules_of(problem).items():
+                costs[name] = follow(rule, problem).average_cost
+        return costs, {}
     costs |= {"restart": restart_age(**keywords), "persistent": persistent_age(**keywords)}
     n, costs["fixed_redundancy"] = best_fixed_redundancy(**keywords)
     return costs, {"fixed_redundancy": f"fixed redundancy, n = {n}"}

@@ -16,7 +16,7 @@ from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.baselines.solver import optimum
-from aoi_gym.cli.output import Output, progress_bars
+from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
 from aoi_gym.experiments import plots, reports
@@ -51,9 +51,10 @@ def run(args: argparse.Namespace) -> Output:
     elif args.bursty or request != Request():
         raise ValueError("--bursty and the flags for reading a log go with --trace")
     plans = plans_for(args, [problem], [args.seed])
-    judges = [plan.judge() for plan in plans]
-    exact = isinstance(judges[0], ExactJudge)
-    references = _references(plans[0], exact)
+    with showing_long_work():
+        judges = [plan.judge() for plan in plans]
+        exact = isinstance(judges[0], ExactJudge)
+        references = _references(plans[0], exact)
     out = args.out or _new_folder(file_name(plans[0].agent) if len(plans) == 1 else "comparison")
     folders = [out] if len(plans) == 1 else [out / file_name(plan.agent) for plan in plans]
     for folder in dict.fromkeys([out, *folders]):

@@ -1,9 +1,11 @@
 """The optimal values of a capped problem, given as a product of two factors."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
+from aoi_gym import progress
 from aoi_gym._jit import compiled
 from aoi_gym.baselines._chain.renewal import settle_values
 from aoi_gym.problems.product import Product
@@ -37,7 +39,10 @@ def solve_capped(product: Product, gain: float, tolerance: float) -> CappedValue
     )
     repeats = int(np.clip(TOP_SHARE * rows / (rows - top), 3, 100))
 
+    sweeps = itertools.count(1)
+
     def sweep(old: np.ndarray, gain: float) -> np.ndarray:
+        progress.report(f"sweep {next(sweeps)} over {rows * width:,} states")
         values[carried] = old
         for first in [top] * repeats + [0]:
             _sweep(values, actions, first, gain, *factors)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from aoi_gym import progress
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.problems.base import Problem
 from aoi_gym.problems.numbering import BATCH
@@ -53,6 +54,7 @@ class Chain:
         for _ in range(most_rounds):
             if not len(rows) or self.size > most_states:
                 break
+            progress.report(f"following the policy through {self.size:,} states")
             parts = range(0, len(rows), BATCH)
             rows = np.concatenate([self._follow(rows[i : i + BATCH], threshold) for i in parts])
         self._spans[rows, 0] = OPEN

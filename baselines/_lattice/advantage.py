@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from aoi_gym.baselines._lattice.box import Box, Values
 from aoi_gym.baselines._lattice.long_run import MAX_OCCUPANCY, grid_shape
-from aoi_gym.baselines._lattice.policy_iteration import Box, Values, optimise
+from aoi_gym.baselines._lattice.optimum import optimise
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.model import Model
 
@@ -32,7 +33,10 @@ class Advantages:
         for reach in np.unique(reaches).tolist():
             own = reaches == reach
             difference[own] = self._lattice(reach)[
-                d[own], last[own], states[own, 2], start[own] - model.k
+                start[own],
+                np.minimum(d[own], self._lattice(reach).shape[1] - 1),
+                last[own],
+                states[own, 2],
             ]
         return np.maximum(np.column_stack([difference, -difference]), 0.0)
 
@@ -46,7 +50,7 @@ class Advantages:
     def _lattice(self, reach: int) -> np.ndarray:
         if reach not in self._lattices:
             optimum = optimise(self._model, reach, self._values)
-            box = Box(self._model, Service(self._model), len(optimum.rule) - 1)
-            self._lattices[reach] = np.zeros(grid_shape(self._model, box.reach, 4 * MAX_OCCUPANCY))
-            box.improve(optimum.values, self._lattices[reach])
+            box = Box(self._model, Service(self._model), len(optimum.tau) - 1)
+            self._lattices[reach] = np.zeros((*box.tau.shape, self._model.k))
+            box.sweep(optimum.values, differences=self._lattices[reach])
         return self._lattices[reach]

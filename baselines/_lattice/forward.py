@@ -1,12 +1,91 @@
 """The forward pass: where a policy leads from each starting age. `grid` has the layout."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from aoi_gym import progress as reporting
 from aoi_gym._jit import compiled, inlined
-from aoi_gym.baselines._lattice.grid import block_width, load, mix
+from aoi_gym.baselines._lattice.grid import NOT_WANTED, Channel
 
 NEGLIGIBLE = 1e-150  # smaller probabilities are dropped before they turn denormal and slow
 SENDING, IDLE, DECODED, PREEMPTED, STARTED = 0, 1, 2, 3, 5  # the last two have a row for each c
+
+
+def epochs(rule: np.ndarray, channel: Channel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The chain of epochs under a policy. What passes the reach restarts at the reach.
+
+    Returns flow[next epoch, epoch], and each epoch's duration and chance of passing the reach.
+    """
+    count = rule.shape[3] * len(channel.moves)
+    flow, duration, exits = np.zeros((count, count)), np.zeros(count), np.zeros(count)
+    for origin, first, width in _blocks(rule, channel, "following the policy"):
+        events = _walk(rule, *channel, first, origin, np.ones(width), NOT_WANTED)
+        _link_epochs(
+            events, channel.moves, channel.progress.shape[1], first, origin, flow, duration, exits
+        )
+    return flow, duration, exits
+
+
+def profile(
+    rule: np.ndarray, channel: Channel, rates: np.ndarray, occupancy: np.ndarray
+) -> np.ndarray:
+    """The rate of SENDING, IDLE, DECODED and PREEMPTED at each δ, given each epoch's rate."""
+    channels, k = channel.progress.shape
+    by_age = np.zeros((PREEMPTED + 1, 2 * len(rule) - 1))
+    for origin, first, width in _blocks(rule, channel, "adding up its ages"):
+        weights = rates[origin::channels][first : first + width].copy()
+        _add_by_age(_walk(rule, *channel, first, origin, weights, occupancy), k + first, by_age)
+    return by_age
+
+
+def _blocks(rule: np.ndarray, channel: Channel, what: str) -> Iterator[tuple[int, int, int]]:
+    """So many starting ages at a time that their lattices stay in the cache."""
+    (channels, k), ages = channel.progress.shape, rule.shape[3]
+    width = max(64, min(256, 32768 // k))
+    for first in range(0, ages, width):
+        reporting.report(what, first / ages)
+        for origin in range(channels):
+            yield origin, first, min(width, ages - first)
+
+
+@inlined
+def _move_the_channel(mass: np.ndarray, l: int, moves: np.ndarray) -> None:
+    to_erased, stays_erased = moves[1, 0], moves[0, 0]
+    to_delivered, stays_delivered = moves[0, 1], moves[1, 1]
+    for i in range(mass.shape[2]):
+        bad, good = mass[0, l, i], mass[1, l, i]
+        mass[0, l, i] = stays_erased * bad + to_erased * good
+        mass[1, l, i] = to_delivered * bad + stays_delivered * good
+
+
+@inlined
+def _start_or_idle(
+    rule: np.ndarray, mass: np.ndarray, age: int, events: np.ndarray, occupancy: np.ndarray
+) -> None:
+    """For what has been decoded and waits. Its age is d, whatever the epoch's start."""
+    k = mass.shape[1] - 2
+    for c in range(len(mass)):
+        event = STARTED + c if rule[0, c, 0, age - k] > 0 else IDLE
+        if occupancy.size:
+            occupancy[0, c, 0, age - k] += mass[c, k + 1].sum()
+        for i in range(mass.shape[2]):
+            events[event, age, i] += mass[c, k + 1, i]
+            mass[c, k + 1, i] *= event == IDLE
+
+
+@inlined
+def _drop_or_send(
+    mass: np.ndarray, c: int, l: int, limit: np.ndarray, chance: float, d: int, events: np.ndarray
+) -> None:
+    """An update with l below its limit is dropped; of the others, `chance` gain a symbol."""
+    for i in range(mass.shape[2]):
+        present = mass[c, l, i] if mass[c, l, i] > NEGLIGIBLE else 0.0
+        kept = present if l >= limit[c, i] else 0.0
+        events[PREEMPTED + c, d, i] += present - kept
+        events[SENDING, d, i] += kept
+        mass[c, l + 1, i] += chance * kept
+        mass[c, l, i] = (1.0 - chance) * kept
 
 
 @inlined
@@ -33,42 +112,34 @@ def _walk(
     IDLE are what is still under way there. Adds the time in each state to `occupancy`, laid out
     like a rule, unless that is empty.
     """
-    channels, k = progress.shape
-    reach, width = len(rule) - 1, len(weights)
+    (channels, k), reach, width = progress.shape, len(rule) - 1, len(weights)
     events = np.zeros((STARTED + channels, reach + 1, width))
     mass = np.zeros((channels, k + 2, width))  # then a row just decoded, and one waiting
-    mass[origin, 0] = weights
-    limit = np.zeros((channels, width))
+    for i in range(width):
+        mass[origin, 0, i] = weights[i]
+    limit = np.zeros((channels, width))  # 0 at first: the first symbol is always sent
     low = 0  # rows below this are empty
     for d in range(reach + 1):
-        for c in range(channels):
-            waiting = STARTED + c if d >= k and rule[0, c, 0, d - k] > 0 else IDLE
-            if d >= k and occupancy.size:
-                occupancy[0, c, 0, d - k] += mass[c, k + 1].sum()
-            for i in range(width):
-                events[waiting, d, i] += mass[c, k + 1, i]
-                mass[c, k + 1, i] *= waiting == IDLE
+        if d >= k:
+            _start_or_idle(rule, mass, d, events, occupancy)
         if channels == 2:
-            mix(mass, k + 1, moves.T)
+            _move_the_channel(mass, k + 1, moves)
         high = min(d, k - 1)
         for l in range(high, low - 1, -1):
-            for c in range(channels if d > 0 else 0):  # the first symbol is always sent
-                if l == high or rule.shape[2] > 1:
-                    load(limit, c, rule[d, c, min(l, rule.shape[2] - 1), first:])
-                if occupancy.size:
-                    occupancy[d, c, l, first : first + width] += mass[c, l]
             for c in range(channels):
-                # An i.i.d. channel needs no mixing, so it makes progress in the same loop.
-                chance = progress[c, l] if channels == 1 else 0.0
-                for i in range(width):
-                    present = mass[c, l, i] if mass[c, l, i] > NEGLIGIBLE else 0.0
-                    kept = present if l >= limit[c, i] else 0.0
-                    events[PREEMPTED + c, d, i] += present - kept
-                    events[SENDING, d, i] += kept
-                    mass[c, l + 1, i] += chance * kept
-                    mass[c, l, i] = (1.0 - chance) * kept
+                if d > 0 and (l == high or rule.shape[2] > 1):
+                    own = rule[d, c, min(l, rule.shape[2] - 1), first:]
+                    for i in range(width):
+                        limit[c, i] = own[i]
+                if d > 0 and occupancy.size:
+                    for i in range(width):
+                        occupancy[d, c, l, first + i] += mass[c, l, i]
+                # An i.i.d. channel has no move to make first, so it gains symbols at once.
+                _drop_or_send(
+                    mass, c, l, limit, progress[c, l] if channels == 1 else 0.0, d, events
+                )
             if channels == 2:
-                mix(mass, l, moves.T)
+                _move_the_channel(mass, l, moves)
                 chance = progress[1, l]
                 for i in range(width):
                     mass[1, l + 1, i] += chance * mass[1, l, i]
@@ -82,85 +153,42 @@ def _walk(
 
 
 @compiled
-def epochs(
-    rule: np.ndarray, moves: np.ndarray, progress: np.ndarray, costs: np.ndarray, tolls: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The chain of epochs under a policy. What passes the reach restarts at the reach.
-
-    Args:
-        costs: [sent, δ], the cost of a slot.
-        tolls: [c, δ], an extra cost of starting an update.
-
-    Returns:
-        flow[next epoch, epoch], and for each epoch four totals: its duration, its cost, the
-        chance that it is preempted past the reach, and the chance that it outlasts the lattice.
-    """
-    channels, k = progress.shape
-    reach, ages = len(rule) - 1, rule.shape[3]
-    flow = np.zeros((ages * channels, ages * channels))
-    totals = np.zeros((4, ages * channels))
-    no_occupancy = np.zeros((0, 0, 0, 0))
+def _link_epochs(
+    events: np.ndarray,
+    moves: np.ndarray,
+    k: int,
+    first: int,
+    origin: int,
+    flow: np.ndarray,
+    duration: np.ndarray,
+    exits: np.ndarray,
+) -> None:
+    """Add a block's events to the chain: a start after a decoding at d has age d, and one that
+    preempts has age a + d."""
+    channels, reach, last = len(moves), events.shape[1] - 1, len(flow) // len(moves) - 1
     best_channel = int(moves[-1, -1] > moves[0, -1])
-    for origin in range(channels):
-        for first in range(0, ages, block_width(k)):
-            width = min(block_width(k), ages - first)
-            events = _walk(rule, moves, progress, first, origin, np.ones(width), no_occupancy)
-            epoch = first * channels + origin  # the block's first
-            sums = np.zeros((4 + channels, width))  # the totals, and the third by channel state
-            for d in range(reach + 1):
-                sending, idle = events[SENDING, d], events[IDLE, d]
-                cost = costs[1, k + first + d :]
-                for i in range(width):
-                    sums[0, i] += sending[i] + idle[i]
-                    sums[1, i] += sending[i] * cost[i] + idle[i] * costs[0, d]
-                inside = max(0, min(width, ages - first - d))
-                for c in range(channels):
-                    preempted, toll = events[PREEMPTED + c, d], tolls[c, k + first + d :]
-                    if d >= k:
-                        row = flow[(d - k) * channels + c]
-                        for i in range(width):
-                            row[epoch + i * channels] += events[STARTED + c, d, i]
-                    for i in range(inside):
-                        source = epoch + i * channels
-                        flow[source + d * channels + c - origin, source] += preempted[i]
-                    for i in range(width):
-                        past = preempted[i] if i >= inside else 0.0
-                        sums[1, i] += past * toll[i]
-                        sums[4 + c, i] += past
-            for i in range(width):
-                source = epoch + i * channels
-                sums[3, i] = events[SENDING, reach, i] + events[IDLE, reach, i]
-                flow[(ages - 1) * channels + best_channel, source] += sums[3, i]
-                for c in range(channels):
-                    flow[(ages - 1) * channels + c, source] += sums[4 + c, i]
-                    sums[2, i] += sums[4 + c, i]
-                for total in range(4):
-                    totals[total, source] = sums[total, i]
-    return flow, totals
+    for d in range(reach + 1):
+        for i in range(events.shape[2]):
+            epoch = (first + i) * channels + origin
+            under_way = events[SENDING, d, i] + events[IDLE, d, i]
+            duration[epoch] += under_way
+            for c in range(channels):
+                if d >= k:
+                    flow[(d - k) * channels + c, epoch] += events[STARTED + c, d, i]
+                preempted = events[PREEMPTED + c, d, i]
+                flow[min(first + i + d, last) * channels + c, epoch] += preempted
+                exits[epoch] += preempted if first + i + d > last else 0.0
+            if d == reach:
+                flow[last * channels + best_channel, epoch] += under_way
+                exits[epoch] += under_way
 
 
 @compiled
-def profile(
-    rule: np.ndarray,
-    moves: np.ndarray,
-    progress: np.ndarray,
-    rates: np.ndarray,
-    occupancy: np.ndarray,
-) -> np.ndarray:
-    """The rate of SENDING, IDLE, DECODED and PREEMPTED at each δ, given each epoch's rate."""
-    channels, k = progress.shape
-    reach, ages = len(rule) - 1, rule.shape[3]
-    by_age = np.zeros((PREEMPTED + 1, 2 * reach + 1))
-    for origin in range(channels):
-        for first in range(0, ages, block_width(k)):
-            weights = rates[origin::channels][first : first + block_width(k)].copy()
-            events = _walk(rule, moves, progress, first, origin, weights, occupancy)
-            for d in range(reach + 1):
-                for i in range(len(weights)):
-                    age = k + first + i + d
-                    by_age[SENDING, age] += events[SENDING, d, i]
-                    by_age[IDLE, d] += events[IDLE, d, i]
-                    by_age[DECODED, age] += events[DECODED, d, i]
-                    for c in range(channels):
-                        by_age[PREEMPTED, age] += events[PREEMPTED + c, d, i]
-    return by_age
+def _add_by_age(events: np.ndarray, first_age: int, by_age: np.ndarray) -> None:
+    for d in range(events.shape[1]):
+        for i in range(events.shape[2]):
+            age = first_age + i + d
+            by_age[SENDING, age] += events[SENDING, d, i]
+            by_age[IDLE, d] += events[IDLE, d, i]
+            by_age[DECODED, age] += events[DECODED, d, i]
+            by_age[PREEMPTED, age] += events[PREEMPTED, d, i] + events[PREEMPTED + 1, d, i]

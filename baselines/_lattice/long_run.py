@@ -9,7 +9,7 @@ from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._lattice import forward, grid
 from aoi_gym.baselines._lattice.markov import long_run_rates
-from aoi_gym.baselines._lattice.service import Service, check_size
+from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._lattice.starvation import traps_reached
 from aoi_gym.baselines._long_run import FAR, NEARLY_STARVES, LongRun
 from aoi_gym.model import Model
@@ -19,12 +19,14 @@ from aoi_gym.problems.link import Link
 TOLERANCE = 1e-13  # the share of the age and of the cost that may lie past the reach
 MAX_ACTIONS = 3 * 10**8  # to be read from a policy
 MAX_OCCUPANCY = 5 * 10**7
+MAX_EPOCHS = 10_000  # the chain of epochs is a dense matrix: 0.8 GB at this size
+MAX_CELLS = 2 * 10**10  # of the lattices, in one pass
 
 
 def long_run(policy: Policy, link: Link) -> LongRun:
     """Follow a batched policy on ever larger ranges of ages, until the rest is negligible."""
     model, service, wait = link.model, Service(link.model), 0.0
-    reach = _first_reach(model, service)
+    reach = first_reach(model, service)
     if isinstance(policy, TablePolicy):
         reach = max(reach, policy.max_age + model.k + 1)
     elif starved := starved_run(policy, link):
@@ -50,6 +52,10 @@ def long_run(policy: Policy, link: Link) -> LongRun:
             raise TooLarge(
                 f"an update takes about {wait:.0e} slots at large ages: {NEARLY_STARVES}"
             )
+        if _is_an_optimum(policy) and 0 < exit_rate < before < math.inf:
+            # Its thresholds end, so its exits go on falling as they have.
+            fall = math.log(before / exit_rate) / ((reach - model.k) / 3)
+            check_size(model, reach + math.log(missed * stay / TOLERANCE / age) / fall / 2)
         before, reach = exit_rate, reach + (reach - model.k) // 2
     return LongRun(
         (age,),
@@ -63,7 +69,18 @@ def long_run(policy: Policy, link: Link) -> LongRun:
     )
 
 
-def _first_reach(model: Model, service: Service) -> int:
+def check_size(model: Model, reach: float) -> None:
+    channels = 1 + model.bursty
+    epochs = channels * (reach - model.k + 1)
+    if epochs > MAX_EPOCHS or channels * epochs * reach * model.k > MAX_CELLS:
+        raise TooLarge(
+            f"the problem {model} is too large to score a policy exactly: that needs ages up to "
+            f"{reach:,.0f} or more, past the limit of {MAX_EPOCHS:,} starting states and "
+            f"{MAX_CELLS:.0e} lattice cells. Use `simulate`"
+        )
+
+
+def first_reach(model: Model, service: Service) -> int:
     reach = max(service.quantile(1e-17), 2 * model.k, model.deadline or 0) + 2
     check_size(model, reach)
     return reach
@@ -71,7 +88,11 @@ def _first_reach(model: Model, service: Service) -> int:
 
 def _keeps_old_updates(policy: Policy) -> bool:
     """Whether this is one of our rules or optima, which need no probing."""
-    return isinstance(policy, ThresholdPolicy) and (bool(policy.model) or policy.tau.max() <= 1)
+    return _is_an_optimum(policy) or (isinstance(policy, ThresholdPolicy) and policy.tau.max() <= 1)
+
+
+def _is_an_optimum(policy: Policy) -> bool:
+    return isinstance(policy, ThresholdPolicy) and policy.model is not None
 
 
 def _wait_when_old(policy: Policy, link: Link) -> float:
@@ -136,10 +157,9 @@ def _rates(
     rule: np.ndarray, channel: grid.Channel, occupancy: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The rate of each event at each age, and the rate of passing the reach."""
-    no_costs = np.zeros((2, 2 * len(rule)))
-    flow, (duration, _, *exits) = forward.epochs(rule, *channel, no_costs, no_costs)
+    flow, duration, exits = forward.epochs(rule, channel)
     rates = long_run_rates(flow, duration, _first_epoch(rule, channel.moves))
-    return forward.profile(rule, *channel, rates, occupancy), float(rates @ np.sum(exits, axis=0))
+    return forward.profile(rule, channel, rates, occupancy), float(rates @ exits)
 
 
 def _first_epoch(rule: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -158,7 +178,7 @@ def _first_epoch(rule: np.ndarray, moves: np.ndarray) -> np.ndarray:
 def starved_run(policy: Policy, link: Link) -> LongRun | None:
     """None unless the policy starves the monitor."""
     model = link.model
-    if not (traps := traps_reached(policy, model, _first_reach(model, Service(model)))):
+    if not (traps := traps_reached(policy, model, first_reach(model, Service(model)))):
         return None
     send_rate = math.nan if len(traps) == 2 else float("preempts" in traps)
     cost = math.inf

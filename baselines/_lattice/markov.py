@@ -7,6 +7,7 @@ remaining one is kept as the root of a closed class, and collects the chance of 
 
 import numpy as np
 
+from aoi_gym import progress
 from aoi_gym._jit import compiled
 
 PANEL = 128  # states eliminated between two matrix products
@@ -22,6 +23,7 @@ def long_run_rates(flow: np.ndarray, duration: np.ndarray, start: np.ndarray) ->
     """
     leaving = np.zeros(len(start))
     for high in range(len(start), 0, -PANEL):
+        progress.report("solving its chain", 1 - high / len(start))
         low = max(high - PANEL, 0)
         shares = _eliminate(flow, start, leaving, low, high)
         for targets in (slice(low), high + np.flatnonzero(leaving[high:] == 0)):

@@ -1,0 +1,192 @@
+"""The link with starting ages up to a reach, and one sweep of value iteration over it.
+
+A *cycle* runs from one decoding to the next. Given the gain g and the value of each age just after
+a decoding, one backward pass gives those values anew.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym import progress
+from aoi_gym.baselines._lattice.backward import COUNT, VALUE, Tables, run_epochs
+from aoi_gym.baselines._lattice.grid import NOT_WANTED
+from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.model import Model
+
+ROUNDING = 8 * 2.0**-52
+LARGE_K = 100  # from here it pays to skip what is all but impossible in the last sweeps too
+MAX_NEWTON_STEPS = 50
+CELLS_A_CALL = 10**9  # between two chances to report progress or be interrupted
+
+
+class Count(NamedTuple):
+    """It follows the decisions beside the value: what a slot adds, and what leaving does."""
+
+    tick: float
+    leaving: float
+
+
+SLOTS, EXITS, RETURNS = Count(1.0, 0.0), Count(0.0, 1.0), Count(0.0, 0.0)
+
+
+class Values(NamedTuple):
+    gain: float
+    decoded: np.ndarray  # [δ], just after a decoding
+    top: np.ndarray  # [c], of starting at the reach
+
+
+class Sweep(NamedTuple):
+    """`values` are the new ones, and `counted` is the count until the next decoding, by age."""
+
+    values: Values
+    counted: np.ndarray
+    assumed_top: np.ndarray  # what was taken for `values.top` while computing it
+
+
+class Box:
+    """With `unlikely`, it skips young starting ages and cells that are reached as rarely."""
+
+    def __init__(self, model: Model, service: Service, reach: int, unlikely: float = 0.0) -> None:
+        self.model, self.service, self.reach, self.unlikely = model, service, reach, unlikely
+        k, channels, depth = model.k, len(service.remaining), reach
+        if k >= LARGE_K:  # the ages at the last layer must still cost the gain or more
+            depth = min(max(service.quantile(1e-20), reach - k), reach)
+        self.youngest = min(max(service.earliest(unlikely), k), reach) if unlikely else k
+        ages = reach + depth + 2
+        self.cost, self.serving = service.costs(ages)
+        # Starting past the reach costs at least this much more than starting at the reach.
+        self._tolls = self.serving[:, reach + 1 :] - self.serving[:, reach, None]
+        # [δ]: what rounding can add to a value in one slot.
+        mean = service.remaining[0, 0]
+        usual = self.cost[min(int(3 * mean), reach)] + model.energy_price
+        self.roundings = ROUNDING * (self.serving[0] + usual * mean)
+        self.tau = np.zeros((reach + 1, depth + 1, channels), np.int16)
+        self._sweeps = 0
+        self._moves = tuple(map(tuple, service.channel.moves.tolist()))
+        self._tables = Tables(
+            self.cost,
+            4 * self.roundings,
+            np.zeros((2, reach + 2)),
+            np.zeros((2, channels, ages)),
+            np.zeros((2, channels, ages)),
+            np.zeros((2, channels, k + 1)),
+            service.channel.progress,
+            service.remaining,
+            self._band(depth + 2),
+        )
+
+    def persistent_values(self) -> Values:
+        """The values of never dropping an update, to start from."""
+        service, serving = self.service, self.serving[-1, : self.reach + 1]
+        chances = service.chances[: self.reach + 1]
+        gain = chances @ serving[: len(chances)] / service.remaining[-1, 0]
+        top = self.serving[:, self.reach] - serving[self.model.k]
+        return Values(float(gain) + self.model.energy_price, serving - serving[self.model.k], top)
+
+    def extended(self, values: Values) -> Values:
+        """The values of a smaller box, carried on to this one's reach."""
+        last, serving = len(values.decoded) - 1, self.serving
+        decoded = serving[-1, : self.reach + 1] + (values.decoded[last] - serving[-1, last])
+        decoded[:last] = values.decoded[:last]
+        return Values(values.gain, decoded, values.top + serving[:, self.reach] - serving[:, last])
+
+    def sweep(
+        self,
+        values: Values,
+        count: Count = SLOTS,
+        carried: np.ndarray | None = None,
+        differences: np.ndarray = NOT_WANTED,
+    ) -> Sweep:
+        """The best response to `values`, whose thresholds go to `tau`.
+
+        `count` goes on from `carried`, by the age at a decoding.
+        """
+        t, reach, youngest = self._tables, self.reach, self.youngest
+        t.decoded[VALUE, :-1], t.decoded[VALUE, -1] = values.decoded, values.decoded[-1]
+        t.decoded[COUNT] = 0.0
+        self._sweeps += 1
+        top, returning = self._settle_the_top(values)
+        if carried is not None:
+            t.decoded[COUNT, :-1], t.decoded[COUNT, -1] = carried, carried[-1]
+        self._pass_the_reach(top, count.leaving, count)
+        if self.model.deadline or not count.leaving:
+            # A start past the reach goes on counting. Past a deadline all ages are alike: no exit.
+            self._pass_the_reach(top, 0.0, count)
+            self._run(reach, reach, values.gain, count)
+            t.start[COUNT, :, reach + 1 :] = _solve(returning, t.start[COUNT, :, reach])[:, None]
+
+        step = CELLS_A_CALL // (len(t.band) * (self.model.k + 60)) + 1
+        for oldest in range(reach, youngest - 1, -step):
+            progress.report(
+                f"sweep {self._sweeps} over ages up to {reach:,}",
+                (reach - oldest) / (reach - youngest + 1),
+            )
+            self._run(oldest, max(oldest - step + 1, youngest), values.gain, count, differences)
+        rest = t.rest[:, -1, : reach + 1].copy()
+        rest[:, :youngest] = rest[:, youngest, None]
+        if self.unlikely and count.leaving:
+            rest[COUNT, :youngest] = count.leaving
+        return Sweep(
+            Values(values.gain, rest[VALUE], t.start[VALUE, :, reach].copy()), rest[COUNT], top
+        )
+
+    def _settle_the_top(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """At the reach a new start leads back to the reach. Solve for that by Newton's method.
+
+        Also returns the chances [c, c'] of coming back.
+        """
+        top, found = values.top, self._tables.start[:, :, self.reach]
+        returning = np.eye(len(top))
+        for _ in range(MAX_NEWTON_STEPS):
+            for c, counted in enumerate(np.eye(len(top))):
+                self._pass_the_reach(top, counted[:, None], RETURNS)
+                self._run(self.reach, self.reach, values.gain, RETURNS)
+                returning[:, c] = found[COUNT]
+            step = _solve(returning, found[VALUE] - top)
+            near = abs(step[0]) < 0.1 * (abs(top[0]) + self.serving[0, self.reach])
+            top = top + step
+            if near:  # the sweeps that follow do the rest
+                break
+        return top, returning
+
+    def _pass_the_reach(self, top: np.ndarray, counted: np.ndarray | float, count: Count) -> None:
+        """A later start is moved to the reach for a toll, and waiting there is free."""
+        t, later = self._tables, self.reach + 1
+        np.add(top[:, None], self._tolls, out=t.start[VALUE, :, later:])
+        t.start[COUNT, :, later:] = counted
+        t.rest[VALUE, :, later], t.rest[COUNT, :, later] = min(top), count.leaving
+
+    def _run(
+        self,
+        oldest: int,
+        youngest: int,
+        gain: float,
+        count: Count,
+        differences: np.ndarray = NOT_WANTED,
+    ) -> None:
+        tables, price = tuple(self._tables), self.model.energy_price
+        run_epochs(
+            oldest, youngest, tables, self._moves, gain, price, *count, self.tau, differences
+        )
+
+    def _band(self, layers: int) -> np.ndarray:
+        """[d]: the lowest and highest l. Hoeffding's inequality says how far l strays."""
+        d, model = np.arange(layers), self.model
+        band = np.zeros((layers, 2), np.uint64)
+        band[:, 1] = np.minimum(d, model.k - 1)
+        if self.unlikely and model.k >= LARGE_K:
+            spread = np.sqrt(d * math.log(1 / self.unlikely) / 2)
+            band[:, 1] = np.minimum(band[:, 1], np.ceil(d * model.delivery.max() + spread))
+            wasted = math.log2(1 / self.unlikely) if model.field_size else 0  # symbols, at most
+            slowest = np.floor(d * model.delivery.min() - spread - wasted)
+            band[:, 0] = np.clip(slowest, 0, band[:, 1])
+        return band
+
+
+def _solve(returning: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """(I − returning)⁻¹ residuals."""
+    if len(returning) == 1:
+        return np.asarray(residuals / max(1 - returning.item(), 1e-14))
+    return np.linalg.solve(np.eye(2) * (1 + 1e-14) - returning, residuals)

@@ -1,0 +1,172 @@
+"""The link's optimum by value iteration over cycles. docs/solver.md proves the bounds."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoi_gym._checks import TooLarge
+from aoi_gym.baselines._lattice.box import EXITS, LARGE_K, SLOTS, Box, Sweep, Values
+from aoi_gym.baselines._lattice.service import MAX_REACH, Service
+from aoi_gym.model import Model
+
+WIDTH = 1e-9  # the relative distance of the bounds that is aimed for
+MAX_SWEEPS = 200
+MIN_REACH = 128  # costs little, and gives thresholds well past the likely ages
+UNLIKELY = 1e-22
+MAX_CELLS = 10**12  # of the lattices, in one sweep
+SMALLEST_COST = 1e-3  # added to the scale of errors, since a deadline can cost next to nothing
+
+
+@dataclass(frozen=True)
+class Optimum:
+    tau: np.ndarray  # [a, d, c]
+    values: Values
+    lower: float
+    upper: float
+
+
+def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -> Optimum:
+    """Solve the problem among the policies that keep sending, on a box that closes the bounds."""
+    service = Service(model)
+    floor, reach = _reaches(model, service)
+    reach, slots = max(reach, least_reach), None
+    if values is None:
+        # The first sweeps run on small boxes, whose values then start the full one.
+        for tail, tolerance in [(1e-3, 3e-3), (1e-8, 1e-6)]:
+            box = Box(model, service, min(max(floor, service.quantile(tail)), reach), tail / 100)
+            values = box.extended(values) if values else box.persistent_values()
+            values, slots, _ = _settle(box, values, slots, tolerance)
+    assert values is not None
+    reach = max(reach, len(values.decoded) - 1)
+    while True:
+        box = Box(model, service, reach, UNLIKELY if model.k >= LARGE_K else 0.0)
+        found, truncation = enclose(box, box.extended(values), slots)
+        values = found.values
+        at_a_limit = values.gain >= box.cost[reach]
+        if (model.deadline and at_a_limit) or (
+            truncation <= WIDTH / 2 * values.gain + 1e-15 and not at_a_limit
+        ):
+            return found
+        reach += max((reach - model.k) // 4, 1)
+        _check_size(model, reach, 1.5)
+
+
+def enclose(box: Box, values: Values, slots: np.ndarray | None = None) -> tuple[Optimum, float]:
+    """Settle on one box. Also returns the part of the bounds' distance that its reach causes."""
+    better, _, (values, last, exits_before) = _settle(box, values, slots, WIDTH / 10, exits=True)
+    exit_rate = _at_most(box, last.counted - exits_before)
+    truncation = exit_rate * (_excursion_cost(box) + float(np.ptp(values.decoded)))
+    upper = values.gain + _drift(box, values, last, sign=1) + truncation
+    if box.unlikely:  # the lower bound and the thresholds need every state
+        box = Box(box.model, box.service, box.reach)
+        last = box.sweep(values)
+    lower = max(values.gain - _drift(box, values, last, sign=-1), 0.0)
+    better = better._replace(gain=min(max(better.gain, lower), upper))
+    return Optimum(box.tau, better, float(lower), float(upper)), truncation
+
+
+def _settle(
+    box: Box, values: Values, slots: np.ndarray | None, tolerance: float, exits: bool = False
+) -> tuple[Values, np.ndarray, tuple[Values, Sweep, np.ndarray]]:
+    """Sweep until the values stand still, with a Newton step on g after each sweep.
+
+    Returns the newest values, the slots of a cycle from each age, and the last sweep with what
+    went into it.
+    """
+    weights = np.append(box.service.chances, np.zeros(box.reach))[: box.reach + 1]
+    highest = float(box.cost[box.reach])  # the bounds need every slot past the reach to cost g
+    values, error = (
+        values._replace(gain=min(values.gain, highest)),
+        math.inf if slots is None else 0.0,
+    )
+    carried, exit_sweeps = np.zeros(box.reach + 1), 0
+    for _ in range(MAX_SWEEPS):
+        count = EXITS if exits and error < 1e-3 else SLOTS
+        sweep = box.sweep(values, count, carried if count is EXITS else None)
+        if count is SLOTS:
+            slots = sweep.counted
+        assert slots is not None
+        if len(slots) <= box.reach:
+            slots = np.append(slots, np.full(box.reach + 1 - len(slots), slots[-1]))
+        change = sweep.values.decoded - values.decoded
+        step = min(float(weights @ change / (weights @ slots)), highest - values.gain)
+        decoded = sweep.values.decoded - step * slots
+        level = weights @ (decoded - values.decoded) / weights.sum()
+        better = Values(
+            values.gain + step, decoded - level, sweep.values.top - step * slots[-1] - level
+        )
+        moved = weights @ abs(change - level) / max(box.model.k / 8, 1)
+        before, error = error, float(moved / (values.gain + SMALLEST_COST))
+        exit_sweeps += count is EXITS
+        done = error <= tolerance or before <= error < 1e-3 * tolerance**0.5
+        if done and (not exits or exit_sweeps > 1):
+            return better, slots, (values, sweep, carried)
+        if count is EXITS:
+            carried = sweep.counted if exit_sweeps == 1 else carried
+        values = better
+    raise RuntimeError(f"value iteration for {box.model} did not end in {MAX_SWEEPS} sweeps")
+
+
+def _drift(box: Box, values: Values, sweep: Sweep, sign: int) -> float:
+    """At most how much a slot the sweep raised the values (sign 1) or lowered them (sign −1)."""
+    roundings, reach = box.roundings, box.reach
+    after_decoding = _at_most(box, sign * (sweep.values.decoded - values.decoded))
+    # A start that is moved to the reach costs at least c(reach), which limits how often it can be.
+    at_top = (
+        max(float((sign * (sweep.values.top - sweep.assumed_top)).max()), 0.0) + roundings[reach]
+    )
+    scale = values.gain + SMALLEST_COST
+    rounding = 4 * float(
+        box.service.chances[:reach] @ roundings[: min(reach, len(box.service.chances))]
+    )
+    return after_decoding + float(at_top) * 2 * scale / (scale + box.cost[reach]) + rounding
+
+
+def _at_most(box: Box, by_age: np.ndarray) -> float:
+    """A bound on the mean a slot of `by_age` at the decodings, for any policy.
+
+    A policy starts once a slot at most, so it decodes at age d at a rate of at most P(T = d). All
+    those rates add up to p / k at most.
+    """
+    rates = box.service.decoding_rates(box.reach)
+    most = float(box.model.delivery.max()) / box.model.k
+    level = max(float(by_age[rates > 1e-6].max(initial=0)), 0.0)
+    return min(float(rates @ np.maximum(by_age - t, 0.0)) + t * most for t in (0.0, level))
+
+
+def _excursion_cost(box: Box) -> float:
+    """At most the mean cost of finishing updates until one is decoded within the reach."""
+    model = box.model
+    order = 1.0 if model.deadline else model.age_exponent + 1
+    slowest = model.delivery.min() * model.novelty[-1]
+    one_update = model.k * (1 + math.gamma(order + 1) ** (1 / order) / slowest)
+    slots = one_update * (1 + 1 / (1 - 0.5 ** (1 / order)))
+    return float((2 * box.reach + 1 + slots) ** order + model.energy_price * slots)
+
+
+def _reaches(model: Model, service: Service) -> tuple[int, int]:
+    """The least reach that passes the optimal age, and one that should close the bounds."""
+    mean = float(service.remaining[:, 0].max())
+    # The optimal age is near 1.5 means, plus the time spent idling.
+    idling = 2 * (model.energy_price * mean) ** (1 / (model.age_exponent + 1))
+    floor = max(2 * model.k, 1.55 * mean) + 1
+    floor = max(floor, model.deadline + 1) if model.deadline else floor + idling
+    # A poor channel passes the reach many times once it has, and each time costs more.
+    tail = max(1e-12 * float(model.delivery.min()) ** 3, 1e-18)
+    reach = max(floor, service.quantile(tail), MIN_REACH)
+    _check_size(model, reach)
+    return int(floor), int(reach)
+
+
+def _check_size(model: Model, reach: float, allowance: float = 1.0) -> None:
+    """A problem that has been begun gets an allowance, so that it is hardly ever refused late."""
+    channels, reach = 1 + model.bursty, reach / allowance
+    cells = channels * (reach - model.k) * reach * model.k
+    if reach * channels**0.5 > MAX_REACH or cells > MAX_CELLS / (
+        4 if model.bursty and model.k >= LARGE_K else 1
+    ):
+        raise TooLarge(
+            f"the problem {model} is too large: it needs ages up to {reach * allowance:,.0f} "
+            f"or more, past the limit of {MAX_REACH:,} ages and {MAX_CELLS:.0e} lattice cells"
+        )
