@@ -2,10 +2,13 @@
 
 import tempfile
 from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
+from scipy import sparse
 
 from aoi_gym.baselines import CappedModel
 
@@ -14,13 +17,12 @@ Solver = Callable[[], float]
 
 
 def sparse_value_iteration(mdp: CappedModel, optimum: float) -> Solver:
-    keep, start = mdp.transitions
-    cost = mdp.costs[:, 0].copy()
+    cost = mdp.costs[:, 0].copy()  # in these problems, every action costs the same
 
     def run() -> float:
         values = np.zeros(len(cost))
         while True:
-            updated = cost + np.minimum(keep @ values, start @ values)
+            updated = cost + reduce(np.minimum, [matrix @ values for matrix in mdp.transitions])
             change = updated - values
             if np.ptp(change) < 2 * ACCURACY * optimum:
                 return float(change[mdp.start])
@@ -32,12 +34,40 @@ def sparse_value_iteration(mdp: CappedModel, optimum: float) -> Solver:
 def storm(mdp: CappedModel, optimum: float) -> Solver:
     import stormpy
 
+    [formula] = stormpy.parse_properties("Rmin=? [LRA]")
+    try:
+        model = _from_prism(mdp)
+    except ValueError:  # only the single link has that export
+        model = _from_matrices(mdp)
+    return lambda: stormpy.model_checking(model, formula).get_value(model.initial_states[0])
+
+
+def _from_prism(mdp: CappedModel) -> Any:
+    import stormpy
+
     with tempfile.TemporaryDirectory() as folder:
         mdp.save_prism(Path(folder, "model.prism"))
         program = stormpy.parse_prism_program(f"{folder}/model.prism")
-    [formula] = stormpy.parse_properties("Rmin=? [LRA]", program)
-    model = stormpy.build_model(program, [formula])
-    return lambda: stormpy.model_checking(model, formula).get_value(model.initial_states[0])
+    return stormpy.build_model(program, stormpy.parse_properties("Rmin=? [LRA]", program))
+
+
+def _from_matrices(mdp: CappedModel) -> Any:
+    import stormpy
+
+    moves = sorted(
+        (state, action, target, chance)
+        for action, matrix in enumerate(map(sparse.coo_array, mdp.transitions))
+        for state, target, chance in zip(*matrix.coords, matrix.data, strict=True)
+    )
+    files = {
+        "moves": "mdp\n" + "".join(f"{s} {a} {t} {chance:.17g}\n" for s, a, t, chance in moves),
+        "labels": f"#DECLARATION\ninit\n#END\n{mdp.start} init\n",
+        "costs": "".join(f"{state} {cost:.17g}\n" for state, cost in enumerate(mdp.costs[:, 0])),
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in files.items():
+            Path(folder, name).write_text(text)
+        return stormpy.build_model_from_explicit(*(Path(folder, name) for name in files))
 
 
 def mdpsolver(mdp: CappedModel, optimum: float) -> Solver:
