@@ -156,7 +156,7 @@ class Box:
         t, later = self._tables, self.reach + 1
         np.add(top[:, None], self._tolls, out=t.start[VALUE, :, later:])
         t.start[COUNT, :, later:] = counted
-        t.rest[VALUE, :, later], t.rest[COUNT, :, later] = min(top), count.leaving
+        t.rest[VALUE, :, later], t.rest[COUNT, :, later] = top.min(), count.leaving
 
     def _run(
         self,

@@ -11,6 +11,7 @@ from aoi_gym.baselines._lattice.service import MAX_REACH, Service
 from aoi_gym.model import Model
 
 WIDTH = 1e-9  # the relative distance of the bounds that is aimed for
+STAGES = [(1e-3, 3e-3), (1e-8, 1e-6)]  # the chance of passing a small box, and its tolerance
 MAX_SWEEPS = 200
 MIN_REACH = 128  # costs little, and gives thresholds well past the likely ages
 UNLIKELY = 1e-22
@@ -33,7 +34,7 @@ def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -
     reach, slots = max(reach, least_reach), None
     if values is None:
         # The first sweeps run on small boxes, whose values then start the full one.
-        for tail, tolerance in [(1e-3, 3e-3), (1e-8, 1e-6)]:
+        for tail, tolerance in STAGES:
             box = Box(model, service, min(max(floor, service.quantile(tail)), reach), tail / 100)
             values = box.extended(values) if values else box.persistent_values()
             values, slots, _ = _settle(box, values, slots, tolerance)
