@@ -108,6 +108,7 @@ def run_epochs(
     price: float,
     tick: float,
     leaving: float,
+    quantities: int,
     tau: np.ndarray,
     differences: np.ndarray,
 ) -> None:
@@ -116,6 +117,7 @@ def run_epochs(
     Args:
         tables: The fields of `Tables`; Numba takes a plain tuple much the faster.
         tick, leaving: What the count gains in each slot, and on leaving the lattice.
+        quantities: 2, or 1 to leave the count out.
         differences: Unless empty, gets Q(action 0) − Q(action 1) as [a, d, c, l].
     """
     t = Tables(*tables)
@@ -134,9 +136,9 @@ def run_epochs(
             elif high == t.band[d + _ONE, 1]:  # more luck than the band allows
                 t.layer[VALUE, last, high + _ONE], t.layer[COUNT, last, high + _ONE] = 0.0, leaving
             slot = t.cost[age] + price - gain
-            for l in range(low, high + _ONE):
-                _send_a_symbol(t, moves, VALUE, slot, l)
-                _send_a_symbol(t, moves, COUNT, tick, l)
+            for q in range(quantities):
+                for l in range(low, high + _ONE):
+                    _send_a_symbol(t, moves, q, tick if q == COUNT else slot, l)
             if d == 0:
                 break  # the first symbol is always sent
             lowest = k

@@ -26,9 +26,11 @@ class Count(NamedTuple):
 
     tick: float
     leaving: float
+    quantities: int = 2
 
 
 SLOTS, EXITS, RETURNS = Count(1.0, 0.0), Count(0.0, 1.0), Count(0.0, 0.0)
+NOTHING = Count(0.0, 0.0, quantities=1)
 
 
 class Values(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym._checks import TooLarge
-from aoi_gym.baselines._lattice.box import EXITS, LARGE_K, SLOTS, Box, Sweep, Values
+from aoi_gym.baselines._lattice.box import EXITS, LARGE_K, NOTHING, SLOTS, Box, Sweep, Values
 from aoi_gym.baselines._lattice.service import MAX_REACH, Service
 from aoi_gym.model import Model
 
@@ -61,7 +61,7 @@ def enclose(box: Box, values: Values, slots: np.ndarray | None = None) -> tuple[
     upper = values.gain + _drift(box, values, last, sign=1) + truncation
     if box.unlikely:  # the lower bound and the thresholds need every state
         box = Box(box.model, box.service, box.reach)
-        last = box.sweep(values)
+        last = box.sweep(values, NOTHING)
     lower = max(values.gain - _drift(box, values, last, sign=-1), 0.0)
     better = better._replace(gain=min(max(better.gain, lower), upper))
     return Optimum(box.tau, better, float(lower), float(upper)), truncation
