@@ -30,10 +30,16 @@ FAULTS = {
         "agents",
     ),
     "an upper bound that ignores the reach": (
-        "baselines/_lattice/policy_iteration.py",
-        "+ truncation + rounding",
-        "+ rounding",
+        "baselines/_lattice/optimum.py",
+        "sign=1) + truncation",
+        "sign=1)",
         "solvers",
+    ),
+    "a waiting source that keeps its age": (
+        "aoi_gym/problems/network.py",
+        "            after += moved",
+        "            after += moved if own else (age, d, l)",
+        "late_and_network",
     ),
     "starving unnoticed": (
         "baselines/_lattice/starvation.py",

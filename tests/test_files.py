@@ -53,6 +53,22 @@ def test_a_stored_sweep_opens_in_a_later_release(cli, tmp_path, monkeypatch):
     assert (tmp_path / "sweep/results.csv").read_text().count("\n") == 3
 
 
+def test_version_2_files_still_load(cli, tmp_path):
+    stored = FIXTURES.parent / "v2"  # written by release 0.2.0; never regenerate
+    assert evaluate(load_policy(stored / "network.npz")).gap == pytest.approx(0, abs=1e-6)
+    random = evaluate(load_policy(stored / "random.npz"), k=2)
+    assert random.average_age == pytest.approx(5.1683726336)
+    run = Run.load(stored / "sweep/runs/q-learning/k2-p0.5-seed0")
+    assert evaluate(run.policy).gap == pytest.approx(run.result["gap"], abs=1e-6)
+
+    shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    problem = "--k 2 --feedback-delay 1 --max-age 16"
+    cli(f"benchmark --agents q-learning {problem} --seeds 1 --steps 50000 --out sweep")
+    assert (tmp_path / "sweep/results.csv").read_text() == (
+        stored / "sweep/results.csv"
+    ).read_text()
+
+
 @pytest.mark.parametrize("name", ["thresholds.csv", "thresholds.json"])
 def test_threshold_exports_keep_their_format(name, tmp_path):
     Thresholds(solve(k=2).policy, k=2, max_age=8).save(tmp_path / name)
