@@ -141,10 +141,7 @@ def _age_and_delay() -> Drawing:
     axes.plot(delays, optimal, "o-", color=COLOURS[0], label="optimal", **line)
     axes.plot(delays, persistent, "s--", color=COLOURS[1], label="persistent", **line)
     axes.plot(delays, restart, "^:", color=COLOURS[2], label="restart", **line)
-    for age, name in [
-        (fixed, "no feedback: the best fixed redundancy"),
-        (optimal[0], "instant feedback"),
-    ]:
+    for age, name in [(fixed, "no feedback"), (optimal[0], "instant feedback")]:
         axes.axhline(age, color="0.4", linewidth=0.8)
         axes.annotate(name, (8, age), (0, 2), textcoords="offset points", ha="right", color="0.3")
     axes.set(

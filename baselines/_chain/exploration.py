@@ -54,7 +54,7 @@ class Chain:
         for _ in range(most_rounds):
             if not len(rows) or self.size > most_states:
                 break
-            progress.report(f"following the policy through {self.size:,} states")
+            progress.report(f"following the policy, states so far: {self.size:,}")
             parts = range(0, len(rows), BATCH)
             rows = np.concatenate([self._follow(rows[i : i + BATCH], threshold) for i in parts])
         self._spans[rows, 0] = OPEN
