@@ -9,6 +9,30 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 os.environ["MPLBACKEND"] = "Agg"
 
 
+@pytest.fixture(autouse=True)
+def short_check(request, monkeypatch):
+    """The check for randomness and memory takes a second. Its own tests get all of it."""
+    if not request.node.get_closest_marker("full_check"):
+        monkeypatch.setattr("aoi_gym.adapters.subject.EPISODES", 1)
+        monkeypatch.setattr("aoi_gym.adapters.subject.SAMPLED_STATES", 200)
+
+
+@pytest.fixture
+def no_workers(monkeypatch):
+    """Carry out a sweep's runs in this process, for tests that are not about processes."""
+    from aoi_gym.experiments import workers
+
+    monkeypatch.setattr(
+        workers, "run_locally", lambda plans, jobs: ((p, workers.attempt(p)) for p in plans)
+    )
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a short run's time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Run `aoi-gym` in an empty folder. Returns the JSON document, the text, or the error."""

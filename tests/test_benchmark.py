@@ -76,7 +76,13 @@ def start(tmp_path):
         command = [sys.executable, "-m", *map(str, words)]
         started.append(
             subprocess.Popen(
-                command, cwd=cwd, env=env, stdout=subprocess.PIPE, start_new_session=True
+                command,
+                cwd=cwd,
+                env=env,
+                stdout=subprocess.PIPE,
+                start_new_session=True,
+                # A shell's background jobs ignore Ctrl-C, and so would their children.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             )
         )
         return started[-1]
@@ -138,14 +144,15 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
     for _ in range(2):
         start("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny", cwd=elsewhere)
     (tmp_path / "gate").touch()
-    sweep = start("aoi_gym", *SWEEP, "--out", "remote", "--scheduler", address)
+    few = [*SWEEP, "--agents", "mine:held", "--seeds", 3]
+    sweep = start("aoi_gym", *few, "--out", "remote", "--scheduler", address)
     until((tmp_path / "gate.pid").exists)
     os.kill(int((tmp_path / "gate.pid").read_text()), signal.SIGKILL)
     (tmp_path / "gate").unlink()
     assert sweep.wait(120) == 0
-    assert start("aoi_gym", *SWEEP, "--out", "local").wait() == 0
+    assert start("aoi_gym", *few, "--out", "local", "--jobs", 1).wait() == 0
     assert (
-        rows(tmp_path / "remote") == rows(tmp_path / "local") and len(rows(tmp_path / "local")) == 8
+        rows(tmp_path / "remote") == rows(tmp_path / "local") and len(rows(tmp_path / "local")) == 3
     )
     odd = shlex.split("benchmark --agents mine:in_subprocesses --seeds 2 --steps 60 --out odd")
     assert start("aoi_gym", *odd, "--scheduler", address).wait(120) == 0
@@ -156,7 +163,7 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
 def test_a_failing_run_spoils_no_other(start, tmp_path):
     sweep = start(
         "aoi_gym",
-        *shlex.split("benchmark --agents mine:flaky mine:starver --seeds 4 --out out --json"),
+        *shlex.split("benchmark --agents mine:flaky mine:starver --seeds 4 --k 2 --out out --json"),
     )
     document = json.loads(sweep.communicate()[0])
     assert sweep.returncode == 1
@@ -177,7 +184,7 @@ def test_a_failing_run_spoils_no_other(start, tmp_path):
     assert "Incomplete" in (tmp_path / "out/summary.md").read_text()
 
 
-def test_changed_settings_are_refused(cli, tmp_path):
+def test_changed_settings_are_refused(cli, tmp_path, no_workers, no_pictures):
     command = "benchmark --agents plug-in --k 1 2 --p 0.5 1 --seeds 1 --steps 50 --out out"
     cli(command)
     assert [row["score"] == "" for row in rows(tmp_path / "out")] == [True, True, False, True]

@@ -41,7 +41,7 @@ def test_train_py_prints_one_json_document(tmp_path):
     )
 
 
-def test_a_run_is_never_overwritten_silently(cli, tmp_path):
+def test_a_run_is_never_overwritten_silently(cli, tmp_path, no_pictures):
     command = "train --agent plug-in --steps 50 --json"
     assert [cli(command)["folder"] for _ in range(2)] == ["runs/plug-in", "runs/plug-in-2"]
     assert "--overwrite" in cli(f"{command} --out runs/plug-in --seed 1", status=2)
@@ -54,7 +54,7 @@ def test_an_unusable_folder_is_found_before_training(cli, tmp_path, monkeypatch)
     assert "cannot write" in cli("train --out file/run", status=2)
 
 
-def test_ctrl_c_keeps_the_earlier_run(cli, tmp_path, monkeypatch):
+def test_ctrl_c_keeps_the_earlier_run(cli, tmp_path, monkeypatch, no_pictures):
     cli("train --agent plug-in --steps 50 --out run")
     before = (tmp_path / "run/result.json").read_bytes()
 
@@ -94,7 +94,7 @@ def test_bad_input_is_named_and_leaves_nothing(cli, tmp_path, command, words):
     assert not list(tmp_path.iterdir())
 
 
-def test_settings_reach_the_agents_that_take_them(cli):
+def test_settings_reach_the_agents_that_take_them(cli, no_pictures):
     runs = cli(
         "train --agent q-learning plug-in --steps 500 --set gamma=0.9 plug-in.steps=80 --json"
     )["runs"]
@@ -177,7 +177,7 @@ def stubborn(task):
 """
 
 
-def test_every_agent_gets_the_same_rule_for_old_ages(cli, tmp_path):
+def test_every_agent_gets_the_same_rule_for_old_ages(cli, tmp_path, no_pictures):
     (tmp_path / "same_rule.py").write_text(OWN)
     agents = "sb3-dqn same_rule:default_dqn same_rule:random same_rule:stubborn"
     ours, theirs, random, stubborn = cli(f"train --agent {agents} --steps 400 --out a --json")[

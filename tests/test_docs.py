@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page(page, cli, tmp_path):
+def test_a_page(page, cli, tmp_path, no_workers, no_pictures):
     """Python blocks run, and so do commands, but for those marked as slow, which must parse.
 
     `make recipes` runs the blocks that take minutes or need other libraries.
@@ -52,7 +52,7 @@ def test_the_raptorq_example(capsys, monkeypatch):
     assert abs(measured - predicted) < 2 * margin < 0.5
 
 
-def test_the_own_agent_example(cli, tmp_path):
+def test_the_own_agent_example(cli, tmp_path, no_pictures):
     shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
     result = cli("train --agent own_agent:slope_search --steps 4e5 --set candidates=5 --json")
     assert result["score"] > 0 and result["knows"] == "a policy's form"

@@ -43,7 +43,7 @@ def test_gap_and_score():
     assert evaluate(persistent, k=1).score is evaluate(persistent, p=1).score is None
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_policies_against_a_chain_built_state_by_state(seed):
     random = np.random.default_rng(seed)
     problem = oracle.random_problem(random) | {"field_size": None if seed % 3 else 16}

@@ -36,7 +36,9 @@ def test_a_stored_run_still_loads_and_scores_the_same():
     assert evaluate(run.policy).gap == pytest.approx(run.result["gap"])
 
 
-def test_a_stored_sweep_opens_in_a_later_release(cli, tmp_path, monkeypatch):
+def test_a_stored_sweep_opens_in_a_later_release(
+    cli, tmp_path, monkeypatch, no_workers, no_pictures
+):
     shutil.copytree(FIXTURES / "sweep", tmp_path / "sweep")
     monkeypatch.setattr("aoi_gym.experiments.sweeps.__version__", "99.0")
     monkeypatch.setitem(AGENTS["structured-q"].preset, "sweeps", 7)
@@ -53,7 +55,7 @@ def test_a_stored_sweep_opens_in_a_later_release(cli, tmp_path, monkeypatch):
     assert (tmp_path / "sweep/results.csv").read_text().count("\n") == 3
 
 
-def test_version_2_files_still_load(cli, tmp_path):
+def test_version_2_files_still_load(cli, tmp_path, no_pictures):
     stored = FIXTURES.parent / "v2"  # written by release 0.2.0; never regenerate
     assert evaluate(load_policy(stored / "network.npz")).gap == pytest.approx(0, abs=1e-6)
     random = evaluate(load_policy(stored / "random.npz"), k=2)
@@ -145,7 +147,7 @@ def test_a_damaged_policy_is_refused_or_unharmed(tmp_path):
     assert refused > 400
 
 
-def test_a_full_disk_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch):
+def test_a_full_disk_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch, no_pictures):
     cli("train --agent plug-in --steps 100 --out run")
     before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
     room = iter(range(3, -99, -1))
@@ -162,7 +164,9 @@ def test_a_full_disk_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("locked", ["policy.npz", "learning_curve.csv", "result.json"])
-def test_a_rename_that_fails_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch, locked):
+def test_a_rename_that_fails_leaves_the_earlier_run_whole(
+    cli, tmp_path, monkeypatch, locked, no_pictures
+):
     cli("train --agent plug-in --steps 100 --k 2 --out run")
     before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
     replace = Path.replace
@@ -179,7 +183,7 @@ def test_a_rename_that_fails_leaves_the_earlier_run_whole(cli, tmp_path, monkeyp
     assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
 
 
-def test_files_of_two_runs_are_not_taken_for_one(cli, tmp_path):
+def test_files_of_two_runs_are_not_taken_for_one(cli, tmp_path, no_pictures):
     for seed in (0, 1):
         cli(f"train --agent q-learning --steps 9000 --k 2 --seed {seed} --out {seed}")
     shutil.copy(tmp_path / "1/policy.npz", tmp_path / "0")

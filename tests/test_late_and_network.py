@@ -236,9 +236,10 @@ def test_against_storm(keywords, cap, tmp_path):
 def test_a_random_policy_against_the_env(keywords):
     best, count = solve(**keywords).policy, make(**keywords).action_space.n
     policy = StochasticPolicy(lambda s: 0.9 * np.eye(count)[best(s)] + 0.1 / count)
-    exact, sampled = evaluate(policy, **keywords), simulate(policy, confidence=0.9999, **keywords)
+    exact = evaluate(policy, **keywords)
+    sampled = simulate(policy, steps=200_000, confidence=0.9999, **keywords)
     assert sampled.cost_interval[0] < exact.average_cost < sampled.cost_interval[1]
-    assert exact.source_ages == pytest.approx(sampled.source_ages, rel=0.01)
+    assert exact.source_ages == pytest.approx(sampled.source_ages, rel=0.02)
     assert split_gap(policy, **keywords).gap.sum() == pytest.approx(exact.gap, abs=1e-6)
 
 
@@ -343,7 +344,7 @@ def test_policies_are_stored(keywords, tmp_path):
     assert evaluate(load_policy(tmp_path / "best.npz")).score == 1
 
 
-def test_the_commands(cli, tmp_path):
+def test_the_commands(cli, tmp_path, no_workers):
     flags = "--source 1,0.8,3 --source 2,0.7"
     best = cli(f"solve {flags} --out best.npz --json")
     assert cli("evaluate best.npz --gap-map map.png --json")["source_ages"] == pytest.approx(

@@ -157,6 +157,7 @@ def test_vector_wrappers():
         assert evaluate(policy, env).average_age == pytest.approx(5)
 
 
+@pytest.mark.full_check
 def test_a_noisy_wrapper_is_noticed():
     env, random = gym.make(ID), np.random.default_rng(0)
     noisy = gym.wrappers.TransformObservation(env, lambda s: s + (random.random() < 0.1), None)
@@ -267,6 +268,7 @@ def test_arrays_dicts_and_modules():
         assert len(str(error.value)) < 500
 
 
+@pytest.mark.full_check
 def test_dropout_that_was_left_on_is_noticed():
     module = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.Dropout(), torch.nn.Linear(16, 2))
     torch.nn.init.zeros_(module[2].bias)

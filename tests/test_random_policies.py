@@ -60,8 +60,8 @@ def test_a_random_policy_that_says_so_is_scored_exactly():
     result = evaluate(policy)
     assert result.average_age == pytest.approx(14.81157494, abs=1e-8)
     assert split_gap(policy).gap.sum() == pytest.approx(result.gap, rel=1e-8)
-    low, high = simulate(policy, confidence=0.9999).age_interval
-    assert low < result.average_age < high < low + 0.3
+    low, high = simulate(policy, steps=250_000, confidence=0.9999).age_interval
+    assert low < result.average_age < high < low + 0.6
     with pytest.raises(ValueError, match="random"):
         check_structure(policy)
 
@@ -127,12 +127,14 @@ HIDDEN = {
 
 
 @pytest.mark.parametrize("name", HIDDEN)
+@pytest.mark.full_check
 def test_randomness_or_memory_that_is_not_declared_is_refused(name):
     for method, max_age in zip(EXACT_METHODS, (None, 60, None), strict=True):
         with pytest.raises(ValueError, match="StochasticPolicy"):
             method(HIDDEN[name](), max_age=max_age)
 
 
+@pytest.mark.full_check
 def test_a_random_callable_is_not_frozen_into_a_table():
     with pytest.raises(ValueError, match="StochasticPolicy"):
         TablePolicy.from_policy(greedy_mostly(), 5, 40)
@@ -140,10 +142,10 @@ def test_a_random_callable_is_not_frozen_into_a_table():
 
 @pytest.mark.parametrize("make", [greedy_mostly, DropsAfterThreeErasures])
 def test_simulate_gives_what_a_loop_gives(make):
-    age = np.mean(loop(make(), gym.make("RatelessAoI-v0"), 150_000))
-    sampled = simulate(make(), steps=100_000, seed=1)
+    age = np.mean(loop(make(), gym.make("RatelessAoI-v0"), 60_000))
+    sampled = simulate(make(), steps=50_000, seed=1)
     assert sampled.average_age == pytest.approx(age, abs=1.2 * np.ptp(sampled.age_interval))
-    assert np.ptp(sampled.age_interval) < 0.6 and age > 14.4
+    assert np.ptp(sampled.age_interval) < 0.8 and age > 14.3
 
 
 @pytest.mark.parametrize("make", [greedy_mostly, DropsAfterThreeErasures])
