@@ -68,7 +68,7 @@ class Layout(ABC):
         """The state after a reset: a fresh update has just been decoded."""
         return (*(entry for k in self.sizes for entry in (k, 0, 0)), *self.bits)
 
-    @property
+    @cached_property
     def action_count(self) -> int:
         return 2 * len(self.sizes)
 

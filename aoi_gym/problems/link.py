@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -133,13 +133,13 @@ class Link(Problem):
     def step_many(
         self, columns: np.ndarray, actions: np.ndarray, key: int, clear: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        from aoi_gym.problems import kernels  # one env must not load Numba
-
         model = self.model
         delivery = model.delivery if clear is None else _REPEATING
         if clear is None:
-            clear = columns[3] == 1 if model.bursty else np.ones(len(actions), bool)
-        result = kernels.step(columns, clear, actions, key, delivery, model.novelty, *model.pricing)
+            clear = columns[3] == 1 if model.bursty else np.zeros(len(actions), bool)
+        result = _compiled_step()(
+            columns, clear, actions, key, delivery, model.novelty, *model.pricing
+        )
         if model.bursty:
             columns[3] = clear
         return result
@@ -149,3 +149,10 @@ class Link(Problem):
         """Plain Python values, because NumPy scalars would triple the time of a step."""
         m = self.model
         return m.k, m.bursty, m.delivery.tolist(), m.novelty.tolist(), *m.pricing
+
+
+@cache
+def _compiled_step() -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+    from aoi_gym.problems.kernels import step  # one env must not load Numba
+
+    return step
