@@ -162,12 +162,12 @@ def _reaches(model: Model, service: Service) -> tuple[int, int]:
 
 def _check_size(model: Model, reach: float, allowance: float = 1.0) -> None:
     """A problem that has been begun gets an allowance, so that it is hardly ever refused late."""
-    channels, reach = 1 + model.bursty, reach / allowance
-    cells = channels * (reach - model.k) * reach * model.k
-    if reach * channels**0.5 > MAX_REACH or cells > MAX_CELLS / (
-        4 if model.bursty and model.k >= LARGE_K else 1
-    ):
+    channels = 1 + model.bursty
+    ages = MAX_REACH / channels**0.5
+    cells = MAX_CELLS / (8 if model.bursty and model.k >= LARGE_K else channels)
+    by_cells = model.k / 2 + math.sqrt(model.k**2 / 4 + cells / model.k)  # (R − k) R k cells
+    if reach > allowance * (limit := min(ages, by_cells)):
         raise TooLarge(
-            f"the problem {model} is too large: it needs ages up to {reach * allowance:,.0f} "
-            f"or more, past the limit of {MAX_REACH:,} ages and {MAX_CELLS:.0e} lattice cells"
+            f"the problem {model} is too large: it needs ages up to {reach:,.0f} or more, and "
+            f"for it the limit is {limit:,.0f}"
         )
