@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 
 import gymnasium as gym
 import numpy as np
@@ -75,23 +76,18 @@ def cost_of_regret(steps: int = 2 * 10**7) -> None:
     print(f"q-learning: {without:.2f} s, and {1 - without / counted:.0%} slower with its regret")
 
 
-def traces() -> None:
-    print("trace format         slots  load s  replay s  hindsight s")
+def traces(slots: int = 10**7) -> None:
+    delivered = np.random.default_rng(0).random(slots) < 0.5
+    numbers = np.flatnonzero(delivered).tolist()
+    logs = {
+        "0/1 a line": np.where(delivered, "1", "0").tolist(),
+        "sequence numbers": ["seq", *map(str, numbers)],
+        "four columns": ["time,node,seq,rssi", *(f"{n / 4},a,{n},{-70 - n % 9}" for n in numbers)],
+    }
     with tempfile.TemporaryDirectory() as folder:
-        for slots in (10**6, 10**7):
-            delivered = np.random.default_rng(0).random(slots) < 0.5
-            logs = {
-                "0/1 a line": "\n".join(np.where(delivered, "1", "0")),
-                "sequence numbers": "seq\n" + "\n".join(map(str, np.flatnonzero(delivered))),
-                "four columns": "time,node,seq,rssi\n"
-                + "\n".join(
-                    f"{n / 4},a,{n},{-70 - n % 9}" for n in np.flatnonzero(delivered).tolist()
-                ),
-            }
-            for name, text in logs.items():
-                path = Path(folder, "log")
-                path.write_text(text)
-                load = best_time(lambda path=path: aoi_gym.read_trace(path, ones="delivered"), 1)
-                run = best_time(lambda trace=delivered: replay(restart, trace), 1)
-                bound = best_time(lambda trace=delivered: hindsight(trace, k=5), 1)
-                print(f"{name:16}{slots:10} {load:7.2f} {run:9.2f} {bound:12.2f}")
+        for name, lines in logs.items():
+            (path := Path(folder, "log")).write_text("\n".join(lines))
+            seconds = timeit(partial(aoi_gym.read_trace, path, ones="delivered"), number=1)
+            print(f"{slots:,} slots, {name}: read in {seconds:.2f} s")
+    print(f"replay: {best_time(lambda: replay(restart, delivered), 1):.2f} s")
+    print(f"hindsight: {best_time(lambda: hindsight(delivered, k=5), 1):.2f} s")
