@@ -67,7 +67,8 @@ def _from_matrices(mdp: CappedModel) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         for name, text in files.items():
             Path(folder, name).write_text(text)
-        return stormpy.build_model_from_explicit(*(Path(folder, name) for name in files))
+        moves_file, labels, costs = (Path(folder, name) for name in files)
+        return stormpy.build_model_from_explicit(moves_file, labels, state_rewards=costs)
 
 
 def mdpsolver(mdp: CappedModel, optimum: float) -> Solver:
