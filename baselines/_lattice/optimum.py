@@ -1,4 +1,4 @@
-"""The link's optimum by value iteration over cycles. docs/solver.md proves the bounds."""
+"""The link's optimum by value iteration over cycles. docs/method.md proves the bounds."""
 
 import math
 from dataclasses import dataclass
