@@ -66,6 +66,7 @@ class Box:
         self.roundings = ROUNDING * (self.serving[0] + usual * mean)
         self.tau = np.zeros((reach + 1, depth + 1, channels), np.int16)
         self._sweeps = 0
+        self._each_channel = list(np.eye(channels)[:, :, None])
         self._moves = tuple(map(tuple, service.channel.moves.tolist()))
         self._tables = Tables(
             self.cost,
@@ -112,8 +113,9 @@ class Box:
         top, returning = self._settle_the_top(values)
         if carried is not None:
             t.decoded[COUNT, :-1], t.decoded[COUNT, -1] = carried, carried[-1]
-        self._pass_the_reach(top, count.leaving, count)
-        if self.model.deadline or not count.leaving:
+        if count.leaving and not self.model.deadline:
+            self._pass_the_reach(top, count.leaving, count)
+        else:
             # A start past the reach goes on counting. Past a deadline all ages are alike: no exit.
             self._pass_the_reach(top, 0.0, count)
             self._run(reach, reach, values.gain, count)
@@ -140,10 +142,10 @@ class Box:
         Also returns the chances [c, c'] of coming back.
         """
         top, found = values.top, self._tables.start[:, :, self.reach]
-        returning = np.eye(len(top))
+        returning = np.empty((len(top), len(top)))
         for _ in range(MAX_NEWTON_STEPS):
-            for c, counted in enumerate(np.eye(len(top))):
-                self._pass_the_reach(top, counted[:, None], RETURNS)
+            for c, counted in enumerate(self._each_channel):
+                self._pass_the_reach(top, counted, RETURNS)
                 self._run(self.reach, self.reach, values.gain, RETURNS)
                 returning[:, c] = found[COUNT]
             step = _solve(returning, found[VALUE] - top)
@@ -158,7 +160,7 @@ class Box:
         t, later = self._tables, self.reach + 1
         np.add(top[:, None], self._tolls, out=t.start[VALUE, :, later:])
         t.start[COUNT, :, later:] = counted
-        t.rest[VALUE, :, later], t.rest[COUNT, :, later] = top.min(), count.leaving
+        t.rest[VALUE, :, later], t.rest[COUNT, :, later] = min(top.tolist()), count.leaving
 
     def _run(
         self,

@@ -6,17 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym._checks import TooLarge
-from aoi_gym.baselines._lattice.box import EXITS, LARGE_K, NOTHING, SLOTS, Box, Sweep, Values
+from aoi_gym.baselines._lattice.box import LARGE_K, NOTHING, Box, Sweep, Values
+from aoi_gym.baselines._lattice.iteration import SMALLEST_COST, Iteration
 from aoi_gym.baselines._lattice.service import MAX_REACH, Service
 from aoi_gym.model import Model
 
 WIDTH = 1e-9  # the relative distance of the bounds that is aimed for
-STAGES = [(1e-3, 3e-3), (1e-8, 1e-6)]  # the chance of passing a small box, and its tolerance
-MAX_SWEEPS = 200
 MIN_REACH = 128  # costs little, and gives thresholds well past the likely ages
 UNLIKELY = 1e-22
 MAX_CELLS = 10**12  # of the lattices, in one sweep
-SMALLEST_COST = 1e-3  # added to the scale of errors, since a deadline can cost next to nothing
 
 
 @dataclass(frozen=True)
@@ -31,32 +29,44 @@ def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -
     """Solve the problem among the policies that keep sending, on a box that closes the bounds."""
     service = Service(model)
     floor, reach = _reaches(model, service)
-    reach, slots = max(reach, least_reach), None
-    if values is None:
-        # The first sweeps run on small boxes, whose values then start the full one.
-        for tail, tolerance in STAGES:
-            box = Box(model, service, min(max(floor, service.quantile(tail)), reach), tail / 100)
-            values = box.extended(values) if values else box.persistent_values()
-            values, slots, _ = _settle(box, values, slots, tolerance)
-    assert values is not None
-    reach = max(reach, len(values.decoded) - 1)
+    reach = max(reach, least_reach, len(values.decoded) - 1 if values else 0)
+    unlikely = UNLIKELY if model.k >= LARGE_K else 0.0
+    if values:
+        iteration = Iteration(Box(model, service, reach, unlikely), values)
+    else:
+        iteration = _begin_on_small_boxes(model, service, floor, reach)
+        iteration.move_to(Box(model, service, reach, unlikely))
     while True:
-        box = Box(model, service, reach, UNLIKELY if model.k >= LARGE_K else 0.0)
-        found, truncation = enclose(box, box.extended(values), slots)
-        values = found.values
-        at_a_limit = values.gain >= box.cost[reach]
-        if (model.deadline and at_a_limit) or (
-            truncation <= WIDTH / 2 * values.gain + 1e-15 and not at_a_limit
-        ):
+        found, truncation = enclose(iteration)
+        gain = found.values.gain
+        if gain >= iteration.box.cost[reach]:  # g is held down, rightly so only past a deadline
+            if model.deadline:
+                return found
+        elif truncation <= WIDTH / 2 * gain + 1e-15:
             return found
         reach += max((reach - model.k) // 4, 1)
         _check_size(model, reach, 1.5)
+        iteration.move_to(Box(model, service, reach, unlikely))
 
 
-def enclose(box: Box, values: Values, slots: np.ndarray | None = None) -> tuple[Optimum, float]:
+def _begin_on_small_boxes(model: Model, service: Service, floor: int, reach: int) -> Iteration:
+    def box(tail: float) -> Box:
+        """One that an update outlasts with this chance."""
+        return Box(model, service, min(max(floor, service.quantile(tail)), reach), tail / 100)
+
+    first = box(tail=1e-3)
+    iteration = Iteration(first, first.persistent_values())
+    iteration.settle(tolerance=3e-3)
+    iteration.move_to(box(tail=1e-8))
+    iteration.settle(tolerance=1e-6)
+    return iteration
+
+
+def enclose(iteration: Iteration) -> tuple[Optimum, float]:
     """Settle on one box. Also returns the part of the bounds' distance that its reach causes."""
-    better, _, (values, last, exits_before) = _settle(box, values, slots, WIDTH / 10, exits=True)
-    exit_rate = _at_most(box, last.counted - exits_before)
+    values, last, exits = iteration.settle_counting_exits(WIDTH / 10)
+    box, better = iteration.box, iteration.values
+    exit_rate = _at_most(box, exits)
     truncation = exit_rate * (_excursion_cost(box) + float(np.ptp(values.decoded)))
     upper = values.gain + _drift(box, values, last, sign=1) + truncation
     if box.unlikely:  # the lower bound and the thresholds need every state
@@ -65,48 +75,6 @@ def enclose(box: Box, values: Values, slots: np.ndarray | None = None) -> tuple[
     lower = max(values.gain - _drift(box, values, last, sign=-1), 0.0)
     better = better._replace(gain=min(max(better.gain, lower), upper))
     return Optimum(box.tau, better, float(lower), float(upper)), truncation
-
-
-def _settle(
-    box: Box, values: Values, slots: np.ndarray | None, tolerance: float, exits: bool = False
-) -> tuple[Values, np.ndarray, tuple[Values, Sweep, np.ndarray]]:
-    """Sweep until the values stand still, with a Newton step on g after each sweep.
-
-    Returns the newest values, the slots of a cycle from each age, and the last sweep with what
-    went into it.
-    """
-    weights = np.append(box.service.chances, np.zeros(box.reach))[: box.reach + 1]
-    highest = float(box.cost[box.reach])  # the bounds need every slot past the reach to cost g
-    values, error = (
-        values._replace(gain=min(values.gain, highest)),
-        math.inf if slots is None else 0.0,
-    )
-    carried, exit_sweeps = np.zeros(box.reach + 1), 0
-    for _ in range(MAX_SWEEPS):
-        count = EXITS if exits and error < 1e-3 else SLOTS
-        sweep = box.sweep(values, count, carried if count is EXITS else None)
-        if count is SLOTS:
-            slots = sweep.counted
-        assert slots is not None
-        if len(slots) <= box.reach:
-            slots = np.append(slots, np.full(box.reach + 1 - len(slots), slots[-1]))
-        change = sweep.values.decoded - values.decoded
-        step = min(float(weights @ change / (weights @ slots)), highest - values.gain)
-        decoded = sweep.values.decoded - step * slots
-        level = weights @ (decoded - values.decoded) / weights.sum()
-        better = Values(
-            values.gain + step, decoded - level, sweep.values.top - step * slots[-1] - level
-        )
-        moved = weights @ abs(change - level) / max(box.model.k / 8, 1)
-        before, error = error, float(moved / (values.gain + SMALLEST_COST))
-        exit_sweeps += count is EXITS
-        done = error <= tolerance or before <= error < 1e-3 * tolerance**0.5
-        if done and (not exits or exit_sweeps > 1):
-            return better, slots, (values, sweep, carried)
-        if count is EXITS:
-            carried = sweep.counted if exit_sweeps == 1 else carried
-        values = better
-    raise RuntimeError(f"value iteration for {box.model} did not end in {MAX_SWEEPS} sweeps")
 
 
 def _drift(box: Box, values: Values, sweep: Sweep, sign: int) -> float:
