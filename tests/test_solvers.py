@@ -264,7 +264,7 @@ def test_long_work_reports_its_progress_and_can_be_interrupted(monkeypatch):
 
     def listener(what, done):
         shares.append(done)
-        if len(shares) == 200:
+        if len(shares) == 40:
             raise KeyboardInterrupt
 
     assert solve(k=30).average_cost == whole.average_cost

@@ -6,6 +6,9 @@ An update started at age a has δ = a + d. With V(d, l) its value and S(δ) that
 
 and S(a) is the second term at d = l = 0. It needs S only at older ages, which are done by then.
 
+At one δ all epochs have the same c and S. So neighbours run side by side in *lanes*, which the
+processor computes at once. Each lane starts one slot before the last, and its d is one more.
+
 Beside each `VALUE` runs a `COUNT`, which follows the same decisions: of slots, say, or of exits.
 c is the channel's state, and the last one means a delivery.
 """
@@ -17,8 +20,9 @@ import numpy as np
 from aoi_gym._jit import bare, inlined
 
 VALUE, COUNT = 0, 1
+LANES = 32
 Moves = tuple[tuple[float, ...], ...]  # [c][c']; as tuples, their number is known when compiling
-_ONE = np.uint64(1)  # unsigned indices need no check for a negative one, and so vectorise
+unsigned = np.uint64  # such an index needs no check for a negative one, and so vectorises
 
 
 class Tables(NamedTuple):
@@ -29,62 +33,87 @@ class Tables(NamedTuple):
     decoded: np.ndarray  # [q, d], just after a decoding; from the pass before
     start: np.ndarray  # [q, c, δ], S; given past the reach
     rest: np.ndarray  # [q, c, δ], with nothing in flight; given just past the reach
-    layer: np.ndarray  # [q, c, l], V at one d
+    layer: np.ndarray  # V at one δ, by `_cell`
+    dropped: np.ndarray  # [lane]: at that δ, an update with fewer symbols than this is dropped
     progress: np.ndarray  # [c', l], the chance that a slot with this outcome raises l
     remaining: np.ndarray  # [c, l], the mean slots to finish
     band: np.ndarray  # [d], the lowest and highest l to compute; an update below them is dropped
 
 
+class Slot(NamedTuple):
+    """One δ, and the part of the layer that it computes."""
+
+    age: int
+    d: int  # of lane 0, and negative before its start
+    first_lane: int  # those before it have not started yet
+    lanes: int  # those from here on have left the lattice
+    low: int  # l
+    high: int
+
+
+def new_layer(k: int, channels: int) -> np.ndarray:
+    """It begins where a line of the processor's cache does."""
+    room = np.zeros((k + 1) * channels * 2 * LANES + 8)
+    return room[-room.__array_interface__["data"][0] // 8 % 8 :]
+
+
+@inlined
+def _cell(moves: Moves, q: int, c: int, l: int, lane: int) -> np.uint64:
+    """A flat index, which lets the compiler see that the lanes do not touch."""
+    return unsigned(((l * len(moves) + c) * 2 + q) * LANES + lane)
+
+
 @inlined
 def _leave_the_lattice(
-    t: Tables, age: np.uint64, d: np.uint64, slot: float, leaving: float
+    t: Tables, moves: Moves, s: Slot, gain: float, price: float, leaving: float
 ) -> None:
-    """Past the last layer the ages stand still, and a new start finds the better channel."""
+    """The last lane does. Then the ages stand still, and a new start finds the better channel."""
+    lane, age = s.lanes - 1, s.age + 1
     anew = min(t.start[VALUE, 0, age], t.start[VALUE, -1, age])
-    for c in range(len(t.remaining)):
+    slot, decoded = t.cost[age] + price - gain, t.decoded[VALUE, s.d + lane + 1]
+    for c in range(len(moves)):
         for l in range(t.remaining.shape[1]):
-            t.layer[VALUE, c, l] = min(slot * t.remaining[c, l] + t.decoded[VALUE, d], anew)
-            t.layer[COUNT, c, l] = leaving
+            t.layer[_cell(moves, VALUE, c, l, lane)] = min(slot * t.remaining[c, l] + decoded, anew)
+            t.layer[_cell(moves, COUNT, c, l, lane)] = leaving
 
 
 @inlined
-def _send_a_symbol(t: Tables, moves: Moves, q: int, slot: float, l: int) -> None:
+def _fill_the_row_above(t: Tables, moves: Moves, s: Slot, q: int, leaving: float) -> None:
+    """One more symbol decodes the update, or may be more luck than the band allows."""
+    last, l = len(moves) - 1, s.high + 1
+    if l == t.progress.shape[1]:
+        for lane in range(s.first_lane, s.lanes):
+            t.layer[_cell(moves, q, last, l, lane)] = t.decoded[q, unsigned(s.d + lane + 1)]
+    elif s.high == t.band[s.d + s.lanes, 1]:
+        for lane in range(s.lanes):
+            t.layer[_cell(moves, q, last, l, lane)] = leaving if q == COUNT else 0.0
+
+
+@inlined
+def _send_a_symbol(t: Tables, moves: Moves, s: Slot, q: int, slot: float) -> None:
     """The second term of the recursion, in place."""
     last = len(moves) - 1
-    erased, delivered = t.layer[q, 0, l], t.layer[q, last, l]
-    delivered += t.progress[last, l] * (t.layer[q, last, l + _ONE] - delivered)
-    if last == 0:
-        t.layer[q, 0, l] = slot + delivered
-    else:
-        for c in range(len(moves)):
-            t.layer[q, c, l] = slot + moves[c][0] * erased + moves[c][-1] * delivered
-
-
-@inlined
-def _drop(t: Tables, c: int, l: np.uint64, age: np.uint64) -> None:
-    t.layer[VALUE, c, l], t.layer[COUNT, c, l] = t.start[VALUE, c, age], t.start[COUNT, c, age]
-
-
-@inlined
-def _drop_where_better(
-    t: Tables, c: int, age: np.uint64, d: np.uint64, low: np.uint64
-) -> np.uint64:
-    """The minimum of the recursion. V falls with l, so the rows to drop are those below some τ."""
-    tau, limit = low, t.start[VALUE, c, age] + t.ties[age]
-    least = max(t.band[d, 0], _ONE)  # with no symbol held, nothing is lost by starting anew
-    while tau <= t.band[d, 1] and (tau < least or t.layer[VALUE, c, tau] > limit):
-        _drop(t, c, tau, age)
-        tau += _ONE
-    if low:  # it was skipped as dropped, and the next layer may need it
-        _drop(t, c, low - _ONE, age)
-    return tau
+    for l in range(s.low, s.high + 1):
+        chance = t.progress[last, unsigned(l)]
+        for lane in range(s.lanes):
+            erasure, delivery = _cell(moves, q, 0, l, lane), _cell(moves, q, last, l, lane)
+            erased, delivered = t.layer[erasure], t.layer[delivery]
+            delivered += chance * (t.layer[_cell(moves, q, last, l + 1, lane)] - delivered)
+            if last == 0:
+                t.layer[delivery] = slot + delivered
+            else:
+                t.layer[erasure] = slot + moves[0][0] * erased + moves[0][-1] * delivered
+                t.layer[delivery] = slot + moves[-1][0] * erased + moves[-1][-1] * delivered
 
 
 @inlined
 def _start_or_idle(
-    t: Tables, moves: Moves, c: int, age: int, gain: float, price: float, tick: float
+    t: Tables, moves: Moves, s: Slot, c: int, gain: float, price: float, tick: float
 ) -> float:
-    """With nothing in flight. Returns what idling costs over starting."""
+    """With nothing in flight, as in the first lane. Returns what idling costs over starting."""
+    age = s.age
+    for q in (VALUE, COUNT):
+        t.start[q, c, age] = t.layer[_cell(moves, q, c, 0, s.first_lane)]
     value, count = t.cost[age] - gain, tick
     for after in range(len(moves)):
         value += moves[c][after] * t.rest[VALUE, after, age + 1]
@@ -96,6 +125,48 @@ def _start_or_idle(
     t.rest[VALUE, c, age] = value if idles else t.start[VALUE, c, age]
     t.rest[COUNT, c, age] = count if idles else t.start[COUNT, c, age]
     return excess
+
+
+@inlined
+def _drop_where_better(t: Tables, moves: Moves, s: Slot, c: int) -> None:
+    """The minimum of the recursion. V falls with l, so the rows to drop are those below some τ."""
+    start, count, tie = t.start[VALUE, c, s.age], t.start[COUNT, c, s.age], t.ties[s.age]
+    # With no symbol held, nothing is lost by starting anew.
+    least = max(s.low, t.band[s.d + s.first_lane, 0], 1)
+    below = max(s.low - 1, 0)  # it was skipped as dropped, and the next layer may need it
+    for lane in range(s.lanes):
+        t.dropped[lane] = below
+    for l in range(below, s.high + 1):
+        limit, drops = -np.inf if l < least else start + tie, 0
+        for lane in range(s.lanes):
+            own, counted = _cell(moves, VALUE, c, l, lane), _cell(moves, COUNT, c, l, lane)
+            drop = t.layer[own] > limit
+            t.layer[own] = start if drop else t.layer[own]
+            t.layer[counted] = count if drop else t.layer[counted]
+            t.dropped[lane] += drop
+            drops += drop
+        if not drops:
+            break
+
+
+@inlined
+def _keep_thresholds(t: Tables, s: Slot, c: int, tau: np.ndarray) -> int:
+    """Of the lanes with an update in flight. Returns the lowest."""
+    lowest = s.high + 1
+    for lane in range(max(1 - s.d, 0), s.lanes):
+        d = s.d + lane
+        threshold = min(t.dropped[unsigned(lane)], d + 1)
+        tau[unsigned(s.age - d), unsigned(d), c], lowest = threshold, min(lowest, threshold)
+    return lowest
+
+
+@inlined
+def _keep_differences(t: Tables, moves: Moves, s: Slot, c: int, differences: np.ndarray) -> None:
+    for lane in range(max(1 - s.d, 0), s.lanes):
+        d = s.d + lane
+        for l in range(min(s.high, d) + 1):
+            going_on = t.layer[_cell(moves, VALUE, c, l, lane)]
+            differences[s.age - d, d, c, l] = going_on - t.start[VALUE, c, s.age]
 
 
 @bare
@@ -120,38 +191,28 @@ def run_epochs(
         quantities: 2, or 1 to leave the count out.
         differences: Unless empty, gets Q(action 0) − Q(action 1) as [a, d, c, l].
     """
-    t = Tables(*tables)
-    k, edge, last = np.uint64(t.progress.shape[1]), np.uint64(len(t.band) - 1), len(moves) - 1
-    for a in range(oldest, youngest - 1, -1):
-        d, age, lowest = edge, np.uint64(a) + edge, _ONE
-        _leave_the_lattice(t, age, d, t.cost[age] + price - gain, leaving)
-        while True:
-            d, age = d - _ONE, age - _ONE
-            high = t.band[d, 1]
+    t, edge = Tables(*tables), tau.shape[1]
+    for first_start in range(oldest, youngest - 1, -LANES):
+        epochs, lowest = first_start - max(first_start - LANES, youngest - 1), 1
+        for d in range(edge - 1, -epochs, -1):
+            age, first_lane, lanes = first_start + d, max(-d, 0), min(edge - d, epochs)
+            at_the_edge = d + lanes == edge
             # Two rows that are dropped a slot later make one that is dropped now: skip those.
-            low = np.uint64(0) if differences.size else min(lowest - _ONE, high)
-            if high + _ONE == k:
-                t.layer[VALUE, last, k] = t.decoded[VALUE, d + _ONE]
-                t.layer[COUNT, last, k] = t.decoded[COUNT, d + _ONE]
-            elif high == t.band[d + _ONE, 1]:  # more luck than the band allows
-                t.layer[VALUE, last, high + _ONE], t.layer[COUNT, last, high + _ONE] = 0.0, leaving
-            slot = t.cost[age] + price - gain
+            low = 0 if at_the_edge or differences.size else min(lowest - 1, d + first_lane)
+            s = Slot(age, d, first_lane, lanes, low, t.band[d + lanes - 1, 1])
+            if at_the_edge:
+                _leave_the_lattice(t, moves, s, gain, price, leaving)
             for q in range(quantities):
-                for l in range(low, high + _ONE):
-                    _send_a_symbol(t, moves, q, tick if q == COUNT else slot, l)
-            if d == 0:
-                break  # the first symbol is always sent
-            lowest = k
+                _fill_the_row_above(t, moves, s, q, leaving)
+                _send_a_symbol(t, moves, s, q, tick if q == COUNT else t.cost[age] + price - gain)
+            lowest = s.high + 1
             for c in range(len(moves)):
+                if d <= 0:
+                    excess = _start_or_idle(t, moves, s, c, gain, price, tick)
+                    tau[age, 0, c] = excess >= -t.ties[age]
+                    if differences.size:
+                        differences[age, 0, c, 0] = excess
                 if differences.size:
-                    for l in range(high + _ONE):
-                        differences[a, d, c, l] = t.layer[VALUE, c, l] - t.start[VALUE, c, age]
-                threshold = _drop_where_better(t, c, age, d, low)
-                tau[np.uint64(a), d, c], lowest = threshold, min(lowest, threshold)
-
-        for c in range(len(moves)):
-            t.start[VALUE, c, a], t.start[COUNT, c, a] = t.layer[VALUE, c, 0], t.layer[COUNT, c, 0]
-            excess = _start_or_idle(t, moves, c, a, gain, price, tick)
-            tau[a, 0, c] = excess >= -t.ties[a]
-            if differences.size:
-                differences[a, 0, c, 0] = excess
+                    _keep_differences(t, moves, s, c, differences)
+                _drop_where_better(t, moves, s, c)
+                lowest = min(lowest, _keep_thresholds(t, s, c, tau))

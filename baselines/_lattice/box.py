@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym import progress
-from aoi_gym.baselines._lattice.backward import COUNT, VALUE, Tables, run_epochs
+from aoi_gym.baselines._lattice.backward import COUNT, LANES, VALUE, Tables, new_layer, run_epochs
 from aoi_gym.baselines._lattice.grid import NOT_WANTED
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.model import Model
@@ -66,7 +66,6 @@ class Box:
         self.roundings = ROUNDING * (self.serving[0] + usual * mean)
         self.tau = np.zeros((reach + 1, depth + 1, channels), np.int16)
         self._sweeps = 0
-        self._each_channel = list(np.eye(channels)[:, :, None])
         self._moves = tuple(map(tuple, service.channel.moves.tolist()))
         self._tables = Tables(
             self.cost,
@@ -74,7 +73,8 @@ class Box:
             np.zeros((2, reach + 2)),
             np.zeros((2, channels, ages)),
             np.zeros((2, channels, ages)),
-            np.zeros((2, channels, k + 1)),
+            new_layer(k, channels),
+            np.zeros(LANES, np.int64),
             service.channel.progress,
             service.remaining,
             self._band(depth + 2),
@@ -113,7 +113,8 @@ class Box:
         top, returning = self._settle_the_top(values)
         if carried is not None:
             t.decoded[COUNT, :-1], t.decoded[COUNT, -1] = carried, carried[-1]
-        if count.leaving and not self.model.deadline:
+        t.decoded[COUNT, -1] += count.leaving
+        if count is NOTHING or (count is EXITS and not self.model.deadline):
             self._pass_the_reach(top, count.leaving, count)
         else:
             # A start past the reach goes on counting. Past a deadline all ages are alike: no exit.
@@ -121,7 +122,7 @@ class Box:
             self._run(reach, reach, values.gain, count)
             t.start[COUNT, :, reach + 1 :] = _solve(returning, t.start[COUNT, :, reach])[:, None]
 
-        step = CELLS_A_CALL // (len(t.band) * (self.model.k + 60)) + 1
+        step = LANES * (CELLS_A_CALL // (LANES * len(t.band) * (self.model.k + 60)) + 1)
         for oldest in range(reach, youngest - 1, -step):
             progress.report(
                 f"sweep {self._sweeps} over ages up to {reach:,}",
@@ -144,8 +145,9 @@ class Box:
         top, found = values.top, self._tables.start[:, :, self.reach]
         returning = np.empty((len(top), len(top)))
         for _ in range(MAX_NEWTON_STEPS):
-            for c, counted in enumerate(self._each_channel):
-                self._pass_the_reach(top, counted, RETURNS)
+            for c in range(len(top)):
+                self._pass_the_reach(top, 0.0, RETURNS)
+                self._tables.start[COUNT, c, self.reach + 1 :] = 1.0
                 self._run(self.reach, self.reach, values.gain, RETURNS)
                 returning[:, c] = found[COUNT]
             step = _solve(returning, found[VALUE] - top)
@@ -178,7 +180,7 @@ class Box:
     def _band(self, layers: int) -> np.ndarray:
         """[d]: the lowest and highest l. Hoeffding's inequality says how far l strays."""
         d, model = np.arange(layers), self.model
-        band = np.zeros((layers, 2), np.uint64)
+        band = np.zeros((layers, 2), np.int64)
         band[:, 1] = np.minimum(d, model.k - 1)
         if self.unlikely and model.k >= LARGE_K:
             spread = np.sqrt(d * math.log(1 / self.unlikely) / 2)

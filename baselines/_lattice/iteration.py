@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aoi_gym.baselines._lattice.box import EXITS, SLOTS, Box, Count, Sweep, Values
+from aoi_gym.baselines._lattice.box import EXITS, NOTHING, SLOTS, Box, Count, Sweep, Values
 
 MAX_SWEEPS = 200
 ROUGH = 1e-3  # with a larger error the policy still changes, and so do the slots of its cycles
@@ -30,9 +30,10 @@ class Iteration:
 
     def settle(self, tolerance: float) -> None:
         """Sweep until the values stand still."""
-        self._step(SLOTS)
-        while not self._settled(tolerance):
-            self._step(SLOTS)
+        while True:
+            self._step(SLOTS if self._error > ROUGH else NOTHING)
+            if self._settled(tolerance):
+                return
 
     def settle_counting_exits(self, tolerance: float) -> tuple[Values, Sweep, np.ndarray]:
         """Returns what went into the last sweep, that sweep, and the exits that its cycle adds."""
@@ -67,7 +68,7 @@ class Iteration:
         excess, length = float(weights @ change), float(weights @ slots)
         step = min(excess / length, self._highest - gain)
         level = excess - step * length  # left over where g is at its highest
-        shift = step * slots + level
-        self.values = Values(gain + step, swept.decoded - shift, swept.top - shift[-1])
+        decoded, top = swept.decoded - step * slots - level, swept.top - step * slots[-1]
+        self.values = Values(gain + step, decoded, top)
         moved = float(weights @ abs(change - level)) / max(self.box.model.k / 8, 1)
         self._error_before, self._error = self._error, moved / (gain + step + SMALLEST_COST)

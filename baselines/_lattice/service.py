@@ -41,20 +41,22 @@ class Service:
         self.chances = self._ends[-1]
         later = np.cumsum(self._ends[:, :0:-1], axis=1)[:, ::-1]
         self.survival = later + (1 - later[:, :1]) * (later.shape[1] >= 2 * MAX_REACH - 1)
+        self._highest, self._slowest = self._ends.max(axis=0), self.survival.max(axis=0)
+        self._fastest = self._ends.cumsum(axis=1).max(axis=0)
         self._cost = self._serving = np.zeros(0)
 
     def quantile(self, tail: float) -> int:
         """A number of slots that an update outlasts with probability `tail` at most."""
-        return int(np.count_nonzero(self.survival > tail, axis=1).max())
+        return int(np.count_nonzero(self._slowest > tail))
 
     def earliest(self, chance: float) -> int:
         """A number of slots that an update undercuts with that chance at most."""
-        return int(np.count_nonzero(np.cumsum(self._ends, axis=1) <= chance, axis=1).min())
+        return int(np.count_nonzero(self._fastest <= chance))
 
     def decoding_rates(self, reach: int) -> np.ndarray:
         """[d]: the highest chance that an update needs d slots; the last entry is for d or more."""
-        highest = np.append(self._ends.max(axis=0), np.zeros(reach))
-        return np.append(highest[:reach], highest[reach:].sum())
+        ages = np.minimum(np.arange(len(self._highest)), reach)
+        return np.bincount(ages, self._highest, reach + 1)
 
     def costs(self, ages: int) -> tuple[np.ndarray, np.ndarray]:
         """The cost of each age; and [c, a], that of an update started at a and never dropped."""
