@@ -111,6 +111,43 @@ def test_a_steep_cost_does_not_magnify_rounding(keywords):
     assert best.upper_bound < best.lower_bound * (1 + 1e-7) and best.max_age < 300
 
 
+@pytest.mark.parametrize("k, p", [(8, 0.21), (32, 0.59), (32, 0.8), (110, 0.9), (110, 0.4)])
+def test_a_deadline_of_k_slots_has_its_closed_form(k, p):
+    # Only k deliveries in a row meet it, and for one slot. Such runs end at this rate.
+    met = p**k * (1 - p) / (1 - p**k)
+    best = solve(k=k, p=p, deadline=k)
+    assert best.lower_bound <= 1 - met <= best.upper_bound < best.lower_bound + 1e-9
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"k": 32, "p": 0.54, "field_size": 2, "deadline": 33},
+        {"k": 32, "p_after_success": 0.44, "p_after_erasure": 0.98, "deadline": 34},
+        {"k": 20, "p_after_success": 0.77, "p_after_erasure": 0.31, "deadline": 20},
+        {
+            "k": 8,
+            "p_after_success": 0.2,
+            "p_after_erasure": 0.9,
+            "deadline": 8,
+            "energy_price": 1e-6,
+        },
+        {
+            "k": 32,
+            "p_after_success": 0.5,
+            "p_after_erasure": 0.8,
+            "deadline": 116,
+            "energy_price": 3,
+        },
+    ],
+)
+def test_deadlines_that_are_hardly_met_or_not_worth_meeting(keywords):
+    best, cap = solve(**keywords), keywords["deadline"] + keywords["k"] + 2
+    reference = relative_value_iteration(cap=cap, tolerance=1e-11, **keywords).average_cost
+    assert best.average_cost == pytest.approx(reference, abs=1e-9)
+    assert best.upper_bound < best.lower_bound + 1e-9
+
+
 def test_deadlines_that_are_never_or_always_met():
     assert solve(p=1, deadline=20).average_cost == pytest.approx(0, abs=1e-13)
     assert solve(deadline=4).average_cost == 1

@@ -17,6 +17,7 @@ from aoi_gym.model import Model
 
 ROUNDING = 8 * 2.0**-52
 LARGE_K = 100  # from here it pays to skip what is all but impossible in the last sweeps too
+HARDLY_MET = 0.01  # a deadline that an update meets with this chance at most
 MAX_NEWTON_STEPS = 50
 CELLS_A_CALL = 10**9  # between two chances to report progress or be interrupted
 
@@ -45,10 +46,16 @@ class Sweep(NamedTuple):
     values: Values
     counted: np.ndarray
     assumed_top: np.ndarray  # what was taken for `values.top` while computing it
+    counted_at_top: float  # in an anchored box, the count from one start there to the next cut
 
 
 class Box:
-    """With `unlikely`, it skips young starting ages and cells that are reached as rarely."""
+    """With `unlikely`, it skips young starting ages and cells that are reached as rarely.
+
+    Attributes:
+        anchored: Under a deadline that is hardly met, nearly every update is dropped past it. The
+            top then decides g, and keeps its own level, since solving for that magnifies rounding.
+    """
 
     def __init__(self, model: Model, service: Service, reach: int, unlikely: float = 0.0) -> None:
         self.model, self.service, self.reach, self.unlikely = model, service, reach, unlikely
@@ -56,6 +63,7 @@ class Box:
         if k >= LARGE_K:  # the ages at the last layer must still cost the gain or more
             depth = min(max(service.quantile(1e-20), reach - k), reach)
         self.youngest = min(max(service.earliest(unlikely), k), reach) if unlikely else k
+        self.anchored = bool(model.deadline and model.deadline < service.earliest(HARDLY_MET))
         ages = reach + depth + 2
         self.cost, self.serving = service.costs(ages)
         # Starting past the reach costs at least this much more than starting at the reach.
@@ -120,7 +128,9 @@ class Box:
             # A start past the reach goes on counting. Past a deadline all ages are alike: no exit.
             self._pass_the_reach(top, 0.0, count)
             self._run(reach, reach, values.gain, count)
-            t.start[COUNT, :, reach + 1 :] = _solve(returning, t.start[COUNT, :, reach])[:, None]
+            t.start[COUNT, :, reach + 1 :] = self._solve(returning, t.start[COUNT, :, reach])[
+                :, None
+            ]
 
         step = LANES * (CELLS_A_CALL // (LANES * len(t.band) * (self.model.k + 60)) + 1)
         for oldest in range(reach, youngest - 1, -step):
@@ -133,9 +143,9 @@ class Box:
         rest[:, :youngest] = rest[:, youngest, None]
         if self.unlikely and count.leaving:
             rest[COUNT, :youngest] = count.leaving
-        return Sweep(
-            Values(values.gain, rest[VALUE], t.start[VALUE, :, reach].copy()), rest[COUNT], top
-        )
+        swept = Values(values.gain, rest[VALUE], t.start[VALUE, :, reach].copy())
+        at_top = float(t.start[COUNT, -1, reach]) if self.anchored else 0.0
+        return Sweep(swept, rest[COUNT], top, at_top)
 
     def _settle_the_top(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """At the reach a new start leads back to the reach. Solve for that by Newton's method.
@@ -144,18 +154,28 @@ class Box:
         """
         top, found = values.top, self._tables.start[:, :, self.reach]
         returning = np.empty((len(top), len(top)))
+        closeness = 1e-13 if self.anchored else 0.1  # later sweeps do the rest
         for _ in range(MAX_NEWTON_STEPS):
             for c in range(len(top)):
                 self._pass_the_reach(top, 0.0, RETURNS)
                 self._tables.start[COUNT, c, self.reach + 1 :] = 1.0
                 self._run(self.reach, self.reach, values.gain, RETURNS)
                 returning[:, c] = found[COUNT]
-            step = _solve(returning, found[VALUE] - top)
-            near = abs(step[0]) < 0.1 * (abs(top[0]) + self.serving[0, self.reach])
+            step = self._solve(returning, found[VALUE] - top)
+            near = abs(step[0]) < closeness * (abs(top[0]) + self.serving[0, self.reach])
             top = top + step
-            if near:  # the sweeps that follow do the rest
+            if near:
                 break
         return top, returning
+
+    def _solve(self, returning: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """(I − returning)⁻¹ residuals; if anchored, only how the channel's states differ in it."""
+        if len(returning) == 1:
+            return residuals * (0.0 if self.anchored else 1 / max(1 - returning.item(), 1e-14))
+        system = np.eye(2) * (1 + 1e-14) - returning
+        if self.anchored:
+            return np.array([np.diff(residuals)[0] / np.diff(system[:, 0])[0], 0.0])
+        return np.linalg.solve(system, residuals)
 
     def _pass_the_reach(self, top: np.ndarray, counted: np.ndarray | float, count: Count) -> None:
         """A later start is moved to the reach for a toll, and waiting there is free."""
@@ -189,10 +209,3 @@ class Box:
             slowest = np.floor(d * model.delivery.min() - spread - wasted)
             band[:, 0] = np.clip(slowest, 0, band[:, 1])
         return band
-
-
-def _solve(returning: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """(I − returning)⁻¹ residuals."""
-    if len(returning) == 1:
-        return np.asarray(residuals / max(1 - returning.item(), 1e-14))
-    return np.linalg.solve(np.eye(2) * (1 + 1e-14) - returning, residuals)

@@ -7,6 +7,7 @@ import numpy as np
 from aoi_gym.baselines._lattice.box import EXITS, NOTHING, SLOTS, Box, Count, Sweep, Values
 
 MAX_SWEEPS = 200
+UNDAMPED = 15  # sweeps; after that, two policies probably take turns
 ROUGH = 1e-3  # with a larger error the policy still changes, and so do the slots of its cycles
 SMALLEST_COST = 1e-3  # added to the scale of errors, since a deadline can cost next to nothing
 
@@ -16,7 +17,7 @@ class Iteration:
 
     def __init__(self, box: Box, values: Values) -> None:
         self.values = values
-        self._slots = np.ones(1)  # [δ], of a cycle that begins there
+        self._slots, self._slots_at_top = np.ones(1), 1.0  # [δ], of a cycle that begins there
         self._error = self._error_before = math.inf
         self.move_to(box)
 
@@ -31,7 +32,7 @@ class Iteration:
     def settle(self, tolerance: float) -> None:
         """Sweep until the values stand still."""
         while True:
-            self._step(SLOTS if self._error > ROUGH else NOTHING)
+            self._step(SLOTS if self._error > ROUGH or self.box.anchored else NOTHING)
             if self._settled(tolerance):
                 return
 
@@ -39,7 +40,9 @@ class Iteration:
         """Returns what went into the last sweep, that sweep, and the exits that its cycle adds."""
         carried = None
         while True:
-            if self._error > ROUGH:
+            if self.box.anchored:  # there the least change of g can change the policy
+                self.settle(tolerance)
+            elif self._error > ROUGH:
                 self.settle(ROUGH)
             values, sweep = self.values, self._step(EXITS, carried)
             if carried is None:
@@ -49,7 +52,7 @@ class Iteration:
 
     def _settled(self, tolerance: float) -> bool:
         only_rounding = self._error_before <= self._error < 1e-3 * tolerance**0.5
-        return self._error <= tolerance or only_rounding
+        return self._error <= tolerance or (only_rounding and not self.box.anchored)
 
     def _step(self, count: Count, carried: np.ndarray | None = None) -> Sweep:
         self._sweeps += 1
@@ -57,18 +60,39 @@ class Iteration:
             raise RuntimeError(f"value iteration for {self.box.model} does not come to an end")
         sweep = self.box.sweep(self.values, count, carried)
         if count is SLOTS:
-            self._slots = sweep.counted
-        self._correct_the_gain(sweep.values)
+            self._slots, self._slots_at_top = sweep.counted, sweep.counted_at_top
+        change = sweep.values.decoded - self.values.decoded
+        if self.box.anchored:
+            new = self._gain_from_the_top(sweep)
+        else:
+            new, change = self._gain_from_the_decodings(sweep.values, change)
+        self.values = new if self._sweeps <= UNDAMPED else _halfway(self.values, new)
+        moved = float(self._weights @ abs(change)) / max(self.box.model.k / 8, 1)
+        self._error_before, self._error = self._error, moved / (self.values.gain + SMALLEST_COST)
         return sweep
 
-    def _correct_the_gain(self, swept: Values) -> None:
-        """A Newton step: what a cycle cost beyond g is spread over its slots."""
-        gain, weights, slots = self.values.gain, self._weights, self._slots
-        change = swept.decoded - self.values.decoded
-        excess, length = float(weights @ change), float(weights @ slots)
-        step = min(excess / length, self._highest - gain)
-        level = excess - step * length  # left over where g is at its highest
+    def _gain_from_the_decodings(
+        self, swept: Values, change: np.ndarray
+    ) -> tuple[Values, np.ndarray]:
+        """A Newton step: what a cycle cost beyond g is spread over its slots.
+
+        Also returns `change` without the part that g cannot take up, being at its highest.
+        """
+        excess, slots = float(self._weights @ change), self._slots
+        length = float(self._weights @ slots)
+        step = min(excess / length, self._highest - swept.gain)
+        level = excess - step * length
         decoded, top = swept.decoded - step * slots - level, swept.top - step * slots[-1]
-        self.values = Values(gain + step, decoded, top)
-        moved = float(weights @ abs(change - level)) / max(self.box.model.k / 8, 1)
-        self._error_before, self._error = self._error, moved / (gain + step + SMALLEST_COST)
+        return Values(swept.gain + step, decoded, top), change - level
+
+    def _gain_from_the_top(self, sweep: Sweep) -> Values:
+        """The same step for the cycle that begins at the top."""
+        swept, top = sweep.values, sweep.assumed_top
+        step = min(float(swept.top[-1] - top[-1]) / self._slots_at_top, self._highest - swept.gain)
+        return Values(swept.gain + step, swept.decoded - step * self._slots, top)
+
+
+def _halfway(old: Values, new: Values) -> Values:
+    return Values(
+        (old.gain + new.gain) / 2, (old.decoded + new.decoded) / 2, (old.top + new.top) / 2
+    )

@@ -66,7 +66,7 @@ def enclose(iteration: Iteration) -> tuple[Optimum, float]:
     """Settle on one box. Also returns the part of the bounds' distance that its reach causes."""
     values, last, exits = iteration.settle_counting_exits(WIDTH / 10)
     box, better = iteration.box, iteration.values
-    exit_rate = _at_most(box, exits)
+    exit_rate = _at_most(box, exits) + last.counted_at_top
     truncation = exit_rate * (_excursion_cost(box) + float(np.ptp(values.decoded)))
     upper = values.gain + _drift(box, values, last, sign=1) + truncation
     if box.unlikely:  # the lower bound and the thresholds need every state
