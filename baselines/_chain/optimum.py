@@ -59,8 +59,9 @@ def optimise(problem: Problem) -> ChainOptimum:
         return found
     raise TooLarge(
         f"the problem {problem} is too large for an exact answer: it needs about "
-        f"10^{log_size(layout, caps) / math.log(10):.0f} states, and the limit is {MAX_STATES:,}. "
-        "Use `lower_bound` and `simulate`, as `train` and `benchmark` then do"
+        f"10^{log_size(layout, caps) / math.log(10):.1f} states, and the limit is "
+        f"10^{math.log10(MAX_STATES):.0f}. Use `lower_bound` and `simulate`, as `train` and "
+        "`benchmark` then do"
     )
 
 
