@@ -397,3 +397,9 @@ def test_a_new_problem_is_one_class_and_one_registration(monkeypatch):
     monkeypatch.setattr(problems, "KINDS", [Shifted, *problems.KINDS])
     result = train("q-learning", steps=50_000, k=2, fee=10).result
     assert result["optimal_cost"] == pytest.approx(14.9416142057) and result["gap"] < 0.005
+
+
+def test_the_bound_for_a_thousand_sources_needs_few_sweeps(monkeypatch):
+    monkeypatch.setattr("aoi_gym.baselines._chain.renewal.MAX_SWEEPS", 20)
+    # Without erasures they take turns, and the bound is tight.
+    assert lower_bound(k=[1] * 1000, p=1) == pytest.approx(1000 * 1001 / 2, rel=1e-5)

@@ -40,7 +40,10 @@ class LoneSource:
 
         scale = np.full((k + 1, depth + 2), costs[-1])
         scale[0] = costs[np.clip(np.arange(depth + 2), k, depth)]
-        return settle_values(sweep, np.zeros(scale.shape), scale, gain, tolerance)
+        # From below, the oldest layer would creep up while the source rests. So it starts above.
+        first = np.zeros(scale.shape)
+        first[1:] = (self.price + costs[-1] / self.share) * np.arange(k, 0, -1)[:, None] / self.p
+        return settle_values(sweep, first, scale, gain, tolerance)
 
 
 @compiled
