@@ -19,7 +19,6 @@ class LongRun:
 
     Attributes:
         age_distribution: Entry x is the share of slots that start at age x, over all sources.
-        left_out: About the share of the cost that lies in states too rare to follow, at most.
         visits: Gives the states that the policy visits, and its share of the time in each.
     """
 
@@ -31,7 +30,6 @@ class LongRun:
     age_distribution: np.ndarray = field(default_factory=lambda: np.zeros(0))
     time_past_table: float | None = None
     starves_from: tuple[int, ...] | None = None
-    left_out: float = 0.0
     visits: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
     def entry_rate(self, source: int, age: int) -> float:

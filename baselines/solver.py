@@ -93,7 +93,7 @@ def optimum(problem: Problem) -> Solution:
 
 def _solve_by_states(problem: Problem) -> Solution:
     found = chain.optimise(problem)
-    cost, policy = max(found.run.average_cost, found.lower), found.policy
+    cost, policy = max(found.cost, found.lower), found.policy
     best = Solution(
         problem.model,
         cost,
@@ -103,7 +103,7 @@ def _solve_by_states(problem: Problem) -> Solution:
         policy.max_age,
         chain.Advantages(problem, found),
     )
-    vars(best)["source_ages"] = found.run.source_ages  # they are already known
+    vars(best)["source_ages"] = found.source_ages  # they are already known
     return best
 
 

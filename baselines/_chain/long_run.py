@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,12 @@ MAX_STATES = 16_000_000
 MAX_ROUNDS = 50_000  # slots that a way from the likely states may take
 
 
+class Visits(NamedTuple):
+    states: np.ndarray
+    shares: np.ndarray  # of the time
+    left_out: float  # about the share of the result that lies in rarer states, at most
+
+
 def long_run(chances: Chances, problem: Problem, max_age: Any = None) -> LongRun:
     """With `max_age`, the policy is known to finish its updates past that age."""
     wait = 0.0
@@ -40,9 +46,9 @@ def long_run(chances: Chances, problem: Problem, max_age: Any = None) -> LongRun
         with contextlib.suppress(lumping.MindsEmptyUpdates):
             lumped = lumping.checked(chances, layout, chain.states)
             smaller = Chain(problem, lumped, start, partial(lumping.forget_empty_ages, layout))
-            return averages(chances, problem, *settle(smaller, problem, wait), max_age)
+            return averages(chances, problem, settle(smaller, problem, wait), max_age)
         chain = Chain(problem, chances, start)
-    return averages(chances, problem, *settle(chain, problem, wait), max_age)
+    return averages(chances, problem, settle(chain, problem, wait), max_age)
 
 
 def settle(
@@ -51,11 +57,8 @@ def settle(
     wait: float = 0.0,
     tolerance: float = TOLERANCE,
     threshold: float = FIRST_THRESHOLD,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Grow the chain until its open states do not matter.
-
-    Returns the states, their shares of the time, and the share of the result that is left out.
-    """
+) -> Visits:
+    """Grow the chain until its open states do not matter."""
     while True:
         complete = chain.grow(threshold, MAX_STATES, MAX_ROUNDS)
         ages = problem.layout.ages(chain.states)
@@ -83,7 +86,7 @@ def settle(
             stacklevel=2,
         )
     followed = ~chain.open & (shares > 0)
-    return chain.states[followed], shares[followed] / shares[followed].sum(), missed
+    return Visits(chain.states[followed], shares[followed] / shares[followed].sum(), missed)
 
 
 def _missed(problem: Problem, chain: Chain, shares: np.ndarray, stay: float) -> float:
@@ -109,15 +112,8 @@ def _cost(problem: Problem, states: np.ndarray) -> np.ndarray:
     return problem.cost(states.astype(np.int64), np.zeros(len(states), np.int64))
 
 
-def averages(
-    chances: Chances,
-    problem: Problem,
-    states: np.ndarray,
-    shares: np.ndarray,
-    missed: float,
-    max_age: Any,
-) -> LongRun:
-    layout, totals = problem.layout, np.zeros(5)
+def averages(chances: Chances, problem: Problem, visits: Visits, max_age: Any) -> LongRun:
+    layout, (states, shares, _), totals = problem.layout, visits, np.zeros(5)
     for first in range(0, len(states), BATCH):
         batch = states[first : first + BATCH].astype(np.int64)
         which, actions = np.nonzero(odds := chances(batch))
@@ -140,7 +136,6 @@ def averages(
         peaks / decodings,
         np.bincount((ages * (ages < FAR)).ravel(), pooled),
         None if max_age is None else float(shares @ (ages > np.array(max_age)).any(axis=1)),
-        left_out=missed,
         visits=lambda: (states.astype(np.int64), shares),
     )
 
@@ -151,7 +146,7 @@ def _starved(chances: Chances, problem: Problem, trap: Trap) -> LongRun:
     run = LongRun((math.inf,) * len(trap.starved), math.inf, math.nan, math.nan)
     if not trap.starved.all():
         chain = Chain(problem, chances, trap.far, lambda states: np.where(frozen, trap.far, states))
-        run = averages(chances, problem, *settle(chain, problem), None)
+        run = averages(chances, problem, settle(chain, problem), None)
     ages = tuple(np.where(trap.starved, math.inf, run.source_ages).tolist())
     cost = _starved_cost(problem, trap)
     return LongRun(ages, cost, run.send_rate, run.preemption_rate, starves_from=trap.entry)

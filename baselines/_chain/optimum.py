@@ -14,8 +14,7 @@ import numpy as np
 from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain.capped_values import solve_capped
 from aoi_gym.baselines._chain.exploration import Chain
-from aoi_gym.baselines._chain.long_run import averages, settle
-from aoi_gym.baselines._long_run import LongRun
+from aoi_gym.baselines._chain.long_run import Visits, settle
 from aoi_gym.policies import TablePolicy, chances_of
 from aoi_gym.problems.base import Problem
 from aoi_gym.problems.layout import Layout
@@ -29,13 +28,13 @@ ROOMY_STATES = 10**7  # advantages may use larger caps, up to this size
 
 @dataclass(frozen=True)
 class ChainOptimum:
-    policy: TablePolicy
-    run: LongRun
-    lower: float
+    """`cost` and `source_ages` are the policy's own, on the uncapped problem."""
 
-    @property
-    def upper(self) -> float:
-        return max(self.run.average_cost * (1 + self.run.left_out), self.lower)
+    policy: TablePolicy
+    cost: float
+    source_ages: tuple[float, ...]
+    lower: float
+    upper: float
 
 
 def optimise(problem: Problem) -> ChainOptimum:
@@ -49,12 +48,13 @@ def optimise(problem: Problem) -> ChainOptimum:
         capped = solve_capped(product, gain, tolerance=1e-9)
         gain, width = capped.gain, WIDTH * max(min(capped.gain, 1.0), capped.gain / 100) + 1e-12
         policy = TablePolicy.over(product.numbering, capped.actions, problem.model)
-        run = _follow(policy, problem, tolerance=min(width / 10 / (gain + 1e-6), 1e-7))
-        found = ChainOptimum(policy, run, capped.lower)
-        excess = run.average_cost - gain
-        if found.upper - found.lower <= 0.9 * width or excess <= 0.3 * width:
+        states, shares, left_out = _follow(policy, problem, min(width / 10 / (gain + 1e-6), 1e-7))
+        cost, ages = float(shares @ _costs(policy, problem, states)), layout.ages(states)
+        upper = max(cost * (1 + left_out), capped.lower)
+        found = ChainOptimum(policy, cost, tuple((shares @ ages).tolist()), capped.lower, upper)
+        if upper - capped.lower <= 0.9 * width or cost - gain <= 0.3 * width:
             return found
-        caps = _larger(caps, run, excess / (0.3 * width))
+        caps = _larger(caps, ages, shares, (cost - gain) / (0.3 * width))
     if found and found.upper <= found.lower * (1 + WIDTH):
         return found
     raise TooLarge(
@@ -72,19 +72,20 @@ def log_size(layout: Layout, caps: np.ndarray) -> float:
     return float(np.log(spare + held * spare**2 / 2).sum() + len(layout.bits) * math.log(2))
 
 
-def _follow(policy: TablePolicy, problem: Problem, tolerance: float) -> LongRun:
+def _follow(policy: TablePolicy, problem: Problem, tolerance: float) -> Visits:
     chances = partial(chances_of, policy, count=problem.layout.action_count)
     chain = Chain(problem, chances, np.array(problem.layout.start))
-    visits = settle(chain, problem, tolerance=tolerance, threshold=tolerance * 1e-6)
-    return averages(chances, problem, *visits, policy.max_age)
+    return settle(chain, problem, tolerance=tolerance, threshold=tolerance * 1e-6)
 
 
-def _larger(caps: np.ndarray, run: LongRun, factor: float) -> np.ndarray:
+def _costs(policy: TablePolicy, problem: Problem, states: np.ndarray) -> np.ndarray:
+    batches = (states[i : i + BATCH].astype(np.int64) for i in range(0, len(states), BATCH))
+    return np.concatenate([problem.cost(batch, policy(batch)) for batch in batches])
+
+
+def _larger(caps: np.ndarray, ages: np.ndarray, shares: np.ndarray, factor: float) -> np.ndarray:
     """Caps that are passed `factor` times less often, going by how the ages' tails fall."""
-    at, before = (
-        np.array([run.entry_rate(source, cap - back) for source, cap in enumerate(caps)]) + 1e-300
-        for back in (0, 4)
-    )
+    at, before = (shares @ (ages == caps - back) + 1e-300 for back in (0, 4))
     fall = np.maximum(np.log(before / at) / 4, 1e-3)
     more = np.ceil(np.log(factor * len(caps) * at / at.max()) / fall)
     return caps + np.clip(more, at == at.max(), np.maximum(caps // 2, 4)).astype(int)
