@@ -12,11 +12,10 @@ from scipy import sparse
 
 from aoi_gym.baselines import CappedModel
 
-ACCURACY = 1e-6  # relative
 Solver = Callable[[], float]
 
 
-def sparse_value_iteration(mdp: CappedModel, optimum: float) -> Solver:
+def sparse_value_iteration(mdp: CappedModel, tolerance: float) -> Solver:
     cost = mdp.costs[:, 0].copy()  # in these problems, every action costs the same
 
     def run() -> float:
@@ -24,14 +23,15 @@ def sparse_value_iteration(mdp: CappedModel, optimum: float) -> Solver:
         while True:
             updated = cost + reduce(np.minimum, [matrix @ values for matrix in mdp.transitions])
             change = updated - values
-            if np.ptp(change) < 2 * ACCURACY * optimum:
+            if np.ptp(change) < 2 * tolerance:
                 return float(change[mdp.start])
             values = updated - updated[mdp.start]
 
     return run
 
 
-def storm(mdp: CappedModel, optimum: float) -> Solver:
+def storm(mdp: CappedModel, tolerance: float) -> Solver:
+    """It keeps its own precision, a relative 1e-6."""
     import stormpy
 
     [formula] = stormpy.parse_properties("Rmin=? [LRA]")
@@ -71,7 +71,7 @@ def _from_matrices(mdp: CappedModel) -> Any:
         return stormpy.build_model_from_explicit(moves_file, labels, state_rewards=costs)
 
 
-def mdpsolver(mdp: CappedModel, optimum: float) -> Solver:
+def mdpsolver(mdp: CappedModel, tolerance: float) -> Solver:
     import mdpsolver
 
     def by_state(field: str) -> list:
@@ -86,7 +86,7 @@ def mdpsolver(mdp: CappedModel, optimum: float) -> Solver:
     )
 
     def run() -> float:
-        model.solve(criterion="average", tolerance=ACCURACY * optimum)
+        model.solve(criterion="average", tolerance=tolerance)
         values = -np.array(model.getValueVector())
         ahead = min((matrix[mdp.start] @ values).item() for matrix in mdp.transitions)
         return float(mdp.costs[mdp.start, 0] + ahead - values[mdp.start])
@@ -94,11 +94,11 @@ def mdpsolver(mdp: CappedModel, optimum: float) -> Solver:
     return run
 
 
-def pymdptoolbox(mdp: CappedModel, optimum: float) -> Solver:
+def pymdptoolbox(mdp: CappedModel, tolerance: float) -> Solver:
     from mdptoolbox.mdp import RelativeValueIteration
 
     with mock.patch("mdptoolbox.util.check"):  # its check of the input makes the matrices dense
-        solver = RelativeValueIteration(mdp.transitions, -mdp.costs, ACCURACY * optimum, 10**5)
+        solver = RelativeValueIteration(mdp.transitions, -mdp.costs, tolerance, 10**5)
 
     def run() -> float:
         solver.run()

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from peers import ACCURACY, PEERS, Solver, sparse_value_iteration, storm
+from peers import PEERS, Solver, sparse_value_iteration, storm
 from timing import afresh, best_time, run_python
 
 from aoi_gym.baselines import CappedModel, solve
@@ -21,35 +21,35 @@ Peer = Callable[[CappedModel, float], Solver]
 
 
 def link_against_peers() -> None:
-    _against(PEERS, range(40, 320), 200, k=20, p=0.5)
+    _against(PEERS, range(40, 320), 1e-6 * solve(k=20).average_cost, k=20, p=0.5)
 
 
 def harder_problems_against_peers() -> None:
     for keywords in [{"k": (1, 5), "p": (0.8, 0.5), "weights": (5, 1)}, {"feedback_delay": 4}]:
         own = np.array(solve(**keywords).max_age)  # so that each source has a cap that suits it
         caps = [(share * own).astype(int).tolist() for share in np.linspace(0.6, 1.2, 61)]
-        _against((sparse_value_iteration, storm), caps, 10, **keywords)
+        _against((sparse_value_iteration, storm), caps, 1e-6, **keywords)  # as our bounds promise
 
 
-def _against(peers: Sequence[Peer], caps: Sequence[Any], repeat: int, **keywords: Any) -> None:
+def _against(peers: Sequence[Peer], caps: Sequence[Any], tolerance: float, **keywords: Any) -> None:
     """The peers get the smallest cap that is accurate enough."""
     optimum = solve(**keywords).average_cost
-    ours = best_time(lambda: solve(**keywords), repeat)
+    ours = best_time(lambda: solve(**keywords), 50)
 
     def accurate(cap: Any) -> bool:
-        capped = sparse_value_iteration(CappedModel(cap=cap, **keywords), optimum / 100)()
-        return abs(capped / optimum - 1) <= ACCURACY
+        capped = sparse_value_iteration(CappedModel(cap=cap, **keywords), tolerance / 100)()
+        return abs(capped - optimum) <= tolerance
 
     mdp = CappedModel(cap=caps[bisect.bisect_left(caps, True, key=accurate)], **keywords)
     print(f"solve, {keywords}: {ours * 1e3:.2f} ms. Cap {mdp.cap}, {len(mdp.states):,} states:")
     for peer in peers:
         times: list[float] = []
         while len(times) < 3 and sum(times) < 5:
-            run = peer(mdp, optimum)  # anew each time, since some keep their last answer
+            run = peer(mdp, tolerance)  # anew each time, since some keep their last answer
             start = time.perf_counter()
-            error = abs(run() / optimum - 1)
+            error = abs(run() - optimum)
             times.append(time.perf_counter() - start)
-            assert error < 3 * ACCURACY, f"{peer.__name__} disagrees by {error:.1e}"
+            assert error < 3e-6 * optimum, f"{peer.__name__} disagrees by {error:.1e}"
         print(
             f"  {peer.__name__:23}{min(times):6.3f} s, "
             f"{min(times) / ours:5.1f} times ours, off by {error:.1e}"
