@@ -181,7 +181,7 @@ def run_epochs(
     leaving: float,
     quantities: int,
     tau: np.ndarray,
-    differences: np.ndarray,
+    differences: np.ndarray | None,
 ) -> None:
     """Fill `start`, `rest` and the thresholds `tau[a, d, c]` for these starting ages.
 
@@ -189,7 +189,7 @@ def run_epochs(
         tables: The fields of `Tables`; Numba takes a plain tuple much the faster.
         tick, leaving: What the count gains in each slot, and on leaving the lattice.
         quantities: 2, or 1 to leave the count out.
-        differences: Unless empty, gets Q(action 0) − Q(action 1) as [a, d, c, l].
+        differences: If given, gets Q(action 0) − Q(action 1) as [a, d, c, l].
     """
     t, edge = Tables(*tables), tau.shape[1]
     for first_start in range(oldest, youngest - 1, -LANES):
@@ -198,7 +198,7 @@ def run_epochs(
             age, first_lane, lanes = first_start + d, max(-d, 0), min(edge - d, epochs)
             at_the_edge = d + lanes == edge
             # Two rows that are dropped a slot later make one that is dropped now: skip those.
-            low = 0 if at_the_edge or differences.size else min(lowest - 1, d + first_lane)
+            low = 0 if at_the_edge or differences is not None else min(lowest - 1, d + first_lane)
             s = Slot(age, d, first_lane, lanes, low, t.band[d + lanes - 1, 1])
             if at_the_edge:
                 _leave_the_lattice(t, moves, s, gain, price, leaving)
@@ -210,9 +210,9 @@ def run_epochs(
                 if d <= 0:
                     excess = _start_or_idle(t, moves, s, c, gain, price, tick)
                     tau[age, 0, c] = excess >= -t.ties[age]
-                    if differences.size:
+                    if differences is not None:
                         differences[age, 0, c, 0] = excess
-                if differences.size:
+                if differences is not None:
                     _keep_differences(t, moves, s, c, differences)
                 _drop_where_better(t, moves, s, c)
                 lowest = min(lowest, _keep_thresholds(t, s, c, tau))

@@ -11,7 +11,6 @@ import numpy as np
 
 from aoi_gym import progress
 from aoi_gym.baselines._lattice.backward import COUNT, LANES, VALUE, Tables, new_layer, run_epochs
-from aoi_gym.baselines._lattice.grid import NOT_WANTED
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.model import Model
 
@@ -108,7 +107,7 @@ class Box:
         values: Values,
         count: Count = SLOTS,
         carried: np.ndarray | None = None,
-        differences: np.ndarray = NOT_WANTED,
+        differences: np.ndarray | None = None,
     ) -> Sweep:
         """The best response to `values`, whose thresholds go to `tau`.
 
@@ -190,7 +189,7 @@ class Box:
         youngest: int,
         gain: float,
         count: Count,
-        differences: np.ndarray = NOT_WANTED,
+        differences: np.ndarray | None = None,
     ) -> None:
         tables, price = tuple(self._tables), self.model.energy_price
         run_epochs(
