@@ -16,7 +16,7 @@ from timing import afresh, best_time, run_python
 
 from aoi_gym.baselines import CappedModel, solve
 
-RELEASE = "86aadb9"  # 0.1.0
+COMMITS = ("86aadb9", "HEAD")  # 0.1.0, and now
 Peer = Callable[[CappedModel, float], Solver]
 
 
@@ -57,30 +57,28 @@ def _against(peers: Sequence[Peer], caps: Sequence[Any], tolerance: float, **key
 
 
 def link_against_the_release() -> None:
-    before, now = _install_and_solve(RELEASE), _install_and_solve("HEAD")
-    for name, old in before.items():
-        print(
-            f"{name:34}{old:7.2f} s in 0.1.0, {now[name]:6.2f} s now: {old / now[name]:.1f} times"
-        )
+    def compare(name: str, before: float, now: float) -> None:
+        print(f"{name:34}{before:7.2f} s in 0.1.0, {now:6.2f} s now: {before / now:.1f} times")
+
+    with tempfile.TemporaryDirectory() as folder:
+        targets = [[f"{folder}/{commit}-{n}" for commit in COMMITS] for n in range(3)]
+        times = [list(map(_install_and_solve, COMMITS, pair)) for pair in targets]
+        installing, solving = np.min(times, axis=0).T
+        compare("the first `aoi-gym solve`", *solving)
+        compare("with pip's time to install", *(installing + solving))
+        for call in ["solve(k=1000, p=0.5)", "solve(k=5, p=0.01)"]:
+            compare(call, *(afresh(call, PYTHONPATH=target).seconds for target in targets[0]))
 
 
-def _install_and_solve(commit: str) -> dict[str, float]:
+def _install_and_solve(commit: str, target: str) -> tuple[float, float]:
     archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
-    with tempfile.TemporaryDirectory() as source, tempfile.TemporaryDirectory() as target:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(source, filter="data")
+    with tempfile.TemporaryDirectory() as source, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(source, filter="data")
         start = time.perf_counter()
         run_python("-m", "pip", "install", "--quiet", "--no-deps", "--target", target, source)
-        installed = time.perf_counter()
-        run_python("-m", "aoi_gym", "solve", PYTHONPATH=target)
-        end = time.perf_counter()
-        calls = ["solve(k=1000, p=0.5)", "solve(k=5, p=0.01)"]
-        return {
-            "pip install, without dependencies": installed - start,
-            "the first `aoi-gym solve`": end - installed,
-            "both": end - start,
-            **{call: afresh(call, PYTHONPATH=target).seconds for call in calls},
-        }
+    installed = time.perf_counter()
+    run_python("-m", "aoi_gym", "solve", PYTHONPATH=target)
+    return installed - start, time.perf_counter() - installed
 
 
 def growth() -> None:
