@@ -403,3 +403,24 @@ def test_the_bound_for_a_thousand_sources_needs_few_sweeps(monkeypatch):
     monkeypatch.setattr("aoi_gym.baselines._chain.renewal.MAX_SWEEPS", 20)
     # Without erasures they take turns, and the bound is tight.
     assert lower_bound(k=[1] * 1000, p=1) == pytest.approx(1000 * 1001 / 2, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "keywords, optimum",  # as relative value iteration gives it
+    [
+        ({"k": (1, 1), "p": (0.63, 0.53), "weights": (0.1, 2.36)}, 5.426664),
+        ({"k": (1, 1), "p": (0.5, 0.8), "weights": (3, 0.5), "age_exponent": (1, 0.5)}, 7.511386),
+        ({"k": (1, 1, 1), "p": (0.76, 1, 0.79), "weights": (1.08, 3.55, 3.76)}, 19.066271),
+    ],
+)
+def test_sources_that_are_served_very_unequally(keywords, optimum):
+    assert solve(**keywords).average_cost == pytest.approx(optimum, abs=2e-6)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_bounds_close_on_random_networks(seed):
+    random = np.random.default_rng(seed)
+    k = [(1, 1), (1, 2), (1, 1, 1)][seed % 3]
+    p, weights = random.uniform(0.6, 1.1, len(k)).clip(max=1), 10 ** random.uniform(-1, 1, len(k))
+    best = solve(k=k, p=p, weights=weights)
+    assert 0 <= best.upper_bound - best.lower_bound <= 1e-6

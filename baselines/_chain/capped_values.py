@@ -50,6 +50,8 @@ def solve_capped(product: Product, gain: float, tolerance: float) -> CappedValue
 
     costs = outer.costs[carried].min(axis=1, keepdims=True) + inner.costs[:, 0]
     settled = settle_values(sweep, values[carried], costs, gain, tolerance)
+    if not abs(settled.gain - settled.lower) <= 1e-4 * (settled.lower + 1e-2):
+        raise RuntimeError(f"value iteration over {rows * width:,} states does not come to an end")
     in_order = product.in_numbering
     return CappedValues(settled.gain, settled.lower, in_order(values), in_order(actions))
 

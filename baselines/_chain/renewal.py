@@ -33,7 +33,7 @@ def settle_values(
     """Iterate until the carried values stand still. The last call of `sweep` is for the result.
 
     Args:
-        sweep: From the carried values and g to the new carried values. The first is the reference.
+        sweep: From the carried values and g to the new carried values.
         costs: Of the carried states.
     """
     lower, least, stalled = 0.0, np.inf, 0
@@ -52,8 +52,10 @@ def settle_values(
         least, stalled = (error, 0) if error < 0.99 * least else (least, stalled + 1)
         if error <= tolerance or (stalled > 200 and count > UNDAMPED):
             break
-        # A Newton step on g keeps the reference value where it is.
-        step = float((new.flat[0] - carried.flat[0]) / spans.flat[0])
+        # A Newton step on g. It goes by the usual cycles, which are long and begin at a low cost:
+        # a step taken from a short one can overshoot for all the others.
+        weights = spans * (scale.min() / scale) ** 4
+        step = float((weights * (new - carried)).sum() / (weights * spans).sum())
         damping = 1.0 if count < UNDAMPED else 0.5
         gain += damping * step
         carried = carried + damping * (new - step * spans - carried)
