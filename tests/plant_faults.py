@@ -27,7 +27,7 @@ FAULTS = {
         "aoi_gym/sb3.py",
         "infos[link], observations[link]",
         "infos[link], 0 * observations[link]",
-        "agents",
+        "sb3_env",
     ),
     "an upper bound that ignores the reach": (
         "baselines/_lattice/optimum.py",
