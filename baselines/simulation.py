@@ -154,7 +154,7 @@ def _sample(
     longest = max(window, 20 * max(problem.old_ages))
     elapsed, stretch, age = 0, max(problem.old_ages) // 2 + 1, math.inf
     while elapsed < min(WARM_UP_AGES * age, longest):
-        age = run(stretch)[0].mean(axis=0).max() / stretch
+        age = _oldest_mean_age(run, stretch)
         elapsed, stretch = elapsed + stretch, max(stretch, elapsed // 2)
     if links == 1:  # one long run, in batches
         ages, costs = map(np.concatenate, zip(*(run(window) for _ in range(LINKS)), strict=True))
@@ -163,6 +163,14 @@ def _sample(
     elapsed += window * (LINKS if links == 1 else 1)
     settled = run(1)[0].max() < elapsed / 2
     return ages / window, costs / window, bool(settled)
+
+
+def _oldest_mean_age(run: Run, slots: int) -> float:
+    ages = run(0)[0]
+    for first in range(0, slots, 1000):
+        progress.report("letting the simulation forget its reset")
+        ages += run(min(slots - first, 1000))[0]
+    return float(ages.mean(axis=0).max() / slots)
 
 
 def _staggered(run: Run, links: int, window: int, spread: int) -> tuple[np.ndarray, np.ndarray]:
