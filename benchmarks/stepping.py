@@ -17,6 +17,8 @@ from aoi_gym.baselines import evaluate, hindsight, replay, restart, solve
 from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.problems.link import Link
 
+ENVS = ["RatelessAoI-v0", "RatelessAoINetwork-v0"]
+
 
 def evaluation_against_simulation() -> None:
     policy = aoi_gym.TablePolicy.from_policy(solve().policy, k=5, max_age=60)
@@ -42,7 +44,7 @@ def envs_against_cartpole() -> None:
         envs, actions = gym.make_vec(name, 4096), random.integers(2, size=(16, 4096))
         envs.reset(seed=0)
         return (
-            4096 * 1024 / best_time(lambda: all(envs.step(actions[i % 16]) for i in range(1024)), 7)
+            4096 * 1024 / best_time(lambda: all(envs.step(actions[i % 16]) for i in range(1024)), 3)
         )
 
     def scalar_rate(name: str) -> float:
@@ -55,12 +57,12 @@ def envs_against_cartpole() -> None:
                 if terminated or truncated:
                     env.reset()
 
-        return len(actions) / best_time(run, 7)
+        return len(actions) / best_time(run, 3)
 
     for how, rate in [("4,096 envs", vector_rate), ("one env", scalar_rate)]:
-        theirs = rate("CartPole-v1")
-        for name in ("RatelessAoI-v0", "RatelessAoINetwork-v0"):
-            ours = rate(name)
+        # In turns, so that a slow spell of the machine meets all three.
+        theirs, *rates = np.max([list(map(rate, ["CartPole-v1", *ENVS])) for _ in range(5)], axis=0)
+        for name, ours in zip(ENVS, rates, strict=True):
             print(f"{name}, {how}: {ours:,.0f} steps a second, {ours / theirs:.1f} times CartPole")
 
 
