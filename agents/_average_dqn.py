@@ -9,7 +9,7 @@ from stable_baselines3 import DQN
 from torch import nn
 from torch.nn import functional
 
-from aoi_gym.agents._features import smoothing
+from aoi_gym.agents._features import matrix, smoothing
 from aoi_gym.agents.settings import DQNSettings
 from aoi_gym.views import ScaledView
 
@@ -26,7 +26,7 @@ class Learner(nn.Module):
 
     def __init__(self, view: ScaledView, actions: int, settings: DQNSettings) -> None:
         super().__init__()
-        self._inputs = torch.from_numpy(smoothing(view, settings.smoothing)).float()
+        self._inputs = matrix(smoothing(view, settings.smoothing))
         self._outputs = settings.advantage_scale * torch.eye(actions)
         self._outputs[:, 0] = 1.0
         widths = [len(self._inputs), *[settings.width] * settings.depth, actions]

@@ -1,26 +1,39 @@
 """Further inputs that our networks make from the scaled features."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from gymnasium import spaces
+from scipy import sparse
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from aoi_gym.views import ScaledView
 
+Entries = dict[str, Any]  # of a sparse matrix, as plain lists, which a saved model can hold
+MOSTLY_ZERO = 0.01
 
-def smoothing(view: ScaledView, strength: float) -> np.ndarray:
+
+def smoothing(view: ScaledView, strength: float) -> Entries:
     """[input, feature]: the features, and further linear functions of each one-hot l."""
-    same = np.eye(view.width)
-    rows = [same]
+    own = np.ones(view.width)
+    features, blocks = sparse.identity(view.width, format="csr"), []
     for places in view.one_hots:
         k = len(places)
         steps = np.triu(np.ones((k, k)))
         steps = (steps - steps.mean(axis=1, keepdims=True)) * 2 * strength / k**0.5
-        rows.append(
-            np.vstack([steps, 1.5 * np.linspace(-1, 1, k) * (k > 1)]) @ np.eye(view.width)[places]
-        )
-        same[places] *= 0.3
-    return np.vstack(rows)
+        ramp = 1.5 * np.linspace(-1, 1, k) * (k > 1)
+        blocks.append(sparse.csr_matrix(np.vstack([steps, ramp])) @ features[places])
+        own[places] = 0.3
+    mix = sparse.vstack([sparse.diags(own), *blocks]).tocoo()
+    indices = [mix.row.tolist(), mix.col.tolist()]
+    return {"indices": indices, "values": mix.data.tolist(), "size": list(map(int, mix.shape))}
+
+
+def matrix(entries: Entries) -> torch.Tensor:
+    """Dense is faster for a few sources, but its work grows with the square of their number."""
+    mix = torch.sparse_coo_tensor(**entries, check_invariants=True).coalesce()
+    return mix if len(mix.values()) < MOSTLY_ZERO * mix.numel() else mix.to_dense()
 
 
 class WithLogarithms(BaseFeaturesExtractor):
@@ -29,9 +42,9 @@ class WithLogarithms(BaseFeaturesExtractor):
     Saved models refer to this class, so its name, place and arguments stay.
     """
 
-    def __init__(self, space: spaces.Box, mix: list[list[float]], d_places: list[int]) -> None:
-        super().__init__(space, len(mix) + len(d_places))
-        self._mix, self._d_places = torch.tensor(mix).T, d_places
+    def __init__(self, space: spaces.Box, mix: Entries, d_places: list[int]) -> None:
+        super().__init__(space, mix["size"][0] + len(d_places))
+        self._mix, self._d_places = matrix(mix).t(), d_places
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
         logarithms = torch.log(features[:, self._d_places] + 1.05) + 1  # the feature starts at −1

@@ -47,7 +47,7 @@ def train(task: Task, settings: PPOSettings) -> Policy:
         policy_kwargs={
             "features_extractor_class": WithLogarithms,
             "features_extractor_kwargs": {
-                "mix": smoothing(features.view, 1.0).tolist(),
+                "mix": smoothing(features.view, 1.0),
                 "d_places": features.view.d_places.tolist(),
             },
             "net_arch": [settings.width] * 2,
