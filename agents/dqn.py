@@ -22,6 +22,7 @@ from aoi_gym.sb3 import SB3VecEnv
 __all__ = ["load_dqn"]
 
 FURTHER_HORIZON = 10  # mean ages
+REPLAY_STEPS, REPLAY_BYTES = 10**6, 2 * 10**9
 
 
 def train(task: Task, settings: DQNSettings) -> Policy:
@@ -30,11 +31,13 @@ def train(task: Task, settings: DQNSettings) -> Policy:
     features, scaling = scaled_envs(task, settings.num_envs, scales, settings.reward_scale)
     epsilon = min(settings.explorations / scales.age, 0.5)
     gamma = settings.gamma or (1 - 1 / (settings.horizon * scales.age) if settings.horizon else 1.0)
+    fitting = REPLAY_BYTES // (8 * features.view.width)  # two float32 observations each
+    buffer_size = settings.buffer_size or min(REPLAY_STEPS, fitting)
     model = AverageDQN(
         "MlpPolicy",
         SB3VecEnv(features),
         learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
-        buffer_size=min(settings.buffer_size, task.steps + features.num_envs),
+        buffer_size=min(buffer_size, task.steps + features.num_envs),
         learning_starts=settings.learning_starts,
         batch_size=settings.batch_size,
         gamma=gamma,

@@ -83,7 +83,9 @@ class DQNSettings(SB3Settings):
     num_envs: int = _setting(128, 1, "links run at once, and so transitions between updates")
     gradient_steps: int = _setting(1, 1, "gradient steps an update")
     learning_starts: int = _setting(5000, 0, "steps before the first update")
-    buffer_size: int = _setting(10**6, 1, "transitions kept for replay")
+    buffer_size: int | None = _setting(
+        None, 1, "transitions kept for replay; None keeps 10^6, or as many as fit in 2 GB"
+    )
     target_update_interval: int = _setting(640, 1, "steps by which the target network lags")
     averaging: float = _setting(0.004, "(0, 1]", "how fast the weights that are kept follow")
     n_steps: int = _setting(1, 1, "slots of reward in a target")

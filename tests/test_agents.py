@@ -1,21 +1,25 @@
 import dataclasses
+import io
 
 import gymnasium as gym
 import numpy as np
 import oracle
 import pytest
-from stable_baselines3 import DQN
+import torch
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from aoi_gym.agents import Task
 from aoi_gym.agents._experience import transitions
+from aoi_gym.agents._features import matrix, smoothing
 from aoi_gym.agents.callbacks import ExactScoreCallback
 from aoi_gym.agents.catalogue import AGENTS, load_agent
 from aoi_gym.agents.dqn import load_dqn
 from aoi_gym.baselines import check_structure, discounted_value_iteration, evaluate, persistent
 from aoi_gym.experiments import train
 from aoi_gym.problems import configure
+from aoi_gym.views import ScaledView
 from aoi_gym.wrappers import ScaledFeatures
 
 SHORT_ROLLOUTS = {"rollout": 16, "batch_size": 256, "epochs": 2}
@@ -145,3 +149,31 @@ def test_sb3_models_are_scored_greedily_through_their_wrappers():
         assert evaluate(model, trained_on, max_age=30) == evaluate(model, max_age=30) == by_hand
         assert [steps for steps, _ in curve.history] == [400, 800, 1000]
         assert curve.history[-1][1] == by_hand
+
+
+def test_many_sources_get_the_inputs_of_one_in_linear_space():
+    def mix(sources):
+        return matrix(smoothing(ScaledView(configure(k=[3] * sources, p=0.5)[0].layout), 1.0))
+
+    one, many = mix(1), mix(1000)
+    assert many.is_sparse and len(many.values()) == 1000 * one.count_nonzero()
+    features = torch.rand(1000, 6, generator=torch.Generator().manual_seed(0))
+    inputs, each = (features.reshape(1, -1) @ many.t())[0], features @ one.T
+    assert torch.allclose(inputs, torch.cat([each[:, :6].ravel(), each[:, 6:].ravel()]), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "agent, library, settings",
+    [("ppo", PPO, SHORT_ROLLOUTS), ("dqn", DQN, {"learning_starts": 500, "batch_size": 64})],
+)
+def test_networks_train_and_load_on_many_sources(agent, library, settings, monkeypatch):
+    monkeypatch.setattr("aoi_gym.agents.dqn.REPLAY_BYTES", 2**21)
+    task = Task(steps=2000, k=[2] * 100, p=0.5)
+    policy = load_agent(agent)(task, **settings)
+    model = library.load(io.BytesIO(task.artifacts["model.zip"]))
+    *_, last = transitions(task, 4000, 20, task.layout.finish, 0)
+    features = ScaledView(task.layout, model.aoi_gym_age_scale)(last.states)
+    assert (model.predict(features, deterministic=True)[0] == policy(last.states)).all()
+    if library is DQN:
+        replay = model.replay_buffer
+        assert 2**20 < replay.observations.nbytes + replay.next_observations.nbytes <= 2**21
