@@ -17,7 +17,7 @@ from aoi_gym.baselines.evaluation import explain_starving, scored, yardsticks
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.policies import Policy
 from aoi_gym.problems.base import Problem
-from aoi_gym.problems.numbering import BATCH
+from aoi_gym.problems.numbering import in_batches
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,6 @@ def split_run(policy: Policy, problem: Problem, run: LongRun, max_age: Any = Non
     states, shares = run.visits()
     advantage = optimum(problem).advantage(states)
     chances = finishing_past(policy, problem.layout, max_age)
-    odds = np.concatenate([chances(states[i : i + BATCH]) for i in range(0, len(states), BATCH)])
+    odds = np.concatenate([chances(batch) for batch in in_batches(states)])
     agreement = 1 - float(shares @ (odds * (advantage > 1e-9 * optimal)).sum(axis=1))
     return GapSplit(states, shares, shares * (odds * advantage).sum(axis=1) / optimal, agreement)

@@ -15,6 +15,10 @@ MAX_STATES = 2**27
 BATCH = 2**17  # states that a network can take at once
 
 
+def in_batches(rows: np.ndarray) -> Iterator[np.ndarray]:
+    return (rows[first : first + BATCH] for first in range(0, len(rows), BATCH))
+
+
 class Numbering:
     """The states in which no source is older than its last age, in order of their entries.
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from aoi_gym import progress
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.problems.base import Problem
-from aoi_gym.problems.numbering import BATCH
+from aoi_gym.problems.numbering import in_batches
 
 OPEN, QUEUED = -1, -2  # in place of a state's first edge
 Chances = Callable[[np.ndarray], np.ndarray]  # from states to [state, action]
@@ -55,8 +55,7 @@ class Chain:
             if not len(rows) or self.size > most_states:
                 break
             progress.report(f"following the policy, states so far: {self.size:,}")
-            parts = range(0, len(rows), BATCH)
-            rows = np.concatenate([self._follow(rows[i : i + BATCH], threshold) for i in parts])
+            rows = np.concatenate([self._follow(part, threshold) for part in in_batches(rows)])
         self._spans[rows, 0] = OPEN
         return not len(rows)
 

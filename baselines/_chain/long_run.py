@@ -15,7 +15,7 @@ from aoi_gym.baselines._chain.starvation import Prober, Trap
 from aoi_gym.baselines._chain.stationary import long_run_shares
 from aoi_gym.baselines._long_run import FAR, NEARLY_STARVES, LongRun
 from aoi_gym.problems.base import Problem
-from aoi_gym.problems.numbering import BATCH
+from aoi_gym.problems.numbering import in_batches
 
 TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states followed
 LOOSEST = 1e-6  # where there is no room for that many
@@ -100,10 +100,8 @@ def _missed(problem: Problem, chain: Chain, shares: np.ndarray, stay: float) -> 
     ):
         missed = max(missed, exits @ last / (shares @ ages))
     if not far.any():
-        cost = sum(
-            shares[i : i + BATCH] @ _cost(problem, chain.states[i : i + BATCH])
-            for i in range(0, chain.size, BATCH)
-        )
+        parts = zip(in_batches(chain.states), in_batches(shares), strict=True)
+        cost = sum(time @ _cost(problem, states) for states, time in parts)
         missed = max(missed, exits @ _cost(problem, later) / (cost + 1e-6))
     return float(missed)
 
@@ -114,10 +112,10 @@ def _cost(problem: Problem, states: np.ndarray) -> np.ndarray:
 
 def averages(chances: Chances, problem: Problem, visits: Visits, max_age: Any) -> LongRun:
     layout, (states, shares, _), totals = problem.layout, visits, np.zeros(5)
-    for first in range(0, len(states), BATCH):
-        batch = states[first : first + BATCH].astype(np.int64)
+    for part, time in zip(in_batches(states), in_batches(shares), strict=True):
+        batch = part.astype(np.int64)
         which, actions = np.nonzero(odds := chances(batch))
-        batch, rates = batch[which], shares[first + which] * odds[which, actions]
+        batch, rates = batch[which], time[which] * odds[which, actions]
         _, action, age, d, _ = layout.served(batch, actions)
         decoding = sum(
             chance * (layout.ages(after) <= layout.ages(batch)).any(axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.baselines._chain.exploration import Chances
 from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.numbering import BATCH
+from aoi_gym.problems.numbering import in_batches
 
 
 class MindsEmptyUpdates(Exception):
@@ -39,7 +39,7 @@ def checked(chances: Chances, layout: Layout, likeliest: np.ndarray) -> Chances:
         np.copyto(d, other.astype(np.int64), where=(d > 0) & (l == 0))
         return same(states, twins)
 
-    for first in range(0, len(likeliest), BATCH):
-        batch = likeliest[first : first + BATCH].astype(np.int64)
+    for part in in_batches(likeliest):
+        batch = part.astype(np.int64)
         same(batch, forget_empty_ages(layout, batch))
     return with_other_ages

@@ -18,7 +18,7 @@ from aoi_gym.baselines._chain.long_run import Visits, settle
 from aoi_gym.policies import TablePolicy, chances_of
 from aoi_gym.problems.base import Problem
 from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.numbering import BATCH, Numbering
+from aoi_gym.problems.numbering import Numbering, in_batches
 
 WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
 FIRST_CAPS = 0.75  # of the problem's old ages
@@ -79,7 +79,7 @@ def _follow(policy: TablePolicy, problem: Problem, tolerance: float) -> Visits:
 
 
 def _costs(policy: TablePolicy, problem: Problem, states: np.ndarray) -> np.ndarray:
-    batches = (states[i : i + BATCH].astype(np.int64) for i in range(0, len(states), BATCH))
+    batches = (part.astype(np.int64) for part in in_batches(states))
     return np.concatenate([problem.cost(batch, policy(batch)) for batch in batches])
 
 
@@ -105,7 +105,7 @@ class Advantages:
         )
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        parts = (self._q_values(states[i : i + BATCH]) for i in range(0, len(states), BATCH))
+        parts = map(self._q_values, in_batches(states))
         q = np.concatenate([np.zeros((0, self._problem.layout.action_count)), *parts])
         return np.asarray(q - q.min(axis=1, keepdims=True))
 
