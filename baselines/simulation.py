@@ -23,6 +23,7 @@ from aoi_gym.problems.base import Problem
 
 WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
 LINKS = 32
+SLOTS_AT_ONCE = 1000  # between reports of progress, and in a path that is held in memory
 Run = Callable[[int], tuple[np.ndarray, np.ndarray]]  # so many slots' ages and costs, by link
 
 
@@ -139,8 +140,8 @@ def _in_vector_env(policy: Policy, problem: Problem, max_age: Any, links: int, s
 def _in_loop(loop: Any, subject: Subject, slots: int) -> tuple[np.ndarray, np.ndarray]:
     layout = subject.problem.layout
     ages, costs = np.zeros(layout.ages(loop.states).shape, np.int64), np.zeros(len(loop.states))
-    for first in range(0, slots, 1000):
-        path = loop.run(min(slots - first, 1000))
+    for first in range(0, slots, SLOTS_AT_ONCE):
+        path = loop.run(min(slots - first, SLOTS_AT_ONCE))
         ages += layout.ages(path.states).sum(axis=0)
         costs += path.costs.sum(axis=0)
     return ages, costs
@@ -167,9 +168,9 @@ def _sample(
 
 def _oldest_mean_age(run: Run, slots: int) -> float:
     ages = run(0)[0]
-    for first in range(0, slots, 1000):
+    for first in range(0, slots, SLOTS_AT_ONCE):
         progress.report("letting the simulation forget its reset")
-        ages += run(min(slots - first, 1000))[0]
+        ages += run(min(slots - first, SLOTS_AT_ONCE))[0]
     return float(ages.mean(axis=0).max() / slots)
 
 
@@ -177,7 +178,7 @@ def _staggered(run: Run, links: int, window: int, spread: int) -> tuple[np.ndarr
     """Each link's totals over a window. The windows begin at different slots, since links that
     keep in step would all be cut off at the same point of their cycle."""
     begins = np.random.default_rng(0).integers(spread + 1, size=links)
-    marks = np.unique([*range(0, window, 1000), *begins, *(begins + window)])
+    marks = np.unique([*range(0, window, SLOTS_AT_ONCE), *begins, *(begins + window)])
     ages, costs = run(0)
     for begin, end in zip(marks, marks[1:], strict=False):
         progress.report("simulating", begin / marks[-1])
