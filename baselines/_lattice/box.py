@@ -127,9 +127,8 @@ class Box:
             # A start past the reach goes on counting. Past a deadline all ages are alike: no exit.
             self._pass_the_reach(top, 0.0, count)
             self._run(reach, reach, values.gain, count)
-            t.start[COUNT, :, reach + 1 :] = self._solve(returning, t.start[COUNT, :, reach])[
-                :, None
-            ]
+            counted = self._solve(returning, t.start[COUNT, :, reach])
+            t.start[COUNT, :, reach + 1 :] = counted[:, None]
 
         step = LANES * (CELLS_A_CALL // (LANES * len(t.band) * (self.model.k + 60)) + 1)
         for oldest in range(reach, youngest - 1, -step):
@@ -176,7 +175,7 @@ class Box:
             return np.array([np.diff(residuals)[0] / np.diff(system[:, 0])[0], 0.0])
         return np.linalg.solve(system, residuals)
 
-    def _pass_the_reach(self, top: np.ndarray, counted: np.ndarray | float, count: Count) -> None:
+    def _pass_the_reach(self, top: np.ndarray, counted: float, count: Count) -> None:
         """A later start is moved to the reach for a toll, and waiting there is free."""
         t, later = self._tables, self.reach + 1
         np.add(top[:, None], self._tolls, out=t.start[VALUE, :, later:])

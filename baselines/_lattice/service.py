@@ -37,12 +37,12 @@ class Service:
         self.remaining = waits[1 - model.bursty :, None] + (deliveries - 1) * waits[1]
         channels = len(self.remaining)
         ends, mass = np.empty((channels, 2 * MAX_REACH)), np.zeros((channels, model.k + 1))
-        self._ends = ends[:, : _decoding_times(*self.channel, mass, ends)].copy()
-        self.chances = self._ends[-1]
-        later = np.cumsum(self._ends[:, :0:-1], axis=1)[:, ::-1]
+        ends = ends[:, : _decoding_times(*self.channel, mass, ends)].copy()
+        self.chances = ends[-1]
+        later = np.cumsum(ends[:, :0:-1], axis=1)[:, ::-1]
         self.survival = later + (1 - later[:, :1]) * (later.shape[1] >= 2 * MAX_REACH - 1)
-        self._highest, self._slowest = self._ends.max(axis=0), self.survival.max(axis=0)
-        self._fastest = self._ends.cumsum(axis=1).max(axis=0)
+        self._highest, self._slowest = ends.max(axis=0), self.survival.max(axis=0)
+        self._fastest = ends.cumsum(axis=1).max(axis=0)
         self._cost = self._serving = np.zeros(0)
 
     def quantile(self, tail: float) -> int:
