@@ -1,4 +1,4 @@
-"""What a program written against release 0.1.0 may rely on."""
+"""What a program written against an earlier release may rely on."""
 
 import hashlib
 import inspect
@@ -8,12 +8,18 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 
 from aoi_gym.agents.catalogue import full_settings
 from aoi_gym.cli.parser import build_parser
 
-RECORD = Path(__file__).parent / "fixtures/v1/interface.json"  # written by 0.1.0; never regenerate
-RELEASED = json.loads(RECORD.read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+RECORDS = {"0.1.0": "v1", "0.2.0": "v2"}  # each was written by its release; never regenerate
+
+
+@pytest.fixture(params=RECORDS)
+def release(request):
+    return json.loads((FIXTURES / RECORDS[request.param] / "interface.json").read_bytes())
 
 
 def parameters(thing):
@@ -42,7 +48,12 @@ def path_digest(env):
     """Observations, rewards and episode ends over 2,500 steps of seeded actions."""
     shape, digest = env.action_space.shape, hashlib.sha256()
     digest.update(env.reset(seed=7)[0].tobytes())
-    for action in (np.random.default_rng(0).random((2500, *shape)) < 0.15).astype(int):
+    random = np.random.default_rng(0)
+    starts = random.random((2500, *shape)) < 0.15
+    sources = random.integers(
+        getattr(env, "single_action_space", env.action_space).n // 2, size=starts.shape
+    )
+    for action in 2 * sources + starts:
         observation, *rest, _ = env.step(action)
         digest.update(observation.tobytes() + np.array(rest, float).tobytes())
         if not shape and rest[-1]:
@@ -50,8 +61,8 @@ def path_digest(env):
     return digest.hexdigest()[:16]
 
 
-def test_names_and_arguments():
-    for name, released in RELEASED["names"].items():
+def test_names_and_arguments(release):
+    for name, released in release["names"].items():
         now = parameters(pkgutil.resolve_name(name))
         by_position = [p for p in released if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(by_position)] == by_position, name
@@ -60,19 +71,19 @@ def test_names_and_arguments():
         assert all(p[2] != "required" for p in added), name
 
 
-def test_flags_and_settings():
-    assert RELEASED["flags"].items() <= flags().items()
-    for agent, names in RELEASED["settings"].items():
+def test_flags_and_settings(release):
+    assert release["flags"].items() <= flags().items()
+    for agent, names in release["settings"].items():
         assert set(names) <= full_settings(agent, {}).keys(), agent
 
 
-def test_entry_points():
-    for name, released in RELEASED["entry_points"].items():
+def test_entry_points(release):
+    for name, released in release["entry_points"].items():
         spec = gym.spec(name)
         assert [spec.entry_point, spec.vector_entry_point, spec.max_episode_steps] == released
 
 
-def test_seeded_paths():
-    for name, keywords, scalar, vector in RELEASED["paths"]:
+def test_seeded_paths(release):
+    for name, keywords, scalar, vector in release["paths"]:
         assert path_digest(gym.make(name, **keywords)) == scalar, keywords
         assert path_digest(gym.make_vec(name, 3, **keywords)) == vector, keywords
