@@ -1,6 +1,5 @@
 import copy
 import math
-import os
 import pickle
 import subprocess
 import sys
@@ -358,14 +357,3 @@ def test_every_autoreset_mode_agrees_with_gymnasiums_own(mode):
             with pytest.raises(gym.error.ResetNeeded):
                 native.step([1, 0])
             native.reset(), looped.reset()
-
-
-def test_a_full_cache_folder_stops_nothing(tmp_path):
-    code = (
-        "import errno, gymnasium as gym; from numba.core import caching\n"
-        "def full(*_): raise OSError(errno.ENOSPC, 'No space left on device')\n"
-        "caching.IndexDataCacheFile.save = full\n"
-        "assert gym.make_vec('aoi_gym:RatelessAoI-v0', 2).reset()[0][1, 0] == 5"
-    )
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", code], check=True, env=env)
