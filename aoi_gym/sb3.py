@@ -40,13 +40,18 @@ class SB3VecEnv(VecEnv):
         space = envs.single_observation_space
         if isinstance(space, gym.spaces.Box) and space.dtype == np.int64:
             space = FloatStates(space.low.astype(np.float32), space.high.astype(np.float32))
+        if isinstance(space, gym.spaces.Tuple):
+            raise ValueError("SB3 takes no tuple observations; use a Dict space, or flatten them")
         super().__init__(envs.num_envs, space, envs.single_action_space)
         self.metadata = {**envs.metadata, **self.metadata}
-        self._resets_itself = envs.metadata.get("autoreset_mode") == AutoresetMode.SAME_STEP
+        # Before Gymnasium 1.4, vector envs of one id share their `metadata`.
+        mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
+        self._resets_itself = mode == AutoresetMode.SAME_STEP
+        self._check_partial_resets()
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
         self._began = time.time()
 
-    def reset(self) -> np.ndarray:
+    def reset(self) -> Any:
         observations, _ = self.gym_envs.reset(seed=self._seeds[0])
         for link, options in enumerate(self._options):
             if options:
@@ -60,27 +65,44 @@ class SB3VecEnv(VecEnv):
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
-    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+    def step_wait(self) -> tuple[Any, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.gym_envs.step(self._actions)
-        infos = _by_link(info | {"TimeLimit.truncated": truncated & ~terminated}, self.num_envs)
+        infos = info if isinstance(info, list) else _by_link(info, self.num_envs)
+        for own, cut_short in zip(infos, (truncated & ~terminated).tolist(), strict=True):
+            own["TimeLimit.truncated"] = cut_short
         self._returns += rewards
         self._lengths += 1
         done = terminated | truncated
         for link in np.flatnonzero(done).tolist():
-            self._close_episode(link, infos[link], observations[link])
+            self._close_episode(link, infos[link], _row(observations, link))
         if done.any() and not self._resets_itself:
             observations, _ = self.gym_envs.reset(options={"reset_mask": done})
         return self._typed(observations), rewards.astype(np.float32), done, infos
 
-    def _close_episode(self, link: int, info: dict[str, Any], observation: np.ndarray) -> None:
+    def _close_episode(self, link: int, info: dict[str, Any], observation: Any) -> None:
         info |= info.pop("final_info", {})
         info["terminal_observation"] = self._typed(info.pop("final_obs", observation))
         record = {"r": float(self._returns[link]), "l": int(self._lengths[link])}
         info.setdefault("episode", record | {"t": time.time() - self._began})
         self._returns[link], self._lengths[link] = 0, 0
 
-    def _typed(self, observations: Any) -> np.ndarray:
-        return np.array(observations, self.observation_space.dtype)
+    def _typed(self, observations: Any) -> Any:
+        space = self.observation_space
+        if isinstance(space, gym.spaces.Dict):
+            return {key: np.array(observations[key], part.dtype) for key, part in space.items()}
+        return np.array(observations, space.dtype)
+
+    def _check_partial_resets(self) -> None:
+        """On a trace the envs end at different steps, so each must be able to reset alone."""
+        on_trace = self.has_attr("trace") and self.get_attr("trace")[0] is not None
+        env = self.gym_envs
+        while on_trace and self.num_envs > 1 and isinstance(env, gym.vector.VectorWrapper):
+            if isinstance(env, gym.wrappers.vector.NormalizeObservation):
+                raise ValueError(
+                    "Gymnasium's vector NormalizeObservation cannot reset one env alone, which a "
+                    "trace needs; use VecNormalize(SB3VecEnv(envs)) in its place"
+                )
+            env = env.env
 
     def get_images(self) -> list[Any]:
         return list(self.gym_envs.render() or [])
@@ -88,7 +110,15 @@ class SB3VecEnv(VecEnv):
     def close(self) -> None:
         self.gym_envs.close()
 
+    def has_attr(self, attr_name: str) -> bool:
+        core = self.gym_envs.unwrapped
+        if isinstance(core, SyncVectorEnv | AsyncVectorEnv):
+            return all(core.call("has_wrapper_attr", attr_name))
+        return hasattr(core, attr_name)
+
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        if not self.has_attr(attr_name):  # asking a subprocess for it would end that process
+            raise AttributeError(f"the envs have no attribute {attr_name!r}")
         core = self.gym_envs.unwrapped
         if isinstance(core, SyncVectorEnv | AsyncVectorEnv):
             values = core.get_attr(attr_name)
@@ -103,6 +133,12 @@ class SB3VecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def _row(observations: Any, index: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: column[index] for key, column in observations.items()}
+    return observations[index]
 
 
 def _by_link(info: dict[str, Any], count: int) -> list[dict[str, Any]]:

@@ -25,8 +25,8 @@ FAULTS = {
     ),
     "no terminal observation": (
         "aoi_gym/sb3.py",
-        "infos[link], observations[link]",
-        "infos[link], 0 * observations[link]",
+        "_row(observations, link)",
+        "0 * _row(observations, link)",
         "sb3_env",
     ),
     "an upper bound that ignores the reach": (

@@ -58,3 +58,43 @@ def test_a_model_saved_with_the_integer_space_loads_with_it(tmp_path):
     assert PPO.load(tmp_path / "model", SB3VecEnv(gym.make_vec(ID, 2))).n_envs == 2
     with pytest.raises(ValueError, match="spaces do not match"):
         PPO.load(tmp_path / "model", SB3VecEnv(gym.make_vec(ID, 2, k=3)))
+
+
+def test_another_envs_autoreset_mode_does_not_leak():
+    first = gym.make_vec(ID, 1, "sync", max_episode_steps=2)
+    gym.make_vec(ID, 1, "sync", {"autoreset_mode": AutoresetMode.SAME_STEP})
+    assert first.metadata["autoreset_mode"] == AutoresetMode.NEXT_STEP
+    first.metadata["autoreset_mode"] = AutoresetMode.SAME_STEP  # as if it were shared
+    envs = SB3VecEnv(first)
+    envs.reset()
+    assert [envs.step(np.zeros(1, int))[1][0] for _ in range(4)] == [-5, -6, -5, -6]
+
+
+def test_dict_observations_and_listed_infos():
+    def as_dict(env):
+        space = gym.spaces.Dict({"state": env.observation_space})
+        return gym.wrappers.TransformObservation(env, lambda state: {"state": state}, space)
+
+    looped = gym.make_vec(
+        "RatelessAoIScaled-v0", 2, "sync", wrappers=[as_dict], max_episode_steps=2
+    )
+    envs = SB3VecEnv(gym.wrappers.vector.DictInfoToList(looped))
+    assert envs.reset()["state"].shape == (2, 8)
+    infos = [envs.step(np.ones(2, int)) for _ in range(2)][-1][3]
+    assert infos[1]["terminal_observation"]["state"].shape == (8,) and infos[1]["sent"]
+    assert PPO("MultiInputPolicy", envs, n_steps=32).learn(64).num_timesteps == 64
+
+
+def test_a_wrapper_that_cannot_reset_one_env_is_refused_on_a_trace():
+    envs = gym.make_vec("RatelessAoIScaled-v0", 2, trace=[1, 0, 1] * 9)
+    with pytest.raises(ValueError, match="NormalizeObservation.*VecNormalize"):
+        SB3VecEnv(gym.wrappers.vector.NormalizeObservation(envs))
+
+
+def test_asking_for_an_unknown_attribute_leaves_the_workers_alive():
+    envs = SB3VecEnv(gym.make_vec(ID, 2, "async"))
+    assert envs.has_attr("k") and not envs.has_attr("action_masks")
+    with pytest.raises(AttributeError, match="action_masks"):
+        envs.get_attr("action_masks")
+    assert envs.reset().tolist() == [[5, 0, 0]] * 2
+    envs.close()

@@ -56,6 +56,7 @@ class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         spaces = self._configure(trace=trace, bursty=bursty, **keywords)
         self.observation_space, self.action_space = spaces
         self.render_mode = render_mode
+        self.metadata = dict(self.metadata)  # before Gymnasium 1.4, vector envs write to it
         self._renderer = Renderer(self.layout, self.metadata["render_fps"]) if render_mode else None
         self._actions = {action: action for action in range(self.layout.action_count)}
         self._state: tuple[int, ...] | None = None
