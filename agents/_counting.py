@@ -1,11 +1,14 @@
 """Recording the steps that an agent takes, also in envs that it runs in other processes."""
 
 import os
+import shutil
 import tempfile
+import uuid
 import weakref
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import gymnasium as gym
 import numpy as np
@@ -15,10 +18,14 @@ from aoi_gym.adapters.stages import Transparent
 Listener = Callable[[np.ndarray, np.ndarray], None]  # takes states, and the actions taken in them
 RESETTING = -1  # in place of the action of a step that only resets
 WAITING = 4096  # single steps are passed on so many at a time
+ENTRY_BYTES = 8
 
 
 class Ledger:
-    """Steps in this process are counted directly. Another process appends its own to a file."""
+    """Steps in this process are counted directly. Any other process writes its own to a file.
+
+    Each has a file to itself, since on Windows two that append to one overwrite each other.
+    """
 
     def __init__(
         self,
@@ -28,18 +35,18 @@ class Ledger:
         every: int,
     ) -> None:
         self._width, self._listener, self._notify, self._every = width + 1, listener, notify, every
-        self._steps = self._next_notice = self._read = 0
+        self._steps = self._next_notice = 0
         self._waiting: list[list[int]] = []
         self._process = os.getpid()
-        descriptor, name = tempfile.mkstemp(prefix="aoi-gym-steps-")
-        os.close(descriptor)
-        self._path = Path(name)
-        self._file: Any = None
-        weakref.finalize(self, _remove, self._path, self._process)
+        self._folder = Path(tempfile.gettempdir(), f"aoi-gym-steps-{uuid.uuid4().hex}")
+        self._steps_read: Counter[Path] = Counter()
+        self._own_file: BinaryIO | None = None
+        self._writer: int | None = None  # the process that opened that file
+        weakref.finalize(self, _remove, self._folder, self._process)
 
     @property
     def steps(self) -> int:
-        return self._steps + self._path.stat().st_size // (8 * self._width)
+        return self._steps + sum(self._unread_steps().values())
 
     def add_one(self, step: list[int]) -> None:
         """A state's entries, and then the action."""
@@ -59,12 +66,27 @@ class Ledger:
 
     def settle(self) -> None:
         """Tell the listener of all the steps so far."""
-        count = (self.steps - self._steps) * self._width - self._read
-        sent = np.fromfile(self._path, np.int64, count, offset=8 * self._read)
-        rows = np.append(sent, np.array(self._waiting, np.int64)).reshape(-1, self._width)
-        self._read, self._waiting = self._read + count, []
+        parts = [np.array(self._waiting, np.int64).ravel()]
+        self._waiting = []
+        for path, steps in self._unread_steps().items():
+            offset = self._steps_read[path] * self._width * ENTRY_BYTES
+            parts.append(np.fromfile(path, np.int64, steps * self._width, offset=offset))
+            self._steps_read[path] += steps
+            self._steps += steps
+        rows = np.concatenate(parts).reshape(-1, self._width)
         if self._listener and len(rows):
             self._listener(rows[:, :-1].copy(), rows[:, -1].copy())
+
+    def close(self) -> None:
+        try:
+            self.settle()
+        finally:
+            _remove(self._folder, self._process)
+
+    def _unread_steps(self) -> dict[Path, int]:
+        paths = self._folder.iterdir() if self._folder.exists() else ()
+        step_bytes = self._width * ENTRY_BYTES
+        return {path: path.stat().st_size // step_bytes - self._steps_read[path] for path in paths}
 
     def _count(self, steps: int) -> None:
         self._steps += steps
@@ -73,17 +95,21 @@ class Ledger:
             self._notify(self.steps)
 
     def _send(self, rows: np.ndarray) -> None:
-        self._file = self._file or self._path.open("ab", buffering=0)
-        self._file.write(rows.tobytes())
+        if self._own_file is None or self._writer != os.getpid():
+            self._folder.mkdir(mode=0o700, exist_ok=True)
+            self._own_file = (self._folder / uuid.uuid4().hex).open("wb", buffering=0)
+            self._writer = os.getpid()
+        self._own_file.write(rows.tobytes())
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy writes to the file, wherever it is."""
-        return vars(self) | dict.fromkeys(["_listener", "_notify", "_file", "_process", "_waiting"])
+        """A copy writes to a file, wherever it is."""
+        local = ["_listener", "_notify", "_own_file", "_process", "_waiting"]
+        return vars(self) | dict.fromkeys(local)
 
 
-def _remove(path: Path, process: int) -> None:
+def _remove(folder: Path, process: int) -> None:
     if os.getpid() == process:
-        path.unlink(missing_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 class Counted(gym.Wrapper[Any, Any, Any, Any], Transparent):

@@ -90,8 +90,8 @@ class Task:
         self.artifacts["model.zip"] = saved.getvalue()
 
     def close(self) -> None:
-        """Pass on to `on_actions` what it has not yet been told."""
-        self._ledger.settle()
+        """Pass on to `on_actions` what it has not yet been told, and remove any scratch files."""
+        self._ledger.close()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process makes envs, and reports nothing."""

@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -241,11 +241,11 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
         **keywords,
     )
     started = time.perf_counter()
-    policy = agent(task, **plan.settings)
-    seconds = time.perf_counter() - started
+    with closing(task):
+        policy = agent(task, **plan.settings)
+        seconds = time.perf_counter() - started
     with _noting(notes):
         stored, verdict = judge.conclude(policy)
-        task.close()
         verdict["regret"] = meter and meter.read()
         verdict["regret_extrapolated"] = meter and meter.extrapolated
     if meter and meter.obstacle:
