@@ -8,6 +8,7 @@ import gymnasium as gym
 from stable_baselines3 import DQN
 from stable_baselines3.common.utils import LinearSchedule
 
+from aoi_gym._generators import restoring_generators
 from aoi_gym.adapters import models, warn_of_dropped
 from aoi_gym.adapters.stacks import Stack
 from aoi_gym.agents._average_dqn import AverageDQN
@@ -73,6 +74,7 @@ def train_untouched(task: Task, settings: SB3Settings) -> Policy:
     return policy
 
 
+@restoring_generators()
 def load_dqn(path: str | Path, **keywords: Any) -> DQN:
     """Load a run's model.zip with a fresh env, ready for more `learn`.
 
@@ -91,5 +93,6 @@ def load_dqn(path: str | Path, **keywords: Any) -> DQN:
     if hasattr(model, "aoi_gym_age_scale"):
         envs = scaled(envs, model.aoi_gym_age_scale, *model.aoi_gym_reward_scaling)
     model.set_env(SB3VecEnv(envs))
-    model.set_random_seed(model.seed + model.num_timesteps)  # not the erasures that it has seen
+    if model.seed is not None:
+        model.set_random_seed(model.seed + model.num_timesteps)  # not the erasures that it has seen
     return model

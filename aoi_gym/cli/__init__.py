@@ -20,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no δ
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
+    import_path = list(sys.path)  # a command adds the current folder, for the user's modules
     try:
         # Whatever a library or an agent prints stays out of the command's own output.
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
@@ -36,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"aoi-gym {args.command}: interrupted; what was stored before is whole", file=sys.stderr
         )
         return 130
+    finally:
+        sys.path[:] = import_path
     with contextlib.suppress(BrokenPipeError):  # as under `| head`
         if args.json:
             sys.stdout.write(json_text(output.document))

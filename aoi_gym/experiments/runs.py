@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
+from aoi_gym._generators import restoring_generators
 from aoi_gym._version import __version__
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents._experience import TABLE_STATES
@@ -201,7 +202,7 @@ def execute(
 ) -> Run:
     """Train and judge, on one thread, so that the result is the same wherever this runs."""
     agent = catalogue.load_agent(plan.agent)
-    with _ONE_AT_A_TIME, _one_thread():
+    with _ONE_AT_A_TIME, _one_thread(), restoring_generators():
         return _execute(plan, agent, on_steps)
 
 
