@@ -44,8 +44,12 @@ class WithLogarithms(BaseFeaturesExtractor):
 
     def __init__(self, space: spaces.Box, mix: Entries, d_places: list[int]) -> None:
         super().__init__(space, mix["size"][0] + len(d_places))
-        self._mix, self._d_places = matrix(mix).t(), d_places
+        # A buffer follows the module to another device or type. It is not in the saved weights.
+        self._mix: torch.Tensor
+        self.register_buffer("_mix", matrix(mix).t(), persistent=False)
+        self._d_places = d_places
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
+        features = features.to(self._mix.dtype)
         logarithms = torch.log(features[:, self._d_places] + 1.05) + 1  # the feature starts at −1
         return torch.cat([features @ self._mix, logarithms], dim=1)
