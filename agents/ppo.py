@@ -1,6 +1,7 @@
 """PPO from Stable-Baselines3, which knows nothing of the model."""
 
 import math
+import warnings
 
 import torch
 from stable_baselines3 import PPO
@@ -34,12 +35,19 @@ def train(task: Task, settings: PPOSettings) -> Policy:
     rollout = max(
         min(settings.rollout, (task.steps - task.steps_taken) // features.num_envs // 2), 2
     )
+    batch_size = max(math.gcd(settings.batch_size, rollout * features.num_envs), 2)
+    if settings.batch_size not in (batch_size, PPOSettings.batch_size):
+        warnings.warn(
+            f"batch_size={settings.batch_size} does not divide a rollout of "
+            f"{rollout * features.num_envs} steps, so {batch_size} is used",
+            stacklevel=1,
+        )
     model = _FadingEntropy(
         "MlpPolicy",
         SB3VecEnv(features),
         learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
         n_steps=rollout,
-        batch_size=max(math.gcd(settings.batch_size, rollout * features.num_envs), 2),
+        batch_size=batch_size,
         n_epochs=settings.epochs,
         gamma=1 - 1 / (settings.horizon * scales.age),
         gae_lambda=settings.gae_lambda,

@@ -1,5 +1,6 @@
 """Every hyperparameter of our agents, with its meaning and its allowed range."""
 
+import warnings
 from dataclasses import dataclass, field, fields
 from importlib.util import find_spec
 from typing import Any
@@ -7,9 +8,14 @@ from typing import Any
 from aoi_gym._checks import number_in, whole_number
 
 
-def _setting(default: Any, allowed: str | int | type, meaning: str) -> Any:
-    """`allowed` is an interval of real numbers, the least whole number, or a type."""
-    return field(default=default, metadata={"allowed": allowed, "meaning": meaning})
+def _setting(default: Any, allowed: str | int | type, meaning: str, unless: str = "") -> Any:
+    """`allowed` is an interval of real numbers, the least whole number, or a type.
+
+    `unless` names a setting that takes this one's place when it is given.
+    """
+    return field(
+        default=default, metadata={"allowed": allowed, "meaning": meaning, "unless": unless}
+    )
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,14 @@ class Settings:
             elif not isinstance(value, allowed):
                 raise TypeError(f"{name} must be of type {allowed.__name__}, got {value!r}")
             object.__setattr__(self, name, value)
+        self._warn_of_overridden()
+
+    def _warn_of_overridden(self) -> None:
+        for setting in fields(self):
+            other = setting.metadata["unless"]
+            is_set = getattr(self, setting.name) != setting.default
+            if other and is_set and getattr(self, other) is not None:
+                warnings.warn(f"{setting.name} has no effect, since {other} is set", stacklevel=1)
 
 
 @dataclass(frozen=True)
@@ -45,10 +59,10 @@ class TabularSettings(TableSettings):
     epsilon: float | None = _setting(
         None, "[0, 1]", "the share of slots that explore; None uses explorations"
     )
-    explorations: float = _setting(2.0, "[0, inf)", "exploring slots per mean age")
+    explorations: float = _setting(2.0, "[0, inf)", "exploring slots per mean age", "epsilon")
     directed: bool = _setting(True, bool, "explore the less tried action, not a random one")
     step_size: float | None = _setting(None, "(0, 1]", "a fixed step; None uses step_visits")
-    step_visits: float = _setting(30.0, "(0, inf)", "c in the step c / (c + visits)")
+    step_visits: float = _setting(30.0, "(0, inf)", "c in the step c / (c + visits)", "step_size")
     replays: int = _setting(100, 0, "replays of all past transitions in a run; 0 is purely online")
     sweeps: int = _setting(5, 1, "passes over them in each replay")
     min_visits: int = _setting(3, 0, "tries of both actions before leaving the default one")
@@ -74,7 +88,7 @@ class SB3Settings(TableSettings):
 class DQNSettings(SB3Settings):
     gamma: float | None = _setting(None, "(0, 1)", "a discount; None uses horizon")
     horizon: float | None = _setting(
-        None, "[1, inf)", "1 / (1 − gamma), in mean ages; None minimises the average cost"
+        None, "[1, inf)", "1 / (1 − gamma), in mean ages; None minimises the average cost", "gamma"
     )
     explorations: float = _setting(0.8, "[0, inf)", "exploring slots per mean age")
     learning_rate: float = _setting(6e-3, "(0, 1]", "Adam's first step, which falls to 0")
