@@ -1,5 +1,6 @@
 import dataclasses
 import io
+import random
 
 import gymnasium as gym
 import numpy as np
@@ -177,3 +178,77 @@ def test_networks_train_and_load_on_many_sources(agent, library, settings, monke
     if library is DQN:
         replay = model.replay_buffer
         assert 2**20 < replay.observations.nbytes + replay.next_observations.nbytes <= 2**21
+
+
+def generator_states():
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    return (
+        random.getstate(),
+        numpy_state[1].tolist(),
+        numpy_state[2],
+        torch.get_rng_state().tolist(),
+    )
+
+
+def test_training_and_loading_leave_the_global_generators_alone(tmp_path):
+    before = generator_states()
+    run = train("dqn", steps=500, k=2)
+    (tmp_path / "model.zip").write_bytes(run.artifacts["model.zip"])
+    load_dqn(tmp_path / "model.zip")
+    assert generator_states() == before
+
+
+def test_a_model_with_no_seed_loads(tmp_path):
+    DQN("MlpPolicy", gym.make("RatelessAoI-v0", k=2)).save(tmp_path / "model")
+    assert load_dqn(tmp_path / "model.zip", k=2).learn(10).num_timesteps > 0
+
+
+@pytest.mark.parametrize("agent, library", [("dqn", DQN), ("ppo", PPO)])
+def test_an_env_at_another_age_scale_is_pointed_out(agent, library, recwarn):
+    saved = train(agent, steps=600, k=2, p=0.3).artifacts["model.zip"]
+    default = gym.make("RatelessAoIScaled-v0", k=2, p=0.3)
+    model = library.load(io.BytesIO(saved), env=default)
+    for env in (default, None):
+        with pytest.warns(UserWarning, match="age_scale=model.aoi_gym_age_scale"):
+            evaluate(model, env, max_age=20)
+    recwarn.clear()
+    matching = gym.make("RatelessAoIScaled-v0", k=2, p=0.3, age_scale=model.aoi_gym_age_scale)
+    by_hand = evaluate(lambda x: model.predict(x, deterministic=True)[0], matching, max_age=20)
+    assert evaluate(model, matching, max_age=20) == by_hand and not recwarn.list
+
+
+def test_all_of_a_ppo_model_moves_to_another_type_or_device():
+    policy = PPO.load(io.BytesIO(train("ppo", steps=600, k=2).artifacts["model.zip"])).policy
+    assert (
+        policy.double().get_distribution(torch.zeros(1, 5)).distribution.probs.dtype == torch.double
+    )
+    assert policy.to("meta").features_extractor._mix.is_meta
+
+
+def test_a_setting_without_effect_is_pointed_out():
+    with pytest.warns(UserWarning, match="horizon has no effect, since gamma"):
+        train("dqn", steps=100, k=2, settings={"gamma": 0.9, "horizon": 3})
+    with pytest.warns(UserWarning, match="batch_size=100 does not divide"):
+        train("ppo", steps=600, k=2, settings={"batch_size": 100})
+
+
+def test_a_picture_is_no_observation_to_score_through():
+    env = gym.wrappers.AddRenderObservation(gym.make("RatelessAoI-v0", render_mode="rgb_array"))
+    model = DQN("MlpPolicy", env, buffer_size=1, policy_kwargs={"net_arch": []})
+    for given in (env, None):
+        with pytest.raises(ValueError, match="AddRenderObservation"):
+            evaluate(model, given, max_age=20)
+
+
+def test_steps_in_subprocesses_are_counted_and_leave_no_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    heard = []
+    task = Task(steps=100, on_actions=lambda states, actions: heard.extend(actions))
+    envs = gym.vector.AsyncVectorEnv([task.make_env] * 2)
+    envs.reset(seed=0)
+    for _ in range(10):
+        envs.step([0, 1])
+    assert len(list(tmp_path.glob("aoi-gym-steps-*/*"))) == 2
+    envs.close()
+    task.close()
+    assert (task.steps_taken, sum(heard)) == (20, 10) and not list(tmp_path.glob("aoi-gym-*"))

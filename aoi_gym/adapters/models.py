@@ -11,6 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.adapters.stacks import Stack, read_env
+from aoi_gym.adapters.stages import Unscorable
 from aoi_gym.problems.base import Problem
 from aoi_gym.views import DiscreteView, ScaledView
 
@@ -30,6 +31,8 @@ def own_stack(model: Any) -> Stack | None:
     """The env that the model is attached to, if that can still be read."""
     try:
         return read_env(getattr(model, "env", None))
+    except Unscorable:
+        raise
     except (TypeError, ValueError):
         return None
 
@@ -38,6 +41,7 @@ def inputs_of(model: Any, problem: Problem, own: Stack | None, given: Stack | No
     """The way from a state to what the model was trained on."""
     if hasattr(model, AGE_SCALE):
         candidates = [Stack(problem, ScaledView(problem.layout, getattr(model, AGE_SCALE)))]
+        _check_age_scale(getattr(model, AGE_SCALE), given or own)
     else:
         # A user may pass a clean env for a model that trained through wrappers of their own.
         ours_alone = own and not own.bare and all(s.trusted and not s.obstacle for s in own.stages)
@@ -63,6 +67,20 @@ def inputs_of(model: Any, problem: Problem, own: Stack | None, given: Stack | No
             f"age_scale={assumed.view.age_scale} are assumed; pass its env to be sure"
         )
     return replace(stack, problem=problem)
+
+
+def _check_age_scale(trained_at: Any, env: Stack | None) -> None:
+    """Our agents choose their own `age_scale`, which the default scaled env does not have."""
+    if env is None:
+        return
+    views = [env.view, *(getattr(wrapper, "view", None) for wrapper in env.wrappers)]
+    for shown_at in (view.age_scale for view in views if isinstance(view, ScaledView)):
+        if np.shape(shown_at) != np.shape(trained_at) or not np.allclose(shown_at, trained_at):
+            _warn(
+                f"the model was trained at age_scale={trained_at}, and is scored at that. This env "
+                f"has age_scale={shown_at}, so `predict` and `learn` on it act differently; make "
+                f"the env with age_scale=model.{AGE_SCALE}"
+            )
 
 
 def _default_view(model: Any, problem: Problem) -> Stack | None:

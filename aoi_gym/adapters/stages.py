@@ -16,6 +16,10 @@ from aoi_gym import wrappers as ours
 Transform = Callable[[np.ndarray], np.ndarray]
 
 
+class Unscorable(ValueError):
+    """Neither an exact method nor `simulate` can run a policy through this wrapper."""
+
+
 class Transparent:
     """Marks a wrapper that changes neither what a policy sees nor what its action does."""
 
@@ -27,7 +31,10 @@ _TRANSPARENT = {
     *(vector.DictInfoToList, vector.NormalizeReward, vector.HumanRendering),
 }
 _WITH_MEMORY = wrappers.TimeAwareObservation | wrappers.DelayObservation | wrappers.StickyAction
-_RUN_USERS_CODE = {wrappers.TransformObservation, wrappers.TransformAction}
+_FUNCTIONS_OF_THEIR_INPUT = {
+    *(wrappers.DtypeObservation, wrappers.FilterObservation, wrappers.FlattenObservation),
+    *(wrappers.NormalizeObservation, wrappers.RescaleObservation, wrappers.ReshapeObservation),
+}
 OUR_WRAPPERS = (
     ours.ScaledFeatures
     | ours.DiscreteObservation
@@ -86,8 +93,12 @@ def stage_of(wrapper: Any) -> Stage | None:
     # Gymnasium builds most vector wrappers around one scalar wrapper.
     vectorised = vector.VectorizeTransformObservation | vector.VectorizeTransformAction
     single = wrapper.wrapper if isinstance(wrapper, vectorised) else wrapper
-    trusted = type(single).__module__.startswith("gymnasium.")
-    trusted = trusted and type(single) not in _RUN_USERS_CODE
+    if isinstance(single, wrappers.AddRenderObservation):
+        raise Unscorable(
+            "cannot score through the wrapper AddRenderObservation: a picture shows the latest "
+            "slots, and is no function of the state. Run the policy in a loop of your own"
+        )
+    trusted = type(single) in _FUNCTIONS_OF_THEIR_INPUT
     if isinstance(single, gym.ObservationWrapper) and not isinstance(single, _WITH_MEMORY):
         return Stage(wrapper, observe=partial(_by_row, single.observation), trusted=trusted)
     if isinstance(single, gym.ActionWrapper) and not isinstance(single, _WITH_MEMORY):
