@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.agents.task import Task
-from aoi_gym.problems.numbering import Numbering, affordable
+from aoi_gym.core.numbering import Numbering, affordable
 
 CURVE_POINTS = 16
 TABLE_STATES = 2_000_000  # a table is kept to about this size unless `max_age` asks for more

@@ -14,8 +14,8 @@ import numpy as np
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.agents._experience import Batch, Scales
 from aoi_gym.agents.settings import TabularSettings
-from aoi_gym.problems.kernels import table_rows
-from aoi_gym.problems.numbering import Numbering
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.rateless.kernels import table_rows
 
 SUCCESSORS = 3  # remembered for each entry; any more are counted with the last
 ENTRY = np.dtype(

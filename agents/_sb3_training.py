@@ -12,9 +12,9 @@ from aoi_gym.adapters import models
 from aoi_gym.agents._experience import Checkpoints, Scales
 from aoi_gym.agents.settings import SB3Settings
 from aoi_gym.agents.task import Task
+from aoi_gym.core.layout import one_or_all
+from aoi_gym.core.numbering import Numbering
 from aoi_gym.policies import Policy, Rule, TablePolicy
-from aoi_gym.problems.layout import one_or_all
-from aoi_gym.problems.numbering import Numbering
 from aoi_gym.wrappers import VectorScaledFeatures
 
 

@@ -8,8 +8,8 @@ from aoi_gym.agents._experience import Checkpoints, Scales, seeds, transitions
 from aoi_gym.agents._q_table import QTable, all_choices
 from aoi_gym.agents.settings import TabularSettings
 from aoi_gym.agents.task import Task
+from aoi_gym.core.numbering import Numbering
 from aoi_gym.policies import TablePolicy
-from aoi_gym.problems.numbering import Numbering
 
 
 def train(task: Task, settings: TabularSettings) -> TablePolicy:

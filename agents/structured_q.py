@@ -14,8 +14,8 @@ from aoi_gym.agents.q_learning import learn_table
 from aoi_gym.agents.settings import TabularSettings
 from aoi_gym.agents.task import Task
 from aoi_gym.baselines.structure import IMPLICATIONS, in_flight_pairs
+from aoi_gym.core.numbering import Numbering
 from aoi_gym.policies import TablePolicy
-from aoi_gym.problems.numbering import Numbering
 
 UNCUTTABLE = 2**30  # the solver's capacities are 32-bit integers
 

@@ -9,9 +9,9 @@ import gymnasium as gym
 from aoi_gym._checks import whole_number
 from aoi_gym.adapters import models
 from aoi_gym.agents._counting import Counted, Ledger, Listener, VectorCounted
+from aoi_gym.core.layout import one_or_all
 from aoi_gym.policies import Policy
 from aoi_gym.problems import configure, without_channel
-from aoi_gym.problems.layout import one_or_all
 
 
 class Task:

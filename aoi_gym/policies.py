@@ -9,10 +9,10 @@ import numpy as np
 
 from aoi_gym._checks import whole_number
 from aoi_gym.asking import Asker, check_markov
+from aoi_gym.core.layout import Layout, one_or_all
+from aoi_gym.core.numbering import Numbering
 from aoi_gym.model import MAX_K, Model
-from aoi_gym.problems.layout import Layout, one_or_all
-from aoi_gym.problems.link import LinkLayout
-from aoi_gym.problems.numbering import Numbering
+from aoi_gym.rateless.link import LinkLayout
 
 Policy = Callable[[np.ndarray], Any]
 """Maps integer states of shape (..., n) to actions (...)."""

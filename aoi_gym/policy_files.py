@@ -10,12 +10,12 @@ import numpy as np
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import write_files
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Problem
 from aoi_gym.model import MAX_K
 from aoi_gym.policies import RandomTable, StoredPolicy, Table, TablePolicy, ThresholdPolicy, fitted
 from aoi_gym.problems import as_problem, configure
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.link import LinkLayout
-from aoi_gym.problems.numbering import Numbering
+from aoi_gym.rateless.link import LinkLayout
 
 FORMAT_VERSION = 2
 MAX_BYTES = 2**29  # once unpacked

@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.problems.layout import Layout
-from aoi_gym.views import DiscreteView, ScaledView
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.views import DiscreteView, ScaledView
 
 __all__ = [
     "DiscreteObservation",

@@ -13,11 +13,11 @@ from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._lattice import long_run as lattice
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._long_run import LongRun
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import Policy, RandomTable, StochasticPolicy, Table, TablePolicy, chances_of
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.link import Link
-from aoi_gym.problems.numbering import Numbering
+from aoi_gym.rateless.link import Link
 
 MAX_PROBED = 20_000  # sources times slots
 

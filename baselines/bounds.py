@@ -17,8 +17,8 @@ from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._chain.lone_source import LoneSource
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.model import Model
-from aoi_gym.problems.link import Link
-from aoi_gym.problems.network import Network
+from aoi_gym.rateless.link import Link
+from aoi_gym.rateless.network import Network
 
 MAX_CELLS = 10**9  # in one sweep of one source
 

@@ -10,10 +10,10 @@ from aoi_gym._checks import TooLarge
 from aoi_gym._files import write_files
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.core.numbering import Numbering
 from aoi_gym.model import Model
-from aoi_gym.problems.link import Link
-from aoi_gym.problems.numbering import Numbering
-from aoi_gym.state_space import MAX_STATES
+from aoi_gym.rateless.link import Link
+from aoi_gym.rateless.state_space import MAX_STATES
 
 
 class CappedModel:

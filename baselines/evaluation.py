@@ -16,9 +16,9 @@ from aoi_gym.baselines import rules
 from aoi_gym.baselines._engines import check_followable, follow
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.solver import optimum
+from aoi_gym.core.layout import one_or_all
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import Policy
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.layout import one_or_all
 
 SAME = 1e-9  # costs this close, relatively, are equal as far as the solver's bounds can tell
 NOTHING = 1e-11  # a deadline missed more rarely than this has a cost of 0 as far as they can

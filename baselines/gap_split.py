@@ -15,9 +15,9 @@ from aoi_gym.baselines._engines import finishing_past, follow
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.evaluation import explain_starving, scored, yardsticks
 from aoi_gym.baselines.solver import optimum
+from aoi_gym.core.numbering import in_batches
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import Policy
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.numbering import in_batches
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from aoi_gym._jit import compiled, inlined
 from aoi_gym.adapters import adapt
 from aoi_gym.adapters.models import seeded_draws
 from aoi_gym.adapters.subject import Subject
+from aoi_gym.core.problem import Problem
 from aoi_gym.model import advance
 from aoi_gym.policies import Policy, StoredPolicy, Table, TablePolicy, ThresholdPolicy
 from aoi_gym.problems import configure
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.link import Link
-from aoi_gym.state_space import StateSpace, state_index
+from aoi_gym.rateless.link import Link
+from aoi_gym.rateless.state_space import StateSpace, state_index
 
 CHUNK = 2**16
 _advance, _state_index = inlined(advance), inlined(state_index)

@@ -8,10 +8,10 @@ from scipy.special import betainc
 
 from aoi_gym._checks import whole_number
 from aoi_gym.adapters import problem_of
+from aoi_gym.core.problem import Problem
 from aoi_gym.model import Model
 from aoi_gym.policies import KnownPolicy, Policy, Rule, ThresholdPolicy
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 persistent = ThresholdPolicy([[1, 0]])
 """Start an update only when none is in flight."""

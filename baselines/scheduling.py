@@ -11,9 +11,9 @@ import numpy as np
 
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._chain.lone_source import LoneSource
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import KnownPolicy, RandomRule, Rule
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.network import Network, by_index
+from aoi_gym.rateless.network import Network, by_index
 
 GRID_CELLS = 2 * 10**7  # of all the one-step rule's tables together
 FINEST, COARSEST = 400, 60  # ages in one of those tables

@@ -18,8 +18,8 @@ from aoi_gym.adapters.subject import Subject
 from aoi_gym.asking import NotMarkov, leaving_no_keys
 from aoi_gym.baselines._engines import finishing_past, starving_state
 from aoi_gym.baselines._intervals import mean_interval
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import Policy, StochasticPolicy, draw
-from aoi_gym.problems.base import Problem
 
 WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
 LINKS = 32

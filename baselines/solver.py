@@ -13,11 +13,11 @@ from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._lattice.advantage import Advantages
 from aoi_gym.baselines._lattice.optimum import optimise
 from aoi_gym.baselines.thresholds import Thresholds
+from aoi_gym.core.problem import Problem
 from aoi_gym.model import Model
 from aoi_gym.policies import ThresholdPolicy
 from aoi_gym.problems import as_problem
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 
 @dataclass(frozen=True)

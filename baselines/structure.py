@@ -16,11 +16,11 @@ from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.value_iteration import CappedSolution
+from aoi_gym.core.problem import Problem
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy, StochasticPolicy
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.link import Link
-from aoi_gym.state_space import StateSpace
+from aoi_gym.rateless.link import Link
+from aoi_gym.rateless.state_space import StateSpace
 
 # If the policy takes this action in (δ, d, l), it takes the same one this step away.
 IMPLICATIONS = {

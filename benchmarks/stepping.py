@@ -15,7 +15,7 @@ from aoi_gym.agents import Task
 from aoi_gym.agents.catalogue import load_agent
 from aoi_gym.baselines import evaluate, hindsight, replay, restart, solve
 from aoi_gym.experiments.regret import RegretMeter
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 ENVS = ["RatelessAoI-v0", "RatelessAoINetwork-v0"]
 

@@ -16,7 +16,7 @@ FAULTS = {
         "{action: 1 - action for",
         "env",
     ),
-    "the next state's reward": ("aoi_gym/problems/kernels.py", "(before[i],", "(ages[i],", "env"),
+    "the next state's reward": ("aoi_gym/rateless/kernels.py", "(before[i],", "(ages[i],", "env"),
     "learning across a reset": (
         "agents/_experience.py",
         "if truncated.any():",
@@ -36,7 +36,7 @@ FAULTS = {
         "solvers",
     ),
     "a waiting source that keeps its age": (
-        "aoi_gym/problems/network.py",
+        "aoi_gym/rateless/network.py",
         "            after += moved",
         "            after += moved if own else (age, d, l)",
         "late_and_network",

@@ -18,9 +18,9 @@ from aoi_gym.agents.callbacks import ExactScoreCallback
 from aoi_gym.agents.catalogue import AGENTS, load_agent
 from aoi_gym.agents.dqn import load_dqn
 from aoi_gym.baselines import check_structure, discounted_value_iteration, evaluate, persistent
+from aoi_gym.core.views import ScaledView
 from aoi_gym.experiments import train
 from aoi_gym.problems import configure
-from aoi_gym.views import ScaledView
 from aoi_gym.wrappers import ScaledFeatures
 
 SHORT_ROLLOUTS = {"rollout": 16, "batch_size": 256, "epochs": 2}

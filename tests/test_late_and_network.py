@@ -34,7 +34,7 @@ from aoi_gym.baselines import (
     whittle,
 )
 from aoi_gym.experiments import Run, train
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 ID, NETWORK = "RatelessAoI-v0", "RatelessAoINetwork-v0"
 PAIR = {"k": (1, 5), "p": (0.8, 0.5), "weights": (5, 1)}

@@ -12,11 +12,11 @@ from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.stacks import Stack, read_env
 from aoi_gym.adapters.subject import Subject
 from aoi_gym.asking import Asker
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Problem, describe
 from aoi_gym.model import Model
 from aoi_gym.policies import KnownPolicy, StochasticPolicy, TablePolicy, fitted
 from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, configure
-from aoi_gym.problems.base import Problem, describe
-from aoi_gym.problems.numbering import Numbering
 
 
 @runtime_checkable

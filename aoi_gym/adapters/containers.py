@@ -11,8 +11,8 @@ import numpy as np
 
 from aoi_gym.adapters.stacks import Stack
 from aoi_gym.asking import NoAnswer
-from aoi_gym.problems.layout import Layout
-from aoi_gym.views import DiscreteView
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.views import DiscreteView
 
 MISSING = -1  # in place of an action, where a dict has no entry
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from aoi_gym.adapters.stacks import Stack, read_env
 from aoi_gym.adapters.stages import Unscorable
-from aoi_gym.problems.base import Problem
-from aoi_gym.views import DiscreteView, ScaledView
+from aoi_gym.core.problem import Problem
+from aoi_gym.core.views import DiscreteView, ScaledView
 
 # SB3 saves a model's attributes. With these two, a saved model says what it was trained on.
 AGE_SCALE, PROBLEM = "aoi_gym_age_scale", "aoi_gym_problem"

@@ -12,9 +12,9 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.adapters.stages import OUR_WRAPPERS, Stage, sb3, stage_of
+from aoi_gym.core.problem import Problem
+from aoi_gym.core.views import View
 from aoi_gym.envs.base import ProblemEnv
-from aoi_gym.problems.base import Problem
-from aoi_gym.views import View
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ from aoi_gym.adapters.loop import Loop
 from aoi_gym.adapters.stacks import Stack
 from aoi_gym.adapters.stages import Transform
 from aoi_gym.asking import Asker, NotMarkov, check_markov
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Problem
+from aoi_gym.core.views import DiscreteView
 from aoi_gym.policies import (
     KnownPolicy,
     Policy,
@@ -19,9 +22,6 @@ from aoi_gym.policies import (
     checked_chances,
     draw,
 )
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.numbering import Numbering
-from aoi_gym.views import DiscreteView
 
 EPISODES, EPISODE_SLOTS = 16, 500  # of the run that looks for randomness and memory
 SAMPLED_STATES = 4000  # asked about besides

@@ -10,11 +10,11 @@ from aoi_gym.baselines.rules import RULES
 from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
+from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.tables import Table, count, number, percent
 from aoi_gym.policies import StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
 from aoi_gym.problems import CHANNEL_KEYWORDS, configure, without_channel
-from aoi_gym.problems.base import Problem
 
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
 

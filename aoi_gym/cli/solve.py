@@ -11,11 +11,11 @@ from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, resta
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
+from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.tables import Table, number, percent
 from aoi_gym.policy_files import save_policy
 from aoi_gym.problems import configure
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 SHOWN = 9  # values of l
 

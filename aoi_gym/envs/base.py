@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from aoi_gym.core.layout import one_or_all
+from aoi_gym.core.problem import Problem
+from aoi_gym.core.views import DiscreteView, ScaledView, View
 from aoi_gym.problems import configure
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.layout import one_or_all
-from aoi_gym.views import DiscreteView, ScaledView, View
 
 
 class ProblemEnv:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.problems.layout import Layout
+from aoi_gym.core.layout import Layout
 
 SLOTS_SHOWN = 60
 SOURCES_SHOWN = 4

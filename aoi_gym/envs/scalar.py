@@ -6,10 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym.core.problem import EVENTS
 from aoi_gym.envs.base import ProblemEnv
 from aoi_gym.envs.rendering import Renderer
 from aoi_gym.policies import checked_actions
-from aoi_gym.problems.base import EVENTS
 
 
 class RatelessAoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):

@@ -8,11 +8,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym._checks import whole_number
+from aoi_gym.core.layout import UNBOUNDED
+from aoi_gym.core.problem import EVENTS
 from aoi_gym.envs.base import ProblemEnv
 from aoi_gym.policies import checked_actions
-from aoi_gym.problems import kernels
-from aoi_gym.problems.base import EVENTS
-from aoi_gym.problems.layout import UNBOUNDED
+from aoi_gym.rateless import kernels
 
 MAX_ENVS = 2**24
 _INFO_KEYS = (*EVENTS, *(f"_{event}" for event in EVENTS))

@@ -22,7 +22,7 @@ from aoi_gym.baselines._engines import follow
 from aoi_gym.envs.rendering import Slot, draw_sample_path
 from aoi_gym.experiments.plots import COLOURS, image
 from aoi_gym.problems import as_problem
-from aoi_gym.state_space import StateSpace
+from aoi_gym.rateless.state_space import StateSpace
 
 Drawing = tuple[Figure, Sequence[str], Sequence[Sequence[Any]]]  # with its data's header and rows
 # Sized for a two-column page; publishers refuse the Type 3 fonts that are Matplotlib's default.

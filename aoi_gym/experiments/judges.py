@@ -25,11 +25,11 @@ from aoi_gym.baselines.replays import Replay, replay_subject
 from aoi_gym.baselines.rules import rules_of, zero_rules
 from aoi_gym.baselines.simulation import Simulation, simulate_states
 from aoi_gym.baselines.structure import check_run
+from aoi_gym.core.layout import one_or_all
+from aoi_gym.core.numbering import Numbering, affordable, fits
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.layout import one_or_all
-from aoi_gym.problems.link import Link
-from aoi_gym.problems.numbering import Numbering, affordable, fits
+from aoi_gym.rateless.link import Link
 
 TABLE_STATES = 16_000_000
 SIMULATED_STEPS, CURVE_STEPS = 10**6, 50_000

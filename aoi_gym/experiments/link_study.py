@@ -11,7 +11,7 @@ from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
 from aoi_gym.policies import StoredPolicy, fitted
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 MODELS = {"iid": "i.i.d.", "markov": "Markov"}
 CLOSE = 0.02  # a prediction this near is no misfit, however long the trace

@@ -14,12 +14,12 @@ from matplotlib.ticker import MaxNLocator
 from aoi_gym.baselines import Thresholds, split_gap
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines.solver import optimum
+from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.statistics import Result, grouped, summarise
 from aoi_gym.policies import RandomTable, TablePolicy
 from aoi_gym.problems import configure
-from aoi_gym.problems.base import Problem, describe
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")

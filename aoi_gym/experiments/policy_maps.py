@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.baselines._engines import finishing_past
+from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.plots import panels
 from aoi_gym.policies import Policy, draw
-from aoi_gym.problems.base import Problem
 
 LINKS, SLOTS = 256, 1000
 CELLS = 60  # along an axis

@@ -7,9 +7,9 @@ import numpy as np
 
 from aoi_gym._jit import compiled
 from aoi_gym.baselines.solver import optimum
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.kernels import table_rows
-from aoi_gym.problems.numbering import BATCH, Numbering, affordable
+from aoi_gym.core.numbering import BATCH, Numbering, affordable
+from aoi_gym.core.problem import Problem
+from aoi_gym.rateless.kernels import table_rows
 
 COUNTED_STATES = 2_000_000
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from aoi_gym._files import csv_text
 from aoi_gym.baselines.solver import optimum
+from aoi_gym.core.problem import describe
 from aoi_gym.experiments import plots, suite_report
 from aoi_gym.experiments.policy_maps import policy_maps
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
@@ -29,8 +30,7 @@ from aoi_gym.experiments.tables import (
     percent,
 )
 from aoi_gym.model import Model
-from aoi_gym.problems.base import describe
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 Board = list[dict[str, Any]] | None
 _VARIANTS = [field.name for field in fields(Model)][2:]

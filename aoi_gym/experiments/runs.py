@@ -23,6 +23,9 @@ from aoi_gym._version import __version__
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents._experience import TABLE_STATES
 from aoi_gym.agents.sources import source_digest
+from aoi_gym.core.layout import one_or_all
+from aoi_gym.core.numbering import fits
+from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.judges import (
     FIGURES,
     ExactJudge,
@@ -35,9 +38,6 @@ from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_files import load_policy, policy_bytes
 from aoi_gym.problems import configure, trace_keywords
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.layout import one_or_all
-from aoi_gym.problems.numbering import fits
 
 FORMAT_VERSION = 2
 MAX_RESULT_BYTES = 2**26

@@ -11,10 +11,10 @@ from aoi_gym._files import check_writable, json_text, write_files
 from aoi_gym._version import __version__
 from aoi_gym.agents import catalogue
 from aoi_gym.agents.sources import source_digest
+from aoi_gym.core.problem import Problem
 from aoi_gym.experiments import runs
 from aoi_gym.experiments.runs import Plan, Run, read_versioned
 from aoi_gym.experiments.suite import TASKS
-from aoi_gym.problems.base import Problem
 
 FORMAT_VERSION = 2
 

@@ -8,7 +8,7 @@ import numpy as np
 from aoi_gym import progress
 from aoi_gym._jit import compiled
 from aoi_gym.baselines._chain.renewal import settle_values
-from aoi_gym.problems.product import Product
+from aoi_gym.core.tables import Product
 
 TOP_SHARE = 0.2  # of a sweep's work goes to repeating the last age, whose states lead to each other
 

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from aoi_gym import progress
 from aoi_gym._jit import compiled, inlined
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.numbering import in_batches
+from aoi_gym.core.numbering import in_batches
+from aoi_gym.core.problem import Problem
 
 OPEN, QUEUED = -1, -2  # in place of a state's first edge
 Chances = Callable[[np.ndarray], np.ndarray]  # from states to [state, action]

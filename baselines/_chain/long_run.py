@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._checks import TooLarge
-from aoi_gym.baselines._chain import lumping
 from aoi_gym.baselines._chain.exploration import Chain, Chances
 from aoi_gym.baselines._chain.starvation import Prober, Trap
 from aoi_gym.baselines._chain.stationary import long_run_shares
 from aoi_gym.baselines._long_run import FAR, NEARLY_STARVES, LongRun
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.numbering import in_batches
+from aoi_gym.core.numbering import in_batches
+from aoi_gym.core.problem import Problem
+from aoi_gym.rateless import lumping
 
 TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states followed
 LOOSEST = 1e-6  # where there is no room for that many

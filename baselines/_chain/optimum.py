@@ -15,10 +15,10 @@ from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain.capped_values import solve_capped
 from aoi_gym.baselines._chain.exploration import Chain
 from aoi_gym.baselines._chain.long_run import Visits, settle
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import Numbering, in_batches
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import TablePolicy, chances_of
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.numbering import Numbering, in_batches
 
 WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
 FIRST_CAPS = 0.75  # of the problem's old ages

@@ -12,8 +12,8 @@ import numpy as np
 
 from aoi_gym.baselines._chain.exploration import Chances
 from aoi_gym.baselines._long_run import FAR
+from aoi_gym.core.problem import Problem
 from aoi_gym.policies import draw
-from aoi_gym.problems.base import Problem
 
 CROWD = 96
 SHORT_OUTAGE, LONG_OUTAGE = 32, 512

@@ -14,7 +14,7 @@ from aoi_gym.baselines._lattice.starvation import traps_reached
 from aoi_gym.baselines._long_run import FAR, NEARLY_STARVES, LongRun
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy, TablePolicy, ThresholdPolicy, chances_of
-from aoi_gym.problems.link import Link
+from aoi_gym.rateless.link import Link
 
 TOLERANCE = 1e-13  # the share of the age and of the cost that may lie past the reach
 MAX_ACTIONS = 3 * 10**8  # to be read from a policy

@@ -4,11 +4,14 @@ That loses nothing if the policy neither reads such a d nor continues such an up
 on the likeliest states, and again on every state that is followed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from aoi_gym.baselines._chain.exploration import Chances
-from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.numbering import in_batches
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import in_batches
+
+Chances = Callable[[np.ndarray], np.ndarray]
 
 
 class MindsEmptyUpdates(Exception):

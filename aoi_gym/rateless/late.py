@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import whole_number
-from aoi_gym.problems.base import Problem, Step
-from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.link import Link, LinkLayout
-from aoi_gym.problems.numbering import Numbering
-from aoi_gym.problems.product import Product, certain
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Problem, Step
+from aoi_gym.core.tables import Product, certain
+from aoi_gym.rateless.link import Link, LinkLayout
 
 MAX_DELAY = 1000
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.numbering import Numbering
-from aoi_gym.problems.product import Factor, Product, certain
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.tables import Factor, Product, certain
 
 EVENTS = ("sent", "delivered", "decoded", "preempted")
 Step = tuple[tuple[int, ...], float, dict[str, Any]]  # the next state, the cost, and the events

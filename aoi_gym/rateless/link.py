@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.problem import Problem, Step
 from aoi_gym.model import Model, advance, slot_cost
-from aoi_gym.problems.base import Problem, Step
-from aoi_gym.problems.layout import Layout
 
 BURSTY_DEFAULTS = {"p_after_success": 0.9, "p_after_erasure": 0.1}
 LONGEST_SERVICE = 20_000  # no exact answer reaches this far
@@ -153,6 +153,6 @@ class Link(Problem):
 
 @cache
 def _compiled_step() -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    from aoi_gym.problems.kernels import step  # one env must not load Numba
+    from aoi_gym.rateless.kernels import step  # one env must not load Numba
 
     return step

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.core.problem import Problem
 from aoi_gym.model import Model
-from aoi_gym.problems.base import Problem
-from aoi_gym.problems.late import LateFeedback
-from aoi_gym.problems.link import Link
-from aoi_gym.problems.network import Network
+from aoi_gym.rateless.late import LateFeedback
+from aoi_gym.rateless.link import Link
+from aoi_gym.rateless.network import Network
 from aoi_gym.traces.reader import checked_trace, read_trace
 
 KINDS: list[type[Problem]] = [Network, LateFeedback, Link]  # the first to claim keywords wins

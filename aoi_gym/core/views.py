@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium import spaces
 
 from aoi_gym._checks import number_in
-from aoi_gym.problems.layout import Layout, one_or_all
-from aoi_gym.problems.numbering import Numbering
+from aoi_gym.core.layout import Layout, one_or_all
+from aoi_gym.core.numbering import Numbering
 
 FEATURE_RANGE = 4.0  # in units of the age scale
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.problems.numbering import Numbering
+from aoi_gym.core.numbering import Numbering
 
 
 class Factor(NamedTuple):

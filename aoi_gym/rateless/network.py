@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from aoi_gym._checks import number_in
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Problem, Step
+from aoi_gym.core.tables import Factor, Product
 from aoi_gym.model import Model, advance
-from aoi_gym.problems.base import Problem, Step
-from aoi_gym.problems.layout import Layout
-from aoi_gym.problems.link import Link, LinkLayout
-from aoi_gym.problems.numbering import Numbering
-from aoi_gym.problems.product import Factor, Product
-from aoi_gym.state_space import StateSpace
+from aoi_gym.rateless.link import Link, LinkLayout
+from aoi_gym.rateless.state_space import StateSpace
 
 MAX_SOURCES = 1000
 DEFAULTS = {"k": (1, 5), "p": (0.8, 0.5), "weights": (5.0, 1.0)}
@@ -164,7 +164,7 @@ class Network(Problem):
     def step_many(
         self, columns: np.ndarray, actions: np.ndarray, key: int, clear: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        from aoi_gym.problems import kernels  # one env must not load Numba
+        from aoi_gym.rateless import kernels  # one env must not load Numba
 
         return kernels.step_network(columns, actions, key, *self.arrays)
 

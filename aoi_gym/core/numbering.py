@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import TooLarge
-from aoi_gym.problems.layout import Layout, one_or_all
-from aoi_gym.state_space import MergedSpace, StateSpace
+from aoi_gym.core.layout import Layout, one_or_all
+from aoi_gym.rateless.state_space import MergedSpace, StateSpace
 
 MAX_STATES = 2**27
 BATCH = 2**17  # states that a network can take at once

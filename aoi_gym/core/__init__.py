@@ -1,0 +1,1 @@
+"""What every problem has: named entries, ages, actions, outcomes and costs."""

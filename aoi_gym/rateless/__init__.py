@@ -1,0 +1,1 @@
+"""Rateless codes, as a layer on the core: the link, late feedback and the network."""
