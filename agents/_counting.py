@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.adapters.stages import Transparent
+from aoi_gym.core.layout import Layout
 
 Listener = Callable[[np.ndarray, np.ndarray], None]  # takes states, and the actions taken in them
 RESETTING = -1  # in place of the action of a step that only resets
@@ -29,12 +30,14 @@ class Ledger:
 
     def __init__(
         self,
-        width: int,
+        layout: Layout,
         listener: Listener | None,
         notify: Callable[[int], None] | None,
         every: int,
     ) -> None:
-        self._width, self._listener, self._notify, self._every = width + 1, listener, notify, every
+        self._listener, self._notify, self._every = listener, notify, every
+        self._state_width, self._action_shape = len(layout.start), layout.action_shape
+        self._width = self._state_width + layout.channels
         self._steps = self._next_notice = 0
         self._waiting: list[list[int]] = []
         self._process = os.getpid()
@@ -75,7 +78,8 @@ class Ledger:
             self._steps += steps
         rows = np.concatenate(parts).reshape(-1, self._width)
         if self._listener and len(rows):
-            self._listener(rows[:, :-1].copy(), rows[:, -1].copy())
+            states, actions = np.hsplit(rows, [self._state_width])
+            self._listener(states.copy(), actions.reshape(-1, *self._action_shape).copy())
 
     def close(self) -> None:
         try:
@@ -124,7 +128,7 @@ class Counted(gym.Wrapper[Any, Any, Any, Any], Transparent):
 
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
-        self._ledger.add_one([*self._state, int(np.asarray(action).item())])
+        self._ledger.add_one([*self._state, *np.asarray(action, np.int64).ravel().tolist()])
         self._state = result[0].tolist()
         return result
 

@@ -51,11 +51,13 @@ class Scales(NamedTuple):
         layout, steps = task.layout, min(task.steps // 50, 64_000)
         batches = list(transitions(task, steps, max(steps // 1000, 1), layout.finish, seed))
         seen = (layout.ages(batch.states) for batch in batches)
-        ages = np.concatenate([2 * np.array([layout.sizes]), *seen])
+        ages = np.concatenate([layout.least_ages[None], *seen])
         costs = np.concatenate([[1.0], *(-batch.rewards for batch in batches)])
         oldest = ages[:, ages.mean(axis=0).argmax()]
         spread = oldest.std() / oldest.mean() * costs.std() / costs.mean()
-        return cls(ages.mean(axis=0), ages.max(axis=0), float(costs.mean()), float(spread))
+        return cls(
+            np.maximum(ages.mean(axis=0), 1.0), ages.max(axis=0), float(costs.mean()), float(spread)
+        )
 
     @property
     def age(self) -> float:
@@ -67,7 +69,7 @@ class Scales(NamedTuple):
         if max_age is None:
             wanted = np.minimum(np.maximum(4 * self.ages, self.highest_ages), 12 * self.ages)
             max_age = affordable(task.layout, wanted, TABLE_STATES)
-        return Numbering(task.layout, max_age)
+        return task.layout.numbering(max_age)
 
 
 class Checkpoints:

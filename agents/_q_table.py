@@ -7,27 +7,19 @@ The table also remembers every transition, as counts. A replay sets each Q(s, a)
 its targets over that memory, so that old transitions count with today's values.
 """
 
-from functools import partial
-
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.agents._experience import Batch, Scales
 from aoi_gym.agents.settings import TabularSettings
 from aoi_gym.core.numbering import Numbering
-from aoi_gym.rateless.kernels import table_rows
+from aoi_gym.core.state_index import lengthened
 
-SUCCESSORS = 3  # remembered for each entry; any more are counted with the last
-ENTRY = np.dtype(
-    [
-        ("q", "f8"),
-        ("visits", "i8"),
-        ("total_cost", "f8"),
-        ("counts", "i8", SUCCESSORS),
-        ("successors", "i4", SUCCESSORS),
-    ],
-    align=True,
-)
+# One for each state and action. `first` begins the list of its successors.
+ENTRY = np.dtype([("q", "f8"), ("visits", "i8"), ("total_cost", "f8"), ("first", "i8")])
+# How often an entry has led to the state in `row`. `next` is the entry's next successor.
+SUCCESSOR = np.dtype([("count", "i8"), ("row", "i4"), ("next", "i4")])
+END = 0  # of a list of successors, so the first place in their array is not used
 
 
 def all_choices(space: Numbering) -> np.ndarray:
@@ -36,9 +28,10 @@ def all_choices(space: Numbering) -> np.ndarray:
     Entry e belongs to action e modulo their number. A state with no choice, such as one at a last
     age, which stands for all later ones, repeats its default. States may share an entry.
     """
-    layout, count = space.layout, space.layout.action_count
-    free = (layout.ages(space.states) - space.last_ages).max(axis=1) < 0
-    actions = layout.finish(space.states)[:, None] + free[:, None] * np.arange(count)
+    layout, count = space.layout, len(space.layout.distinct_actions)
+    free = layout.young(space.states, space.last_ages - 1)
+    defaults = layout.action_numbers(space.finish(space.states))
+    actions = defaults[:, None] + free[:, None] * np.arange(count)
     return count * np.arange(space.size)[:, None] + actions % count
 
 
@@ -50,7 +43,8 @@ class QTable:
         self._choices, self._settings = choices, settings
         self._seen, self._slots = np.zeros(choices.size, bool), np.zeros(choices.size)
         self._unseen = 0.0  # the value of an entry never tried, which moves with the level of Q
-        self._rows = partial(table_rows, *space.arrays)
+        self._successors, self._successor_count = np.zeros(1, SUCCESSOR), 1
+        self._rows, self._layout = space.rows, space.layout
         self._reference = choices[space.index(space.layout.start), 0]
         average = settings.gamma == 1
         # ρ is the first plus the second times the reference entry, which holds the level of Q.
@@ -61,9 +55,10 @@ class QTable:
     def act(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
         s, rows = self._settings, self._rows(states)
         draws = random.random(len(states))
-        return _act(
+        numbers = _act(
             self.entries, self._choices, s.min_visits, rows, draws, self._epsilon, s.directed
         )
+        return np.asarray(self._layout.distinct_actions[numbers])
 
     def learn(self, batch: Batch) -> None:
         s = self._settings
@@ -71,31 +66,36 @@ class QTable:
         level = reference["q"] if reference["visits"] else self._unseen
         gain = self._gain[0] + self._gain[1] * level
         rule = (s.gamma, gain, s.step_size or 0.0, s.step_visits, self._unseen)
-        rows = self._rows(batch.states)
-        next_rows = self._rows(batch.next_states)
-        _learn(
+        if (needed := self._successor_count + len(batch.states)) > len(self._successors):
+            self._successors = lengthened(self._successors, 2 * needed)
+        self._successor_count = _learn(
             self.entries,
+            self._successors,
+            self._successor_count,
             self._seen,
             self._choices,
             s.min_visits,
             rule,
-            rows,
-            *batch[1:3],
-            next_rows,
+            self._rows(batch.states),
+            self._layout.action_numbers(batch.actions),
+            batch.rewards,
+            self._rows(batch.next_states),
         )
 
     def replay(self) -> None:
         s = self._settings
         if not s.replays:
             return
-        table = self.entries, self._choices, np.flatnonzero(self._seen)[::-1].copy(), self._slots
+        tried = np.flatnonzero(self._seen)[::-1].copy()
+        table = self.entries, self._successors, self._choices, tried, self._slots
         for _ in range(s.sweeps):
             rule = s.min_visits, s.gamma, self._gain[0], self._reference
             self._gain[0], shift = _replay(*table, *rule)
             self._unseen -= shift
 
     def greedy(self) -> np.ndarray:
-        return _greedy(self.entries, self._choices, self._settings.min_visits)
+        numbers = _greedy(self.entries, self._choices, self._settings.min_visits)
+        return np.asarray(self._layout.distinct_actions[numbers])
 
 
 @inlined
@@ -146,6 +146,8 @@ def _act(
 @compiled
 def _learn(
     entries: np.ndarray,
+    successors: np.ndarray,
+    successor_count: int,
     seen: np.ndarray,
     choices: np.ndarray,
     min_visits: int,
@@ -154,7 +156,8 @@ def _learn(
     actions: np.ndarray,
     rewards: np.ndarray,
     next_rows: np.ndarray,
-) -> None:
+) -> int:
+    """Update on each transition, and count it. Returns the new number of successors."""
     gamma, gain, fixed_step, step_visits, unseen = rule
     count = choices.shape[1]
     for i in range(len(actions)):
@@ -168,16 +171,25 @@ def _learn(
         entry.q += (fixed_step or step_visits / (step_visits + entry.visits)) * (target - entry.q)
         entry.visits += 1
         entry.total_cost -= rewards[i]
-        slot = 0
-        while slot < SUCCESSORS - 1 and entry.counts[slot] and entry.successors[slot] != after:
-            slot += 1
-        entry.successors[slot] = after
-        entry.counts[slot] += 1
+
+        last, own = END, entry.first
+        while own != END and successors[own].row != after:
+            last, own = own, np.int64(successors[own].next)
+        if own == END:
+            own, successor_count = successor_count, successor_count + 1
+            successors[own].row = after
+            if last == END:
+                entry.first = own
+            else:
+                successors[last].next = own
+        successors[own].count += 1
+    return successor_count
 
 
 @compiled
 def _replay(
     entries: np.ndarray,
+    successors: np.ndarray,
     choices: np.ndarray,
     tried: np.ndarray,
     slots: np.ndarray,
@@ -195,10 +207,13 @@ def _replay(
         slots[index] = 0.0
     for index in tried:
         entry, ahead, depth = entries[index], 0.0, 0.0
-        for slot in range(SUCCESSORS):
-            best = _best(entries, choices, min_visits, entry.successors[slot])
-            ahead += entry.counts[slot] * entries[best if entries[best].visits else index].q
-            depth += entry.counts[slot] * slots[best]
+        own = entry.first
+        while own != END:
+            successor = successors[own]
+            best = _best(entries, choices, min_visits, successor.row)
+            ahead += successor.count * entries[best if entries[best].visits else index].q
+            depth += successor.count * slots[best]
+            own = np.int64(successor.next)
         entry.q = (entry.total_cost + gamma * ahead) / entry.visits - gain
         slots[index] = 1 + depth / entry.visits
     if gamma < 1 or not entries[reference].visits:

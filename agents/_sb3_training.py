@@ -13,7 +13,6 @@ from aoi_gym.agents._experience import Checkpoints, Scales
 from aoi_gym.agents.settings import SB3Settings
 from aoi_gym.agents.task import Task
 from aoi_gym.core.layout import one_or_all
-from aoi_gym.core.numbering import Numbering
 from aoi_gym.policies import Policy, Rule, TablePolicy
 from aoi_gym.wrappers import VectorScaledFeatures
 
@@ -49,7 +48,7 @@ def learn(
     def policy() -> Policy:
         if settings.max_age is None:
             return Rule(greedy, task.layout)
-        numbering = Numbering(task.layout, settings.max_age)
+        numbering = task.layout.numbering(settings.max_age)
         return TablePolicy.over(numbering, greedy(numbering.states))
 
     if settings.tensorboard_log is None:

@@ -3,13 +3,26 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields
+from enum import Enum
 from typing import Any
 
+from aoi_gym._checks import nearest
 from aoi_gym.agents import settings as s
 
 
 class NotForThisProblem(ValueError):
     """One of our agents does not apply to a problem."""
+
+
+class Need(Enum):
+    """What an agent may require of a problem, and what to say if that is lacking."""
+
+    PAPER = "relies on the paper's theorems, which are not proved with {variants}"
+    RATELESS = "estimates the channel of a rateless problem, and knows no other model"
+    ONE_CHANNEL = "has a value for each action, and so needs one channel; choose ppo or index-dqn"
+    SOURCES = "learns an index for each of several sources, and the link has no such choice"
+    TABLE = "needs a table, for which {problem} is too large; choose an agent with a network"
+    OPTIMUM = "needs the optimum, for which {problem} is too large; choose an agent with a network"
 
 
 @dataclass(frozen=True)
@@ -22,8 +35,7 @@ class Entry:
     about: str  # shown beside its results
     preset: dict[str, Any] = field(default_factory=dict)
     knows: str = "nothing"
-    paper_only: bool = False
-    needs: str | None = None  # "a table" or "the optimum", which a large problem rules out
+    needs: tuple[Need, ...] = ()
 
 
 _TEXTBOOK = {
@@ -34,14 +46,14 @@ _TEXTBOOK = {
     "replays": 0,
     "min_visits": 0,
 }
-_FALLBACK = "falls back on finishing the update"
+_FALLBACK = "uses the fallback policy"
 AGENTS = {
     "q-learning": Entry(
         "q_learning:train",
         2 * 10**8,
         s.TabularSettings,
         f"solves an empirical model of its table; {_FALLBACK} in states seldom tried",
-        needs="a table",
+        needs=(Need.TABLE,),
     ),
     "online-q": Entry(
         "q_learning:train",
@@ -49,10 +61,14 @@ AGENTS = {
         s.TabularSettings,
         f"learns online, with no replay; {_FALLBACK} in states seldom tried",
         {"replays": 0},
-        needs="a table",
+        needs=(Need.TABLE,),
     ),
     "dqn": Entry(
-        "dqn:train", 10**6, s.DQNSettings, f"learns the average cost; {_FALLBACK} past max_age"
+        "dqn:train",
+        10**6,
+        s.DQNSettings,
+        f"learns the average cost; {_FALLBACK} past max_age",
+        needs=(Need.ONE_CHANNEL,),
     ),
     "ppo": Entry(
         "ppo:train",
@@ -67,7 +83,7 @@ AGENTS = {
         "solves an empirical model of its table, under the paper's theorems",
         {"epsilon": 1.0},
         knows="the paper's structure",
-        paper_only=True,
+        needs=(Need.PAPER,),
     ),
     "plug-in": Entry(
         "plug_in:train",
@@ -75,7 +91,7 @@ AGENTS = {
         s.PlugInSettings,
         "estimates the channel, and calls the solver",
         knows="the dynamics",
-        needs="the optimum",
+        needs=(Need.RATELESS, Need.OPTIMUM),
     ),
     "textbook-q": Entry(
         "q_learning:train",
@@ -83,13 +99,14 @@ AGENTS = {
         s.TabularSettings,
         f"learns online, with a discount and a fixed step; {_FALLBACK} past its table",
         _TEXTBOOK,
-        needs="a table",
+        needs=(Need.TABLE,),
     ),
     "sb3-dqn": Entry(
         "dqn:train_untouched",
         2 * 10**5,
         s.SB3Settings,
         f"has every default of SB3, on raw states; {_FALLBACK} past max_age",
+        needs=(Need.ONE_CHANNEL,),
     ),
 }
 OWN_AGENT_STEPS = 10**5
@@ -99,14 +116,16 @@ def load_agent(name: str) -> Callable[..., Any]:
     """The function behind a name. It takes a `Task`, and settings as keywords."""
     if name in AGENTS:
         entry = AGENTS[name]
-        function = _imported(f"{__package__}.{entry.function}")
+        function = imported(f"{__package__}.{entry.function}")
         return lambda task, **settings: function(task, entry.settings(**entry.preset | settings))
     if ":" not in name:
+        guess = nearest(name, AGENTS)
         raise ValueError(
             f"unknown agent {name!r}; choose from {', '.join(AGENTS)}, or give yours as module:name"
+            + f". Did you mean {guess!r}?" * bool(guess)
         )
     try:
-        function = _imported(name)
+        function = imported(name)
     except Exception as error:
         raise ValueError(f"cannot load the agent {name!r}: {error!r}") from error
     if not callable(function):
@@ -125,6 +144,7 @@ def full_settings(name: str, given: dict[str, Any]) -> dict[str, Any]:
     return asdict(entry.settings(**entry.preset | given))
 
 
-def _imported(path: str) -> Any:
+def imported(path: str) -> Any:
+    """What `module:name` names."""
     module, _, name = path.partition(":")
     return getattr(importlib.import_module(module), name)

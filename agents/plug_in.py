@@ -9,11 +9,13 @@ from aoi_gym.agents.settings import PlugInSettings
 from aoi_gym.agents.task import Task
 from aoi_gym.baselines import solve
 from aoi_gym.policies import Policy
+from aoi_gym.rateless.layout import RatelessLayout
 
 
 def train(task: Task, settings: PlugInSettings) -> Policy:
     layout = task.layout
-    counts = np.full((max(len(layout.sizes), 2), 2), settings.prior)  # [which chance, outcome]
+    assert isinstance(layout, RatelessLayout)
+    counts = np.full((max(len(layout.sizes), 2), 2), settings.prior)  # [which probability, outcome]
 
     def policy() -> Policy:
         channel = layout.channel_keywords((counts[:, 1] / counts.sum(axis=1)).tolist())

@@ -56,7 +56,7 @@ def train(task: Task, settings: PPOSettings) -> Policy:
             "features_extractor_class": WithLogarithms,
             "features_extractor_kwargs": {
                 "mix": smoothing(features.view, 1.0),
-                "d_places": features.view.d_places.tolist(),
+                "d_places": features.view.log_places.tolist(),
             },
             "net_arch": [settings.width] * 2,
             "activation_fn": torch.nn.ReLU,
@@ -69,9 +69,8 @@ def train(task: Task, settings: PPOSettings) -> Policy:
     model.first_entropy = settings.entropy
     # A source that starts anew in half its slots never decodes a long update, and learns nothing.
     with torch.no_grad():
-        model.policy.get_parameter("action_net.bias")[1::2] -= math.log(
-            max(scales.age / settings.starts, 1.0)
-        )
+        biases = model.policy.get_parameter("action_net.bias")
+        biases[task.layout.disruptive_actions] -= math.log(max(scales.age / settings.starts, 1.0))
     policy = learn(
         task, model, lambda s: model.predict(features.view(s), deterministic=True)[0], settings
     )

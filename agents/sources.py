@@ -4,7 +4,7 @@ import ast
 import hashlib
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from aoi_gym.agents import catalogue
@@ -16,8 +16,14 @@ def source_files(agent: str) -> dict[str, Path]:
     """By module: the agent's own, and what those import from beside them or from their package."""
     if agent in catalogue.AGENTS:
         return {}
+    defined_in = getattr(catalogue.load_agent(agent), "__module__", "")
+    return module_files([agent.partition(":")[0], defined_in])
+
+
+def module_files(modules: Iterable[str]) -> dict[str, Path]:
+    """The same for any modules that have been imported, other than ours."""
     files: dict[str, Path] = {}
-    for name in (agent.partition(":")[0], getattr(catalogue.load_agent(agent), "__module__", "")):
+    for name in modules:
         path = Path(getattr(sys.modules.get(name), "__file__", None) or "")
         if path.suffix == ".py" and not name.startswith("aoi_gym."):
             root = path.parents[name.count(".") + (path.name == "__init__.py")]

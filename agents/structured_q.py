@@ -16,6 +16,7 @@ from aoi_gym.agents.task import Task
 from aoi_gym.baselines.structure import IMPLICATIONS, in_flight_pairs
 from aoi_gym.core.numbering import Numbering
 from aoi_gym.policies import TablePolicy
+from aoi_gym.rateless.state_space import StateSpace
 
 UNCUTTABLE = 2**30  # the solver's capacities are 32-bit integers
 
@@ -49,8 +50,9 @@ def _monotone_policy(table: QTable, space: Numbering) -> TablePolicy:
         (losses, np.full_like(losses, sink), -weights[losses]),
     ]
     holding = space.states[:, 2] > 0  # with l = 0 it always preempts, which implies nothing more
+    own_space = StateSpace(space.layout.start[0], space.max_age)
     for action, step in IMPLICATIONS.values():
-        cause, effect = in_flight_pairs(space.parts[0], step)[:: 1 if action else -1]
+        cause, effect = in_flight_pairs(own_space, step)[:: 1 if action else -1]
         both = holding[cause] & holding[effect]
         edges.append((cause[both], effect[both], np.full(both.sum(), UNCUTTABLE)))
     tails, heads, capacities = map(np.concatenate, zip(*edges, strict=True))

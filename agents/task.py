@@ -1,4 +1,4 @@
-"""What an agent is given: envs to learn from, a budget and a seed, but never the channel's odds."""
+"""What an agent is given: envs to learn from, a budget and a seed, but no probabilities."""
 
 import io
 from collections.abc import Callable
@@ -9,7 +9,6 @@ import gymnasium as gym
 from aoi_gym._checks import whole_number
 from aoi_gym.adapters import models
 from aoi_gym.agents._counting import Counted, Ledger, Listener, VectorCounted
-from aoi_gym.core.layout import one_or_all
 from aoi_gym.policies import Policy
 from aoi_gym.problems import configure, without_channel
 
@@ -26,7 +25,7 @@ class Task:
         **keywords: What `gym.make` takes.
 
     Attributes:
-        k: Symbols an update.
+        k: Symbols an update; None for the sources of `AoI-v0`.
         bursty: Whether observations have the last slot's outcome as a fourth entry.
         layout: What states and actions look like.
         observation_space, action_space: Those of one env.
@@ -50,14 +49,12 @@ class Task:
         self._keywords, self._on_report = keywords, on_report
         problem, _ = configure(**keywords)
         self._env_id, self.layout = problem.env_id, problem.layout
-        self.k, self.bursty = (
-            one_or_all(self.layout.sizes),
-            self.layout.keywords.get("bursty", False),
-        )
+        self.k = getattr(self.layout, "k", None)
+        self.bursty = self.layout.keywords.get("bursty", False)
         self.observation_space = self.layout.observation_space()
-        self.action_space = gym.spaces.Discrete(self.layout.action_count)
+        self.action_space = self.layout.action_space()
         self.known = without_channel(problem.keywords)
-        self._ledger = Ledger(len(self.layout.start), on_actions, on_steps, self.steps // 200)
+        self._ledger = Ledger(self.layout, on_actions, on_steps, self.steps // 200)
         self.artifacts: dict[str, bytes] = {}
 
     @property
@@ -82,7 +79,7 @@ class Task:
     def keep_model(self, model: Any) -> None:
         """Store an SB3 model with the run, as a model.zip that knows the problem it learned on."""
         problem, trace = configure(**self._keywords)
-        setattr(model, models.PROBLEM, problem.keywords if trace is None else None)
+        setattr(model, models.PROBLEM, problem.record if trace is None else None)
         try:
             model.save(saved := io.BytesIO())
         finally:

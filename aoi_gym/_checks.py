@@ -1,12 +1,35 @@
 """Checks of single values, whose errors name the value and what is allowed."""
 
+import difflib
 import math
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
 
 class TooLarge(ValueError):
     """An exact answer would not fit in memory or in time."""
+
+
+class Contradiction(RuntimeError):
+    """Two results cannot both be true, such as a cost below a proved bound. That is our fault."""
+
+
+def check_not_below(cost: float, bound: float, allowance: float, what: str) -> None:
+    """Raise if `cost` is below a proved lower `bound` by more than rounding explains."""
+    if cost < bound - allowance - 1e-12 * abs(bound):
+        raise Contradiction(
+            f"{what} is {cost!r}, below the proved lower bound {bound!r}. One of the two is wrong, "
+            "so please report this"
+        )
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that a wrong one was most likely meant to be."""
+    names, wanted = list(known), name.lower()
+    containing = [each for each in names if wanted in each.replace("-", "_").split("_")]
+    close = difflib.get_close_matches(wanted, names, 1, 0.7)
+    return next(iter(close or containing), None)
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:

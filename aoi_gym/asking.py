@@ -28,14 +28,15 @@ class Asker:
     """Answers for batches, from a function written for one observation or for many.
 
     Args:
-        vectors: Whether an answer is a chance for each action, and not an action.
+        rank: The least number of axes of one answer: 0 for an action, and 1 for the probability
+            of each action or for an action on each channel.
 
     Attributes:
         singly: Set once batches turn out to be misread.
     """
 
-    def __init__(self, function: Callable[[Any], Any], vectors: bool = False) -> None:
-        self.function, self._vectors = function, vectors
+    def __init__(self, function: Callable[[Any], Any], rank: int = 0) -> None:
+        self.function, self._rank = function, rank
         self.singly = self._batches_only = False
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
@@ -54,19 +55,24 @@ class Asker:
                 return answer
             raise _explained(error, observation) from error.__cause__
         values = _as_array(answer)
-        if values is not None and self._vectors and values.ndim:
-            return values.ravel()
-        if values is None or values.size != 1 or self._vectors:
-            wanted = "a chance for each action" if self._vectors else "one action"
+        if values is not None and self._rank and values.ndim:
+            while values.ndim > 1 and len(values) == 1:  # a batch of one
+                values = values[0]
+            return values.ravel() if values.shape[-1] == 1 else values
+        if values is None or values.size != 1 or self._rank:
+            wanted = "one action"
+            if self._rank:
+                wanted = "a probability for each action, or an action for each channel,"
             raise ValueError(
                 f"a policy must give {wanted} for one observation, got {short(answer)}. "
-                "Take the argmax of action values, and wrap chances in `StochasticPolicy`"
+                "Take the argmax of action values, and wrap probabilities in `StochasticPolicy`"
             )
         return values.reshape(())
 
     def _many(self, observations: np.ndarray) -> np.ndarray:
         answers = _as_array(self.function(observations.copy()))
-        if answers is None or answers.ndim != 1 + self._vectors or answers.dtype.kind not in "biuf":
+        ranks = (2, 3) if self._rank else (1,)
+        if answers is None or answers.ndim not in ranks or answers.dtype.kind not in "biuf":
             raise TypeError("a policy must give one answer for each observation of a batch")
         return answers.reshape(len(observations), *answers.shape[1:])
 
@@ -78,7 +84,8 @@ class Asker:
             return None  # a real fault shows again when rows are asked singly
         last = answers.reshape(len(answers), -1)[:, -1]
         for row in {0, len(answers) // 2, len(answers) - 1, int(last.argmin()), int(last.argmax())}:
-            if _differ(self.one(observations[row])[None], answers[row][None]).any():
+            alone = self.one(observations[row])
+            if alone.shape != answers[row].shape or _differ(alone[None], answers[row][None]).any():
                 return None
         return answers
 
@@ -180,8 +187,8 @@ def _explained(error: Exception, observation: Any) -> Exception:
         return error
     explained = NoAnswer(
         f"the policy has no answer for the observation {asked} ({type(error).__name__}). An exact "
-        "score asks about every state. Give max_age=, past which an update is just finished; or "
-        "pass a dict itself, whose missing states get that rule"
+        "score asks about every state. Give max_age=, past which the fallback policy acts; or "
+        "pass a dict itself, whose missing states get that policy"
     )
     error.__cause__, explained.__context__ = None, error
     return explained

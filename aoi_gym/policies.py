@@ -1,5 +1,6 @@
 """The kinds of policy that we know from the inside."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from reprlib import repr as short
@@ -7,22 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._checks import whole_number
+from aoi_gym._checks import TooLarge, whole_number
 from aoi_gym.asking import Asker, check_markov
-from aoi_gym.core.layout import Layout, one_or_all
+from aoi_gym.core.layout import Layout
 from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Choices, Chooser
 from aoi_gym.model import MAX_K, Model
+from aoi_gym.rateless.layout import RatelessLayout
 from aoi_gym.rateless.link import LinkLayout
 
+MAX_JOINT_ACTIONS = 4096  # of a random policy on several channels
+
 Policy = Callable[[np.ndarray], Any]
-"""Maps integer states of shape (..., n) to actions (...)."""
+"""Maps integer states of shape (..., n) to actions (...), or (..., channels)."""
 
 
 class TablePolicy:
     """One action for each state up to `max_age`.
 
-    Past that age it finishes the update in flight, and starts one if there is none. So a table
-    never starves the monitor for good.
+    Past that age the fallback policy takes over: on the link it finishes the update in flight, and
+    starts one if there is none. So a table never starves the monitor for good.
 
     Args:
         actions: One for each state, numbered as `DiscreteObservation` numbers them.
@@ -33,7 +38,7 @@ class TablePolicy:
     def __init__(
         self, actions: Any, k: int, max_age: int, bursty: bool = False, model: Model | None = None
     ) -> None:
-        self._fill(actions, Numbering(link_layout(k, bursty), max_age), model)
+        self._fill(actions, link_layout(k, bursty).numbering(max_age), model)
 
     @classmethod
     def over(cls, numbering: Numbering, actions: Any, model: Any = None) -> "TablePolicy":
@@ -46,8 +51,8 @@ class TablePolicy:
     def from_policy(
         cls, policy: Policy, k: int, max_age: int, bursty: bool = False
     ) -> "TablePolicy":
-        """Write down what `policy` does up to `max_age`."""
-        numbering = Numbering(link_layout(k, bursty), max_age)
+        """Write down what a policy for the link does. `save_policy` takes one for any problem."""
+        numbering = link_layout(k, bursty).numbering(max_age)
         if isinstance(policy, StochasticPolicy):
             raise TypeError("a TablePolicy holds one action a state, and this policy is random")
         answer, states = batched(policy), numbering.states
@@ -59,19 +64,25 @@ class TablePolicy:
     def _fill(self, actions: Any, numbering: Numbering, model: Any) -> None:
         self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
         layout = numbering.layout
-        self.k, self.bursty = one_or_all(layout.sizes), layout.keywords.get("bursty", False)
-        if np.shape(actions) != (numbering.size,):
+        self.k, self.bursty = getattr(layout, "k", None), layout.keywords.get("bursty", False)
+        actions, shape = np.asarray(actions), (numbering.size, *layout.action_shape)
+        if actions.shape != shape:
             raise ValueError(
-                f"a table for k = {self.k} up to age {self.max_age} has {numbering.size} actions, "
-                f"got an array of shape {np.shape(actions)}"
+                f"a table up to age {self.max_age} has {numbering.size} actions, in an array of "
+                f"shape {shape}; got an array of shape {actions.shape}"
             )
-        self.actions = checked_actions(actions, layout.action_count).astype(np.uint8)
+        if actions.dtype.kind != "u" or actions.max() >= layout.action_count:
+            layout.checked_actions(actions)
+        self.actions = actions.astype(np.min_scalar_type(layout.action_count - 1))
 
     def __call__(self, observation: Any) -> Any:
-        numbering = self.numbering
-        states = _observed(observation, numbering.layout)
-        listed = self.actions[numbering.index(states)]
-        return np.where(numbering.holds(states), listed, numbering.layout.finish(states))[()]
+        states = observed(observation, self.numbering.layout)
+        flat = states.reshape(-1, states.shape[-1])
+        rows, held = self.numbering.locate(flat)
+        actions = self.actions[rows].astype(np.int64)
+        if not held.all():
+            actions[~held] = self.numbering.finish(flat[~held])
+        return actions.reshape(states.shape[:-1] + actions.shape[1:])[()]
 
 
 class ThresholdPolicy:
@@ -94,7 +105,7 @@ class ThresholdPolicy:
         self._reads = LinkLayout(k or 1, self.bursty)
 
     def __call__(self, observation: Any) -> Any:
-        states = _observed(observation, self._reads)
+        states = observed(observation, self._reads)
         d = states[..., 1]
         tau = self._tau_at(states[..., 0] - d, d, states[..., -1])
         return (states[..., 2] < tau).astype(np.int64)[()]
@@ -115,8 +126,9 @@ class StochasticPolicy:
     """A random policy that says so, and therefore has an exact score. Calling it draws an action.
 
     Args:
-        probabilities: Maps observations (..., n) to the chance of each action (..., actions).
-            A function written for one observation at a time works too.
+        probabilities: Maps observations (..., n) to the probability of each action (..., actions),
+            or with several channels (..., channels, actions). A function written for one
+            observation at a time works too.
         seed: For the draws of a call.
     """
 
@@ -124,66 +136,84 @@ class StochasticPolicy:
         if not callable(probabilities):
             raise TypeError(f"probabilities must be a function, got {short(probabilities)}")
         self.probabilities, self._random = probabilities, np.random.default_rng(seed)
-        self._asker = Asker(probabilities, vectors=True)
+        self._asker = Asker(probabilities, rank=1)
 
     def __call__(self, observation: Any) -> Any:
         try:
-            chances = np.asarray(self.probabilities(observation), float)
+            found = np.asarray(self.probabilities(observation), float)
         except Exception:
-            chances = np.empty(0)
+            found = np.empty(0)
         batch = np.shape(observation)[:-1]
-        if batch and chances.shape[:-1] != batch:
-            rows = np.reshape(observation, (-1, np.shape(observation)[-1]))
-            chances = self._asker(rows).reshape(*batch, -1)
-        elif not chances.size:
-            chances = self._asker.one(observation)
-        return draw(checked_chances(chances), self._random)[()]
+        if batch and found.shape[:-1][: len(batch)] != batch:
+            found = self._asker(np.reshape(observation, (-1, np.shape(observation)[-1])))
+            found = found.reshape(*batch, *found.shape[1:])
+        elif not found.size:
+            found = self._asker.one(observation)
+        return draw(checked_probabilities(found), self._random)[()]
 
 
 class RandomTable(StochasticPolicy):
-    """A `TablePolicy` with a chance for each action."""
+    """A `TablePolicy` with a probability for each action."""
 
     def __init__(self, numbering: Numbering, chances: Any, model: Any = None) -> None:
         self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
-        self.k = one_or_all(numbering.layout.sizes)
-        shape = numbering.size, numbering.layout.action_count
+        layout = numbering.layout
+        self.k = getattr(layout, "k", None)
+        shape = numbering.size, *layout.action_shape, layout.action_count
         if np.shape(chances) != shape:
-            raise ValueError(f"this table has chances of shape {shape}, got {np.shape(chances)}")
-        checked_chances(chances)
+            raise ValueError(f"this table has the shape {shape}, got {np.shape(chances)}")
+        checked_probabilities(chances)
         self.chances = np.asarray(chances, float)
         super().__init__(self._look_up)
 
     def _look_up(self, observation: Any) -> np.ndarray:
         numbering = self.numbering
-        states = _observed(observation, numbering.layout)
-        finishing = np.eye(self.chances.shape[1])[numbering.layout.finish(states)]
-        listed = self.chances[numbering.index(states)]
-        return np.where(numbering.holds(states)[..., None], listed, finishing)
+        states = observed(observation, numbering.layout)
+        flat = states.reshape(-1, states.shape[-1])
+        rows, held = numbering.locate(flat)
+        found = self.chances[rows]
+        if not held.all():
+            found[~held] = np.eye(found.shape[-1])[numbering.finish(flat[~held])]
+        return np.asarray(found.reshape(states.shape[:-1] + found.shape[1:]))
 
 
 class Rule:
     """One of our own rules. It reads states, whatever the wrappers show, and needs no checking.
 
     Args:
-        layout: The states that it is for. With None it suits any single source, and `act` is
-            also given the layout.
+        layout: The states that it is for. With None it suits any single rateless source, and
+            `act` is also given the layout.
+        model: The problem it was made for, if there is one.
+        fair: Whether it is known to starve no source.
     """
 
-    def __init__(self, act: Callable[..., Any], layout: Layout | None = None) -> None:
-        self.act, self.layout = act, layout
+    def __init__(
+        self,
+        act: Callable[..., Any],
+        layout: Layout | None = None,
+        model: Any = None,
+        fair: bool = False,
+    ) -> None:
+        self.act, self.layout, self.model, self.fair = act, layout, model, fair
 
     def __call__(self, observation: Any) -> Any:
         if self.layout is None:
-            return self.act(_observed(observation, LinkLayout(1)), LinkLayout(1))[()]
-        return self.act(_observed(observation, self.layout))[()]
+            return self.act(observed(observation, LinkLayout(1)), LinkLayout(1))[()]
+        return self.act(observed(observation, self.layout))[()]
 
 
 class RandomRule(StochasticPolicy):
-    """A `Rule` that gives chances."""
+    """A `Rule` that gives probabilities."""
 
-    def __init__(self, chances: Callable[[np.ndarray], np.ndarray], layout: Layout) -> None:
-        super().__init__(lambda observation: chances(_observed(observation, layout)))
-        self.layout = layout
+    def __init__(
+        self,
+        probabilities: Callable[[np.ndarray], np.ndarray],
+        layout: Layout,
+        model: Any = None,
+        fair: bool = False,
+    ) -> None:
+        super().__init__(lambda observation: probabilities(observed(observation, layout)))
+        self.layout, self.model, self.fair = layout, model, fair
 
 
 Table = TablePolicy | RandomTable
@@ -193,23 +223,44 @@ KnownPolicy = StoredPolicy | Rule | RandomRule
 
 def fitted(policy: KnownPolicy, layout: Layout) -> KnownPolicy:
     """`policy` for states of this layout. Refuses one that was made for others."""
+    own = _own_layout(policy, layout)
+    if own == layout:
+        return policy
+    if isinstance(layout, RatelessLayout) and isinstance(own, RatelessLayout | None):
+        return _fitted_to_rateless(policy, own, layout)
+    made_for = "one rateless source" if own is None else f"states with {own.keywords}"
+    raise ValueError(f"the policy is for {made_for}, but the problem has {layout.keywords}")
+
+
+def _own_layout(policy: KnownPolicy, wanted: Layout) -> Layout | None:
     if isinstance(policy, ThresholdPolicy):
-        own: Layout | None = LinkLayout(policy.k or layout.sizes[0], policy.bursty)
-    else:
-        own = policy.numbering.layout if isinstance(policy, Table) else policy.layout
+        return LinkLayout(policy.k or wanted.start[0], policy.bursty)
+    return policy.numbering.layout if isinstance(policy, Table) else policy.layout
+
+
+def _fitted_to_rateless(
+    policy: KnownPolicy, own: RatelessLayout | None, layout: RatelessLayout
+) -> KnownPolicy:
     if own is None:
         assert isinstance(policy, Rule)
         return Rule(partial(policy.act, layout=layout), layout)
-    if own == layout:
-        return policy
     is_rule = isinstance(policy, ThresholdPolicy) and policy.k is None and not policy.bursty
     if is_rule and (adopted := layout.adopt(policy)):
+        warnings.warn(
+            "this rule is for instant feedback. With late feedback, it is scored in the form that "
+            "starts only while no start of its own is unreported, which is not what calling it on "
+            "the env's observations does. `reference_rules(env)` has the rules in that form",
+            stacklevel=5,
+        )
         return Rule(adopted, layout)
     if own.sizes != layout.sizes:
-        made, wanted = (short(one_or_all(each.sizes)) for each in (own, layout))
         if getattr(policy, "k", 0) is None:
-            raise ValueError(f"the policy is for one source, but the problem has k = {wanted}")
-        raise ValueError(f"the policy is for k = {made}, but the problem has k = {wanted}")
+            raise ValueError(
+                f"the policy is for one source, but the problem has k = {short(layout.k)}"
+            )
+        raise ValueError(
+            f"the policy is for k = {short(own.k)}, but the problem has k = {short(layout.k)}"
+        )
     if isinstance(own, LinkLayout) and own.bursty and not layout.keywords.get("bursty"):
         raise ValueError("the policy reads the last slot's outcome, so it needs a Markov channel")
     if isinstance(own, LinkLayout) and isinstance(layout, LinkLayout):
@@ -219,17 +270,79 @@ def fitted(policy: KnownPolicy, layout: Layout) -> KnownPolicy:
     )
 
 
-def chances_of(policy: Policy, states: np.ndarray, count: int) -> np.ndarray:
-    """[state, action], for a policy that takes batches of states."""
+def may_starve(policy: Policy) -> bool:
+    """False if that is known without a search."""
+    if isinstance(policy, Table):
+        return policy.numbering.may_starve
+    return not (isinstance(policy, Rule | RandomRule) and policy.fair)
+
+
+def with_fallback(policy: Policy, layout: Layout, max_age: Any) -> Policy:
+    """A policy on batches of states that is never asked past `max_age`, where the fallback acts."""
+    if max_age is None:
+        return policy
+    last_ages = layout.last_ages(max_age)
+    is_random = isinstance(policy, StochasticPolicy)
+    own = policy.probabilities if isinstance(policy, StochasticPolicy) else policy
+
+    def answer(states: np.ndarray) -> np.ndarray:
+        young = layout.young(states, last_ages)
+        if young.all():
+            return np.asarray(own(states))
+        answers = layout.finish(states)
+        if is_random:
+            answers = np.eye(layout.action_count)[answers]
+        if young.any():
+            answers[young] = own(states[young])
+        return answers
+
+    return StochasticPolicy(answer) if is_random else answer
+
+
+def tabulated(policy: Policy, numbering: Numbering) -> Table:
+    """Write down what a policy on batches of states does."""
     if isinstance(policy, StochasticPolicy):
-        return np.asarray(policy.probabilities(states))
-    return (policy(states)[:, None] == np.arange(count)).astype(float)
+        return RandomTable(
+            numbering, np.concatenate(list(map(policy.probabilities, numbering.batches())))
+        )
+    kind = np.min_scalar_type(numbering.layout.action_count)
+    actions = [policy(states).astype(kind) for states in numbering.batches()]
+    return TablePolicy.over(numbering, np.concatenate(actions))
 
 
-def draw(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """An index for each row of `chances`, and never one whose chance is 0."""
-    totals = np.cumsum(chances, axis=-1)
-    level = random.random((*chances.shape[:-1], 1)) * totals[..., -1:]
+def chooser(policy: Policy) -> Chooser:
+    """What the general engine asks of a policy on batches of states."""
+    if isinstance(policy, StochasticPolicy):
+        return lambda states: _possible_actions(np.asarray(policy.probabilities(states)))
+    return lambda states: Choices(np.arange(len(states)), policy(states), np.ones(len(states)))
+
+
+def _possible_actions(probabilities: np.ndarray) -> Choices:
+    if probabilities.ndim == 2:
+        rows, actions = np.nonzero(probabilities)
+        return Choices(rows, actions, probabilities[rows, actions])
+    states, channels, count = probabilities.shape
+    if count**channels > MAX_JOINT_ACTIONS:
+        raise TooLarge(f"a random policy on {channels} channels has too many actions to follow")
+    joint = np.ones((states, 1))
+    for channel in range(channels):  # they draw independently
+        joint = (joint[:, :, None] * probabilities[:, channel, None]).reshape(states, -1)
+    rows, numbers = np.nonzero(joint)
+    actions = np.column_stack(np.unravel_index(numbers, (count,) * channels))
+    return Choices(rows, actions, joint[rows, numbers])
+
+
+def sampled(policy: Policy, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """An action for each state. A random policy draws from `random`, and not from its own."""
+    if isinstance(policy, StochasticPolicy):
+        return draw(np.asarray(policy.probabilities(states)), random)
+    return np.asarray(policy(states))
+
+
+def draw(weights: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """An index for each row, in proportion to its weights, and never one whose weight is 0."""
+    totals = np.cumsum(weights, axis=-1)
+    level = random.random((*weights.shape[:-1], 1)) * totals[..., -1:]
     return np.asarray((totals <= level).sum(axis=-1))
 
 
@@ -237,31 +350,14 @@ def link_layout(k: int, bursty: bool) -> LinkLayout:
     return LinkLayout(whole_number("k", k, 1, MAX_K), bool(bursty))
 
 
-def checked_actions(actions: Any, count: int = 2) -> np.ndarray:
-    values = np.asarray(actions)
-    wrong = np.ones(values.shape, bool)
-    if values.dtype.kind in "biuf":
-        wrong = (values < 0) | (values >= count)
-    if values.dtype.kind == "f":
-        wrong |= values != np.floor(values)
-    if wrong.any():
-        allowed = "0 (continue) or 1 (start)"
-        if count > 2:
-            allowed = (
-                f"from 0 to {count - 1}: 2i continues source i's update, and 2i + 1 starts one"
-            )
-        raise ValueError(f"an action must be {allowed}, got {values[wrong].tolist()[0]!r}")
-    return values.astype(np.int64, copy=False)
-
-
-def checked_chances(chances: Any) -> np.ndarray:
-    values = np.asarray(chances, float)
+def checked_probabilities(probabilities: Any) -> np.ndarray:
+    values = np.asarray(probabilities, float)
     totals = values.sum(axis=-1, keepdims=True)
     proper = (abs(totals[..., 0] - 1) <= 1e-5) & (values >= 0).all(axis=-1)
     if not proper.all():
         raise ValueError(
-            "a StochasticPolicy gives a chance for each action, none negative and adding up to 1; "
-            f"got {short(values[~proper][0].tolist())}"
+            "a StochasticPolicy gives a probability for each action, none negative and adding up "
+            f"to 1; got {short(values[~proper][0].tolist())}"
         )
     return values / totals
 
@@ -273,13 +369,16 @@ def batched(policy: Policy) -> Callable[[np.ndarray], np.ndarray]:
     if not callable(policy):
         raise TypeError(f"a policy must be a callable, got {short(policy)}")
     asker = Asker(policy)
-    return lambda states: checked_actions(asker(states))
+    return lambda states: LinkLayout(1).checked_actions(asker(states))
 
 
-def _observed(observation: Any, layout: Layout) -> np.ndarray:
+def observed(observation: Any, layout: Layout) -> np.ndarray:
     """A policy for the plain link may also be shown a last outcome, which it ignores."""
     states, width = np.asarray(observation), len(layout.start)
-    if states.shape[-1:] not in ((width,), (max(width, 4),)):
+    has_a_spare_outcome = (
+        states.shape[-1:] == (4,) and width == 3 and isinstance(layout, LinkLayout)
+    )
+    if states.shape[-1:] != (width,) and not has_a_spare_outcome:
         raise ValueError(
             f"this policy reads observations of {width} entries, got shape {states.shape}; for "
             "late feedback or a network, `reference_rules(env)` has the rules"

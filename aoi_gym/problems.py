@@ -1,19 +1,28 @@
-"""The kinds of problem, and the way from the keywords of `gym.make` to one of them."""
+"""From the keywords of `gym.make` to a problem. Only this file knows all the kinds."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from aoi_gym._checks import nearest
 from aoi_gym.core.problem import Problem
+from aoi_gym.custom.problem import Sources
 from aoi_gym.model import Model
 from aoi_gym.rateless.late import LateFeedback
 from aoi_gym.rateless.link import Link
 from aoi_gym.rateless.network import Network
 from aoi_gym.traces.reader import checked_trace, read_trace
 
-KINDS: list[type[Problem]] = [Network, LateFeedback, Link]  # the first to claim keywords wins
 CHANNEL_KEYWORDS = ("p", "p_after_success", "p_after_erasure")
+LINK_KEYWORDS = (*(field.name for field in fields(Model)), "bursty", "feedback_delay")
+KEYWORDS = {
+    Link.env_id: LINK_KEYWORDS,
+    Network.env_id: (*LINK_KEYWORDS, "weights"),  # it refuses most of the link's by name
+    Sources.env_id: ("sources", "weights", "channels"),
+}
+ALL_KEYWORDS = tuple(dict.fromkeys(name for names in KEYWORDS.values() for name in names))
 
 
 def configure(
@@ -21,26 +30,50 @@ def configure(
 ) -> tuple[Problem, np.ndarray | None]:
     """With a trace, the problem's channel only says whether the last outcome is observed.
 
-    `family` is an env id, and leaves only the kinds of problem that it serves.
+    `family` is an env id. Without one, the keywords decide.
     """
-    kinds = [kind for kind in KINDS if family in (None, kind.env_id)]
-    kind = next((kind for kind in kinds if kind.claims(keywords)), kinds[-1])
+    family = family or _family(keywords)
+    for name in keywords.keys() - KEYWORDS[family]:
+        raise TypeError(_unknown(name, family))
     if trace is not None:
-        if not kind.takes_trace:
-            raise ValueError(f"a trace is one link's channel, so {kind.env_id} excludes trace")
+        if family != Link.env_id:
+            raise ValueError(f"a trace is one link's channel, so {family} excludes trace")
         for name in CHANNEL_KEYWORDS:
             if keywords.get(name) is not None:
                 raise ValueError(f"a trace is the channel, so it excludes {name}={keywords[name]}")
         trace = read_trace(trace) if isinstance(trace, str | Path) else checked_trace(trace)
+    if family == Link.env_id:
+        return LateFeedback.from_keywords(**keywords), trace  # with no delay, that is the link
+    kind = Network if family == Network.env_id else Sources
     return kind.from_keywords(**keywords), trace
 
 
+def _family(keywords: dict[str, Any]) -> str:
+    if "sources" in keywords:
+        return Sources.env_id
+    lists = (keywords.get(name) for name in ("k", "p", "age_exponent"))
+    several = "weights" in keywords or any(isinstance(v, list | tuple | np.ndarray) for v in lists)
+    return Network.env_id if several else Link.env_id
+
+
+def _unknown(name: str, family: str) -> str:
+    if owners := [other for other, names in KEYWORDS.items() if name in names]:
+        needs = " and sources=[...]" * (owners[0] == Sources.env_id)
+        return f"{family} has no keyword {name!r}; that goes with {owners[0]}{needs}"
+    guess = nearest(name, ALL_KEYWORDS)
+    remedy = f"did you mean {guess!r}?" if guess else f"it has {', '.join(KEYWORDS[family])}"
+    return f"{family} has no keyword {name!r}; {remedy}"
+
+
 def as_problem(model: Model | Problem) -> Problem:
+    """The link goes by its `Model` in results and policies. Any other problem goes by itself."""
     return Link(model) if isinstance(model, Model) else model
 
 
 def without_channel(keywords: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in keywords.items() if name not in CHANNEL_KEYWORDS}
+    """Less the keywords that tell how likely a delivery is."""
+    hidden = (*CHANNEL_KEYWORDS, "sources")
+    return {name: value for name, value in keywords.items() if name not in hidden}
 
 
 def trace_keywords(problem: Problem) -> dict[str, Any]:

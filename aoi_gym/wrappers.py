@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.core.layout import Layout
-from aoi_gym.core.views import DiscreteView, ScaledView
+from aoi_gym.core.views import DiscreteView
 
 __all__ = [
     "DiscreteObservation",
@@ -42,7 +42,7 @@ class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCons
     def __init__(self, env: gym.Env[Any, Any], age_scale: Any = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, age_scale=age_scale)
         super().__init__(env)
-        self.view = ScaledView(_layout(env), age_scale)
+        self.view = _layout(env).features(age_scale)
         self.age_scale, self.observation_space = self.view.age_scale, self.view.space
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ class VectorScaledFeatures(gym.vector.VectorObservationWrapper):
 
     def __init__(self, env: gym.vector.VectorEnv, age_scale: Any = None) -> None:
         super().__init__(env)
-        self.view = ScaledView(_layout(env), age_scale)
+        self.view = _layout(env).features(age_scale)
         self.age_scale, self.single_observation_space = self.view.age_scale, self.view.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 

@@ -16,7 +16,14 @@ from aoi_gym.baselines.rules import (
     restart,
     restart_age,
 )
-from aoi_gym.baselines.scheduling import max_age_first, max_weight, one_step, randomized, whittle
+from aoi_gym.baselines.scheduling import (
+    gain_index,
+    max_age_first,
+    max_weight,
+    one_step,
+    randomized,
+    whittle,
+)
 from aoi_gym.baselines.simulation import simulate
 from aoi_gym.baselines.solver import Solution, solve
 from aoi_gym.baselines.structure import check_structure, check_values
@@ -39,6 +46,7 @@ __all__ = [
     "evaluate",
     "fixed_redundancy",
     "fixed_redundancy_age",
+    "gain_index",
     "hindsight",
     "lower_bound",
     "max_age_first",

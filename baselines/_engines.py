@@ -1,78 +1,66 @@
-"""Following a policy on the engine that suits it."""
+"""The choice between the two engines. Nothing else knows that there are two."""
 
-import math
-from functools import partial
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
+from typing import Any, TypeGuard
 
 from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain import long_run as chain
-from aoi_gym.baselines._chain.exploration import Chances
+from aoi_gym.baselines._chain import optimum as chain_optimum
 from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._lattice import long_run as lattice
-from aoi_gym.baselines._lattice.service import Service
-from aoi_gym.baselines._long_run import LongRun
-from aoi_gym.core.layout import Layout
-from aoi_gym.core.numbering import Numbering
+from aoi_gym.baselines._lattice.solution import link_optimum
+from aoi_gym.baselines._long_run import LongRun, Optimum
 from aoi_gym.core.problem import Problem
-from aoi_gym.policies import Policy, RandomTable, StochasticPolicy, Table, TablePolicy, chances_of
+from aoi_gym.policies import (
+    Policy,
+    StochasticPolicy,
+    Table,
+    chooser,
+    may_starve,
+    tabulated,
+    with_fallback,
+)
 from aoi_gym.rateless.link import Link
 
-MAX_PROBED = 20_000  # sources times slots
+MAX_PROBED = 5000  # sources times slots, where starvation is only looked for in passing
+PROBED_STATES = 60_000
+
+
+def on_lattice(problem: Problem, policy: Policy | None = None) -> TypeGuard[Link]:
+    """The lattice is the faster engine by far, but only for the link and one action a state."""
+    return isinstance(problem, Link) and not isinstance(policy, StochasticPolicy)
+
+
+def optimise(problem: Problem) -> Optimum:
+    return link_optimum(problem.model) if on_lattice(problem) else chain_optimum.optimise(problem)
 
 
 def follow(policy: Policy, problem: Problem, max_age: Any = None) -> LongRun:
-    """The long run of a policy on batches of states, which past `max_age` finishes its update."""
+    """The long run of a policy on batches of states, with the fallback policy past `max_age`."""
     layout = problem.layout
-    if isinstance(problem, Link) and not isinstance(policy, StochasticPolicy):
-        if max_age is not None:
-            policy = tabulated(policy, Numbering(layout, max_age))
-        return lattice.long_run(policy, problem)
-    chances = finishing_past(policy, layout, max_age)
-    if max_age is None and isinstance(policy, Table):
-        max_age = policy.max_age
-    return chain.long_run(chances, problem, max_age)
+    if on_lattice(problem, policy):
+        table = policy if max_age is None else tabulated(policy, layout.numbering(max_age))
+        return lattice.long_run(table, problem)
 
-
-def check_followable(problem: Problem) -> None:
-    """The link can be solved at sizes at which no policy can be followed."""
-    if isinstance(problem, Link):
-        lattice.first_reach(problem.model, Service(problem.model))
+    choose = chooser(with_fallback(policy, layout, max_age))
+    run = chain.long_run(choose, problem, may_starve=max_age is None and may_starve(policy))
+    if run.visits is None or (max_age is None and not isinstance(policy, Table)):
+        return run
+    states, shares = run.visits()
+    held = max_age is None or layout.young(states, layout.last_ages(max_age))
+    if isinstance(policy, Table):
+        held &= policy.numbering.locate(states)[1]
+    return replace(run, time_past_table=float(shares @ ~held))
 
 
 def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
-    """A reachable state from which a source never decodes, found without following the policy."""
-    if isinstance(policy, Table):
+    """A reachable state from which a source is never refreshed, by a shorter search."""
+    if not may_starve(policy):
         return None
-    if len(problem.old_ages) * max(problem.old_ages) > MAX_PROBED:
-        raise TooLarge(f"{problem} is too large to tell whether a policy starves")
-    if isinstance(problem, Link) and not isinstance(policy, StochasticPolicy):
+    if on_lattice(problem, policy):
         starved = lattice.starved_run(policy, problem)
         return starved.starves_from if starved else None
-    prober = Prober(problem, finishing_past(policy, problem.layout, None))
-    trap = prober.trap() if math.isinf(prober.recovery_time()) else None
-    return trap.entry if trap else None
-
-
-def tabulated(policy: Policy, numbering: Numbering) -> Table:
-    if isinstance(policy, StochasticPolicy):
-        chances = map(policy.probabilities, numbering.batches())
-        return RandomTable(numbering, np.concatenate(list(chances)))
-    actions = (policy(states).astype(np.uint8) for states in numbering.batches())
-    return TablePolicy.over(numbering, np.concatenate(list(actions)))
-
-
-def finishing_past(policy: Policy, layout: Layout, max_age: Any) -> Chances:
-    """The policy's chances, with the rule for old ages. It is never asked about those."""
-    if max_age is None:
-        return partial(chances_of, policy, count=layout.action_count)
-    last_ages = layout.last_ages(max_age)
-
-    def chances(states: np.ndarray) -> np.ndarray:
-        result = chances_of(layout.finish, states, layout.action_count)
-        if (young := (layout.ages(states) <= last_ages).all(axis=1)).any():
-            result[young] = chances_of(policy, states[young], layout.action_count)
-        return result
-
-    return chances
+    if len(problem.old_ages) * max(problem.old_ages) > MAX_PROBED or len(problem.old_ages) > 12:
+        raise TooLarge(f"{problem} is too large to tell whether a policy starves")
+    traps = Prober(problem, chooser(policy)).search(PROBED_STATES).traps
+    return traps[0].entry if traps else None

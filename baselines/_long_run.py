@@ -1,15 +1,17 @@
-"""What either engine finds out about a policy."""
+"""What either engine finds out: about a policy, and about the optimum."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-FAR = 10**9  # an age that stands for all very large ones
+from aoi_gym.policies import TablePolicy, ThresholdPolicy
+
 NEARLY_STARVES = (
     "the policy's ages have a very long tail, as when it all but starves the monitor; give max_age "
-    "to have it finish its updates past that age, or use `simulate`"
+    "to have the fallback policy take over past that age, or use `simulate`"
 )
 
 
@@ -20,25 +22,53 @@ class LongRun:
     Attributes:
         age_distribution: Entry x is the share of slots that start at age x, over all sources.
         visits: Gives the states that the policy visits, and its share of the time in each.
+        left_out: About the share of the cost that lies in states that were not followed, at most.
     """
 
     source_ages: tuple[float, ...]
     average_cost: float
     send_rate: float
-    preemption_rate: float
+    preemption_rate: float | None
     mean_peak_age: float = math.inf
     age_distribution: np.ndarray = field(default_factory=lambda: np.zeros(0))
     time_past_table: float | None = None
     starves_from: tuple[int, ...] | None = None
     visits: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
+    left_out: float = 0.0
 
-    def entry_rate(self, source: int, age: int) -> float:
-        """How often a slot this source is of this age."""
+    def entry_rate(self, column: int, age: int) -> float:
+        """How often a slot the age in this column of the state is `age`."""
         if len(self.source_ages) == 1 or self.visits is None:
             return float(self.age_distribution[age : age + 1].sum())
         states, shares = self.visits()
-        return float(shares @ (states[:, 3 * source] == age))
+        return float(shares @ (states[:, column] == age))
 
     @property
     def average_age(self) -> float:
-        return sum(self.source_ages) / len(self.source_ages)
+        return (
+            math.inf
+            if math.inf in self.source_ages
+            else sum(self.source_ages) / len(self.source_ages)
+        )
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """An optimal policy, and bounds on its cost.
+
+    Attributes:
+        advantages: From states to what each distinct action loses; None if all are as good.
+        source_ages: The policy's, if the engine has them already.
+        old_ages: Ages that it hardly ever passes, if the problem's own guess may be too low.
+        caveat: Why `lower` is only an estimate, if it is.
+    """
+
+    cost: float
+    lower: float
+    upper: float
+    policy: TablePolicy | ThresholdPolicy
+    max_age: Any
+    advantages: Callable[[np.ndarray], np.ndarray] | None = None
+    source_ages: tuple[float, ...] | None = None
+    old_ages: tuple[int, ...] | None = None
+    caveat: str | None = None

@@ -3,26 +3,29 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._files import write_files
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines._lattice.service import Service
-from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import listed_table
 from aoi_gym.model import Model
-from aoi_gym.rateless.link import Link
 from aoi_gym.rateless.state_space import MAX_STATES
 
 
 class CappedModel:
-    """The finite MDP in which δ stops at `cap`, and d at `cap` − k.
+    """The finite MDP in which each source's ages stop at `cap`, as matrices for other tools.
 
     A cap makes the optimum too low. The default one is large enough for about nine digits.
 
+    Args:
+        env: An env or a `Model`, or else give the keywords of `gym.make`.
+        cap: One for all sources, or one for each. A rateless source's d stops at `cap` − k.
+
     Attributes:
         states: One state a row; row `start` is the one after a reset.
+        actions: The env's action for each of the model's. With one channel they are the same.
         transitions: For each action, a sparse matrix [state, next state].
         costs: [state, action].
     """
@@ -31,15 +34,18 @@ class CappedModel:
         problem = problem_of(env, keywords)
         self.model = model = problem.model
         if cap is None:
-            cap = _ample_cap(model) if isinstance(problem, Link) else problem.old_ages
-        self._problem, self.numbering = problem, Numbering(problem.layout, cap)
+            cap = _ample_cap(model) if isinstance(model, Model) else problem.old_ages
+        self.numbering = problem.layout.numbering(cap)
         if self.numbering.size > MAX_STATES:
             raise TooLarge(f"that is {self.numbering.size:,} states; the limit is {MAX_STATES:,}")
         self.cap, self.states = self.numbering.max_age, self.numbering.states
         self.start = int(self.index(problem.layout.start))
-        actions = [np.full(len(self.states), a) for a in range(problem.layout.action_count)]
-        self.costs = np.column_stack([problem.cost(self.states, each) for each in actions])
-        self.transitions = tuple(map(self._transitions, actions))
+        self.actions = problem.layout.distinct_actions
+        table = listed_table(problem, self.numbering)
+        self.costs = table.costs
+        self.transitions = tuple(
+            sparse.csr_matrix(table.matrix(a)) for a in range(len(self.actions))
+        )
 
     def index(self, states: Any) -> Any:
         """The rows of `states`, after capping them."""
@@ -47,22 +53,12 @@ class CappedModel:
 
     def save_prism(self, path: str | Path) -> None:
         """Write the model in the PRISM language. Storm gives its optimum as `Rmin=? [LRA]`."""
-        if not isinstance(self._problem, Link):
+        if not isinstance(self.model, Model):
             raise ValueError(
                 f"the PRISM export is for the single link, and not for {self.model}; give other "
                 "tools `transitions` and `costs`"
             )
         write_files(Path(path).parent, {Path(path).name: self._prism()})
-
-    def _transitions(self, actions: np.ndarray) -> sparse.csr_matrix:
-        size = len(self.states)
-        outcomes = list(self._problem.outcomes(self.states, actions))
-        chances = np.concatenate([chance for chance, _ in outcomes])
-        targets = np.concatenate([self.numbering.index(after) for _, after in outcomes])
-        sources = np.tile(np.arange(size), len(outcomes))
-        matrix = sparse.csr_matrix((chances, (sources, targets)), shape=(size, size))
-        matrix.eliminate_zeros()
-        return matrix
 
     def _prism(self) -> str:
         model, k, cap = self.model, self.model.k, self.cap

@@ -11,13 +11,14 @@ import numpy as np
 
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import finishing_past, follow
+from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._long_run import LongRun
-from aoi_gym.baselines.evaluation import explain_starving, scored, yardsticks
+from aoi_gym.baselines._scale import scale_of
+from aoi_gym.baselines.evaluation import explain_starving, scored
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Problem
-from aoi_gym.policies import Policy
+from aoi_gym.policies import Policy, chooser, with_fallback
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def split_gap(
     """Split a policy's gap by state. Takes what `evaluate` takes."""
     with leaving_no_keys(policy):
         subject = adapt(policy, env, keywords, deterministic, max_age)
-        yardsticks(subject.problem)
+        scale_of(subject.problem)
         on_states = subject.on_states(max_age)
         run = follow(on_states, subject.problem, max_age)
         return split_run(on_states, subject.problem, run, max_age)
@@ -51,12 +52,16 @@ def split_run(policy: Policy, problem: Problem, run: LongRun, max_age: Any = Non
     if run.visits is None:
         explanation = explain_starving(policy, problem, scored(run, problem))
         raise ValueError(f"no state has a share of the time, since {explanation}")
-    optimal = yardsticks(problem)[0]
+    optimal = scale_of(problem).optimal
     if optimal == 0:
         raise ValueError(f"the optimum of {problem} is never late, so there is no split")
     states, shares = run.visits()
-    advantage = optimum(problem).advantage(states)
-    chances = finishing_past(policy, problem.layout, max_age)
-    odds = np.concatenate([chances(batch) for batch in in_batches(states)])
-    agreement = 1 - float(shares @ (odds * (advantage > 1e-9 * optimal)).sum(axis=1))
-    return GapSplit(states, shares, shares * (odds * advantage).sum(axis=1) / optimal, agreement)
+    advantages = optimum(problem).losses(states)
+    choose = chooser(with_fallback(policy, problem.layout, max_age))
+    losses, mistakes = np.zeros(len(states)), np.zeros(len(states))  # the means in each state
+    for rows in in_batches(np.arange(len(states))):
+        choices = choose(states[rows])
+        taken = advantages[rows[choices.rows], problem.layout.action_numbers(choices.actions)]
+        losses[rows] = np.bincount(choices.rows, choices.probabilities * taken)
+        mistakes[rows] = np.bincount(choices.rows, choices.probabilities * (taken > 1e-9 * optimal))
+    return GapSplit(states, shares, shares * losses / optimal, 1 - float(shares @ mistakes))

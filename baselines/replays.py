@@ -93,7 +93,7 @@ def _arrays(policy: StoredPolicy) -> tuple[np.ndarray, np.ndarray, tuple[Any, ..
         return (
             np.zeros((0, 0, 0), np.int16),
             policy.actions.reshape(-1, 1 + policy.bursty),
-            policy.numbering.parts[0].offsets,
+            StateSpace(policy.numbering.layout.start[0], policy.max_age).offsets,
         )
     assert isinstance(policy, ThresholdPolicy)
     tau = np.ascontiguousarray(np.atleast_3d(policy.tau))

@@ -12,6 +12,7 @@ from aoi_gym.core.problem import Problem
 from aoi_gym.model import Model
 from aoi_gym.policies import KnownPolicy, Policy, Rule, ThresholdPolicy
 from aoi_gym.rateless.link import Link
+from aoi_gym.rateless.redundancy import best_period
 
 persistent = ThresholdPolicy([[1, 0]])
 """Start an update only when none is in flight."""
@@ -22,11 +23,14 @@ restart = ThresholdPolicy([[1]])
 RULES = {"restart": restart, "persistent": persistent}
 
 
-def rules_of(problem: Problem) -> dict[str, KnownPolicy]:
+def rules_of(problem: Problem) -> dict[str, Any]:
     """The problem's reference rules by name. The link's are thresholds, which score the fastest."""
     if isinstance(problem, Link):
         return dict(RULES)
-    return {name: Rule(act, problem.layout) for name, act in problem.rules.items()}
+    return {
+        name: Rule(act, problem.layout, problem.model, fair=True)
+        for name, act in problem.rules.items()
+    }
 
 
 def reference_rules(env: Any = None, **keywords: Any) -> dict[str, KnownPolicy]:
@@ -34,9 +38,9 @@ def reference_rules(env: Any = None, **keywords: Any) -> dict[str, KnownPolicy]:
     return rules_of(problem_of(env, keywords))
 
 
-def zero_rules(problem: Problem) -> list[KnownPolicy]:
+def zero_rules(problem: Problem) -> dict[str, KnownPolicy]:
     """The rules of which the best gets a score of 0."""
-    return [rules_of(problem)[name] for name in problem.zero_rules]
+    return {name: rule for name, rule in rules_of(problem).items() if name in problem.zero_rules}
 
 
 def persistent_age(k: int = 5, p: float = 0.5) -> float:
@@ -57,6 +61,15 @@ def fixed_redundancy(n: int) -> Policy:
     """
     n = whole_number("n", n, 1)
     return Rule(lambda states, layout: (layout.since_start(states) >= n).astype(np.int64))
+
+
+def best_redundancy_rule(problem: Problem) -> Policy:
+    """`fixed_redundancy` with the n that is best for a link's channel, code and cost of age."""
+    if not isinstance(problem, Link):
+        raise ValueError(
+            f"fixed redundancy is a rule for one rateless source, and not for {problem}"
+        )
+    return fixed_redundancy(best_period(problem.model, problem.service_time(1e-9)))
 
 
 def fixed_redundancy_age(n: int, k: int = 5, p: float = 0.5) -> float:

@@ -1,60 +1,162 @@
-"""The usual rules for several sources. Each takes a network's env or keywords, and gives a policy.
+"""The usual rules for several sources. Each takes an env or its keywords, and gives a policy.
 
-They know the model: all but `max_age_first` use p and the weights.
+All but `max_age_first` know the model.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.adapters import problem_of
-from aoi_gym.baselines._chain.lone_source import LoneSource
-from aoi_gym.core.problem import Problem
+from aoi_gym.baselines._prices.index_tables import IndexRule, thinned
+from aoi_gym.baselines._prices.relaxation import KEPT_STATES, SAMPLED_KINDS, relaxation
+from aoi_gym.baselines._prices.whittle import whittle_table
+from aoi_gym.baselines._served_at_random import ServedAtRandom
+from aoi_gym.baselines.rules import rules_of
+from aoi_gym.core.problem import LoneSource, Problem
 from aoi_gym.policies import KnownPolicy, RandomRule, Rule
+from aoi_gym.rateless.layout import START
 from aoi_gym.rateless.network import Network, by_index
 
 GRID_CELLS = 2 * 10**7  # of all the one-step rule's tables together
 FINEST, COARSEST = 400, 60  # ages in one of those tables
+LEAST_WHITTLE_AGE = 100  # for a source with one age, whose table is small
+COARSE_STEP = 0.2  # the ratio within which indices are found together, for many kinds of source
 
 
 def max_age_first(env: Any = None, **keywords: Any) -> Rule:
-    """Oldest first: finish an update that has a symbol through, or else start the oldest's."""
-    network = _network("max_age_first", env, keywords)
-    return Rule(network.rules["max-age-first"], network.layout)
+    """Serve the oldest sources, each by its default action. It is model-free.
+
+    On the rateless network, an update that has a symbol through is finished first.
+
+    Args:
+        env: An env with several sources, or else give the keywords of `gym.make`.
+
+    Returns:
+        A policy for that env.
+
+    Example:
+        >>> from aoi_gym.sources import AtWill
+        >>> int(max_age_first(sources=[AtWill(0.5)] * 3)((4, 9, 2)))  # serves source 1
+        2
+    """
+    return rules_of(_several("max_age_first", env, keywords))["max-age-first"]
 
 
-def max_weight(env: Any = None, **keywords: Any) -> Rule:
-    """The age index of linear Max-Weight: as `max_age_first`, by the largest √(w p / k) · δ."""
-    network = _network("max_weight", env, keywords)
-    return Rule(network.rules["max-weight"], network.layout)
+def max_weight(env: Any = None, *, interrupt: bool = False, **keywords: Any) -> Rule:
+    """Linear Max-Weight on the rateless network: serve the largest √(w p / k) · δ.
+
+    Args:
+        env: A `RatelessAoINetwork-v0` env, or else give its keywords.
+        interrupt: Choose anew in every slot. Otherwise an update with a symbol through is
+            finished first. Neither form is always the better.
+
+    Returns:
+        A policy for that env.
+    """
+    name = "max-weight-interrupt" if interrupt else "max-weight"
+    return rules_of(_network("max_weight", env, keywords))[name]
 
 
-def randomized(env: Any = None, **keywords: Any) -> RandomRule:
-    """Serve each source with a fixed chance μ ∝ √(w (3k − 1) / p), by the restart rule."""
-    network = _network("randomized", env, keywords)
-    shares, layout = network.shares, network.layout
+def gain_index(env: Any = None, **keywords: Any) -> IndexRule:
+    """Serve the sources that gain the most from this slot. It suits any sources.
 
-    def chances(states: np.ndarray) -> np.ndarray:
-        empty = layout.sources(states)[2] == 0
-        return np.stack([shares * ~empty, shares * empty], axis=-1).reshape(*empty.shape[:-1], -1)
+    Each source is solved alone, at the price of `lower_bound`. Its index is Q(wait) − min Q(serve),
+    before the price. A channel stays idle where serving would not pay even for free.
 
-    return RandomRule(chances, layout)
+    Args:
+        env: An env with several sources, or else give the keywords of `gym.make`.
+
+    Returns:
+        A policy for that env. Its method `indices(states)` gives each source's index.
+
+    Example:
+        >>> from aoi_gym.baselines import evaluate
+        >>> from aoi_gym.sources import AtWill
+        >>> rule = gain_index(sources=[AtWill(0.9), AtWill(0.3)])
+        >>> evaluate(rule).gap < 0.02
+        True
+    """
+    problem = _several("gain_index", env, keywords)
+    found = relaxation(problem)
+    return IndexRule(problem, found.kinds, found.gains)
 
 
 def whittle(env: Any = None, **keywords: Any) -> Rule:
-    """Whittle's index, for k = 1 and a linear cost: the largest w p δ (δ + (2 − p) / p)."""
-    network = _network("whittle", env, keywords)
-    (k, p, weights, exponents), layout = network.arrays, network.layout
-    if (k != 1).any() or (exponents != 1).any():
-        raise ValueError(f"whittle is for k = 1 and age_exponent = 1, and not for {network}")
+    """Serve the sources with the highest Whittle indices.
+
+    A state's index is the highest price at which the source, alone, would ask to be served in it.
+
+    Args:
+        env: An env whose sources have two actions, or the rateless network with k = 1. Or else
+            give the keywords of `gym.make`.
+
+    Returns:
+        A policy for that env. On `AoI-v0`, its method `indices(states)` gives each source's index.
+
+    Raises:
+        ValueError: A source has more actions, or is not indexable.
+    """
+    problem = _several("whittle", env, keywords)
+    if isinstance(problem, Network):
+        if set(problem.k) != {1}:
+            raise ValueError(f"whittle is for k = 1, and not for {problem}; use `gain_index`")
+        if set(problem.age_exponent) == {1}:
+            return _whittle_in_closed_form(problem)
+        return _whittle_from_tables(problem, serve=START)
+    for source, _ in problem.lone_sources:
+        if len(source.shape.actions) != 2:
+            raise ValueError(
+                f"whittle is for sources with two actions, and {source} has "
+                f"{source.shape.actions}; use `gain_index`"
+            )
+    return _whittle_from_tables(problem, serve=1)
+
+
+def _whittle_in_closed_form(network: Network) -> Rule:
+    (_, p, weights, _), layout = network.arrays, network.layout
 
     def act(states: np.ndarray) -> np.ndarray:
         ages = layout.ages(states)
         return by_index(layout, states, weights * p * ages * (ages + (2 - p) / p))
 
-    return Rule(act, layout)
+    return Rule(act, layout, network, fair=True)
+
+
+def _whittle_from_tables(problem: Problem, serve: int) -> IndexRule:
+    """The relaxation says how far each table must go."""
+    found = relaxation(problem)
+    is_few = len(found.caps) <= SAMPLED_KINDS
+    caps: dict[LoneSource, np.ndarray] = {}
+    for (source, _), kind in zip(problem.lone_sources, found.kinds, strict=True):
+        own = np.array(found.caps[kind])
+        if is_few and (len(own) == 1 or serve == START):
+            own[0] = max(own[0], LEAST_WHITTLE_AGE + source.longest_service)
+        caps[source] = np.maximum(caps.get(source, own), own)
+    step = 0.0 if is_few else COARSE_STEP
+    tables = {s: whittle_table(s, tuple(own.tolist()), serve, step) for s, own in caps.items()}
+    weighted = [
+        thinned(
+            tables[source]._replace(indices=weight * tables[source].indices),
+            KEPT_STATES // len(found.caps),
+        )
+        for source, weight in dict.fromkeys(problem.lone_sources)
+    ]
+    return IndexRule(problem, found.kinds, weighted)
+
+
+def randomized(env: Any = None, **keywords: Any) -> RandomRule:
+    """Serve each source with a fixed probability μ ∝ √(w (3k − 1) / p), by the restart rule."""
+    network = _network("randomized", env, keywords)
+    shares, layout = network.shares, network.layout
+
+    def probabilities(states: np.ndarray) -> np.ndarray:
+        empty = layout.sources(states)[2] == 0
+        return np.stack([shares * ~empty, shares * empty], axis=-1).reshape(*empty.shape[:-1], -1)
+
+    return RandomRule(probabilities, layout, network, fair=True)
 
 
 def one_step(env: Any = None, **keywords: Any) -> Rule:
@@ -87,7 +189,7 @@ def one_step(env: Any = None, **keywords: Any) -> Rule:
             2 * source + np.signbit(np.take_along_axis(signed, source[..., None], -1)[..., 0])
         )
 
-    return Rule(act, layout)
+    return Rule(act, layout, network)
 
 
 @lru_cache(maxsize=1024)
@@ -96,7 +198,7 @@ def _gains(k: int, p: float, exponent: float, share: float, ages: int) -> np.nda
     cap = 2 * ages
     layers = np.zeros((ages + 2, k + 1, cap + 2))
     usual = ((3 * k - 1) / (2 * p * share)) ** exponent
-    LoneSource(k, p, exponent, cap, cap, share).solve(usual, 1e-8, layers)
+    ServedAtRandom(k, p, exponent, cap, cap, share).solve(usual, 1e-8, layers)
     ahead = layers[1:, :, 1 : ages + 2].copy()
     ahead[:, 0] = layers[1:, 0, :1]  # with no symbol held, d does not matter
     anew = p * ahead[:, 1:2, :1] + (1 - p) * ahead[:, :1, :1]
@@ -106,16 +208,28 @@ def _gains(k: int, p: float, exponent: float, share: float, ages: int) -> np.nda
     return np.where(anew < going_on, -saving, saving).astype(np.float32)
 
 
-def _network(rule: str, env: Any, keywords: dict[str, Any]) -> Network:
-    problem = problem_of(env, keywords) if env is not None else Network.from_keywords(**keywords)
-    if not isinstance(problem, Network):
+def _several(rule: str, env: Any, keywords: dict[str, Any]) -> Problem:
+    """Keywords without `sources` describe the rateless network, even with one number for k."""
+    if env is None and "sources" not in keywords:
+        keywords = keywords | {"family": Network.env_id}
+    problem = problem_of(env, keywords)
+    if not problem.lone_sources:
         raise ValueError(f"{rule} schedules the sources of a network, and not the link {problem}")
+    return problem
+
+
+def _network(rule: str, env: Any, keywords: dict[str, Any]) -> Network:
+    problem = _several(rule, env, keywords)
+    if not isinstance(problem, Network):
+        raise ValueError(f"{rule} is for {Network.env_id}; for other sources, use `gain_index`")
     return problem
 
 
 SCHEDULERS: dict[str, Callable[[Problem], KnownPolicy]] = {
     "max-age-first": max_age_first,
     "max-weight": max_weight,
+    "max-weight-interrupt": partial(max_weight, interrupt=True),
+    "gain-index": gain_index,
     "randomized": randomized,
     "one-step": one_step,
     "whittle": whittle,

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from aoi_gym import progress
@@ -16,10 +15,11 @@ from aoi_gym.adapters import adapt
 from aoi_gym.adapters.models import seeded_draws
 from aoi_gym.adapters.subject import Subject
 from aoi_gym.asking import NotMarkov, leaving_no_keys
-from aoi_gym.baselines._engines import finishing_past, starving_state
+from aoi_gym.baselines._engines import starving_state
 from aoi_gym.baselines._intervals import mean_interval
 from aoi_gym.core.problem import Problem
-from aoi_gym.policies import Policy, StochasticPolicy, draw
+from aoi_gym.envs.vector import endless_envs
+from aoi_gym.policies import Policy, sampled, with_fallback
 
 WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
 LINKS = 32
@@ -117,20 +117,17 @@ def _link_count(problem: Problem, steps: int) -> int:
 
 
 def _in_vector_env(policy: Policy, problem: Problem, max_age: Any, links: int, seed: int) -> Run:
-    envs = gym.make_vec(problem.env_id, links, max_episode_steps=-1, **problem.keywords)
+    envs = endless_envs(problem, links)
     states, _ = envs.reset(seed=seed)
-    chances = finishing_past(policy, problem.layout, max_age)
-    last_ages = np.inf if max_age is None else problem.layout.last_ages(max_age)
+    policy = with_fallback(policy, problem.layout, max_age)
     random = np.random.default_rng([seed, 1])
 
     def run(slots: int) -> tuple[np.ndarray, np.ndarray]:
         nonlocal states
         ages, costs = np.zeros(problem.layout.ages(states).shape, np.int64), np.zeros(links)
         for _ in range(slots):
-            ages += (own_ages := problem.layout.ages(states))
-            plain = not isinstance(policy, StochasticPolicy) and (own_ages <= last_ages).all()
-            actions = policy(states) if plain else draw(chances(states), random)
-            states, rewards, *_ = envs.step(actions)
+            ages += problem.layout.ages(states)
+            states, rewards, *_ = envs.step(sampled(policy, states, random))
             costs -= rewards
         return ages, costs
 

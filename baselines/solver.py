@@ -8,16 +8,11 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.adapters import problem_of
-from aoi_gym.baselines._chain import optimum as chain
-from aoi_gym.baselines._engines import follow
-from aoi_gym.baselines._lattice.advantage import Advantages
-from aoi_gym.baselines._lattice.optimum import optimise
+from aoi_gym.baselines._engines import follow, optimise
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.core.problem import Problem
 from aoi_gym.model import Model
-from aoi_gym.policies import ThresholdPolicy
 from aoi_gym.problems import as_problem
-from aoi_gym.rateless.link import Link
 
 
 @dataclass(frozen=True)
@@ -29,6 +24,7 @@ class Solution:
         lower_bound: With `upper_bound`, encloses the optimal cost of the uncapped problem.
         policy: An optimal policy, defined in every state.
         max_age: `thresholds` covers δ up to this. For a table, its last age.
+        caveat: Why `lower_bound` is only an estimate, or None if it is proved.
     """
 
     model: Any
@@ -38,12 +34,14 @@ class Solution:
     policy: Any = field(repr=False)
     max_age: Any
     advantages: Any = field(default=None, repr=False, compare=False)  # the engine's own
+    caveat: str | None = field(default=None, repr=False)
+    _known_ages: tuple[float, ...] | None = field(default=None, repr=False, compare=False)
+    _old_ages: tuple[int, ...] | None = field(default=None, repr=False, compare=False)
 
     @cached_property
     def source_ages(self) -> tuple[float, ...]:
-        if self.model.pricing == Model().pricing:  # the cost is the age
-            return (self.average_cost,)
-        return follow(self.policy, as_problem(self.model)).source_ages
+        """Each source's average age under the optimal policy."""
+        return self._known_ages or follow(self.policy, as_problem(self.model)).source_ages
 
     @property
     def average_age(self) -> float:
@@ -52,92 +50,82 @@ class Solution:
 
     @property
     def doubt(self) -> str | None:
-        """A warning, if the bounds are further apart than they should be."""
+        """A warning, if the lower bound is not proved or the bounds are too far apart."""
         low, high = self.lower_bound, self.upper_bound
+        if self.caveat:
+            return (
+                f"the lower bound is an estimate and not proved, since {self.caveat}. Two caps on "
+                "the ages agree on the optimum"
+            )
         if high - low <= (1e-7 if isinstance(self.model, Model) else 1e-6) * high + 1e-11:
             return None
         return f"rounding leaves the bounds for {self.model} at {low!r} and {high!r}"
 
     @property
     def thresholds(self) -> Thresholds:
+        """The optimal policy in the paper's form. Only the single link has one."""
         if not isinstance(self.model, Model):
             raise ValueError(f"thresholds describe the single link, and not {self.model}")
         return Thresholds(self.policy, self.model.k, self.max_age, self.model.bursty)
 
     def advantage(self, states: Any) -> np.ndarray:
-        """Q* − V*, as (..., actions): what each action costs in all, over the best one."""
+        """Q* − V*: how much more each action costs in all than the best one.
+
+        Args:
+            states: One state, or an array of them.
+
+        Returns:
+            An array (..., actions). With several channels it has one axis of actions for each.
+
+        Raises:
+            ValueError: A state is so old that its values would not fit in memory.
+        """
+        layout = as_problem(self.model).layout
+        states = layout.checked(states)
+        losses = self.losses(states.reshape(-1, states.shape[-1]))
+        shape = (layout.action_count,) * layout.channels
+        every_action = np.indices(shape).reshape(layout.channels, -1).T
+        numbers = layout.action_numbers(every_action.reshape(-1, *layout.action_shape))
+        return losses[:, numbers].reshape(*states.shape[:-1], *shape)
+
+    def losses(self, states: np.ndarray) -> np.ndarray:
+        """`advantage` for rows of valid states, with a column for each distinct action."""
         if self.advantages is None:
             raise ValueError(f"the optimum of {self.model} is always late, so it has no advantages")
-        states = as_problem(self.model).layout.checked(states)
-        losses = self.advantages(states.reshape(-1, states.shape[-1]))
+        losses = self.advantages(states)
         losses[losses < 1e-10 * self.average_cost] = 0.0  # only rounding
-        return losses.reshape(*states.shape[:-1], losses.shape[-1])
+        return np.asarray(losses)
 
 
 def solve(env: Any = None, **keywords: Any) -> Solution:
     """Solve the problem of an env, a `Model`, or the keywords that `gym.make` takes."""
-    problem = problem_of(env, keywords)
-    best = _solve_link(problem.model) if isinstance(problem, Link) else _solve_by_states(problem)
-    if doubt := best.doubt:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    best = _solution(problem_of(env, keywords))
+    if best.doubt:
+        warnings.warn(best.doubt, doubt_category(best), stacklevel=2)
     return best
+
+
+def doubt_category(best: Solution) -> type[Warning]:
+    return UserWarning if best.caveat else RuntimeWarning
 
 
 @lru_cache(maxsize=4)
 def optimum(problem: Problem) -> Solution:
-    """`solve`, remembered for the several things that a run needs of it."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "rounding leaves")  # each score says so for itself
-        return solve(problem)
+    """`solve`, remembered for the several things that a run needs of it. It does not warn."""
+    return _solution(problem)
 
 
-def _solve_by_states(problem: Problem) -> Solution:
-    found = chain.optimise(problem)
-    cost, policy = max(found.cost, found.lower), found.policy
-    best = Solution(
-        problem.model,
-        cost,
-        found.lower,
-        found.upper,
-        policy,
-        policy.max_age,
-        chain.Advantages(problem, found),
-    )
-    vars(best)["source_ages"] = found.source_ages  # they are already known
-    return best
-
-
-def _solve_link(model: Model) -> Solution:
-    if model.deadline and model.deadline < model.k:  # even a fresh update is late
-        return _always_late(model)
-    found = optimise(model)
-    gain, lower, upper = found.values.gain, found.lower, found.upper
-    if model.deadline and gain >= 1 - 1e-12 and model.energy_price:  # no update is worth its energy
-        return _always_late(model, min(lower, 1.0))
-    policy = _policy(found.tau, model)
-    # On a Markov channel, the lattice's edge also bends the thresholds of the ages just before it.
-    max_age = (len(policy.tau) - 1) * (3 if model.bursty else 4) // 4
+def _solution(problem: Problem) -> Solution:
+    found = optimise(problem)
     return Solution(
-        model,
-        max(gain, lower),
-        lower,
-        max(upper, lower),
-        policy,
-        max_age,
-        Advantages(model, found.values),
+        model=problem.model,
+        average_cost=found.cost,
+        lower_bound=found.lower,
+        upper_bound=found.upper,
+        policy=found.policy,
+        max_age=found.max_age,
+        advantages=found.advantages,
+        caveat=found.caveat,
+        _known_ages=found.source_ages,
+        _old_ages=found.old_ages,
     )
-
-
-def _policy(tau: np.ndarray, model: Model) -> ThresholdPolicy:
-    k, reach = model.k, len(tau) - 1
-    if not model.variants:  # past the reach, the lattice's edge bends τ down, against Theorem 4
-        for first in range(k, reach + 1, 256):
-            np.maximum.accumulate(tau[first : first + 256], axis=1, out=tau[first : first + 256])
-    tau[:k] = tau[k]  # no start is below k
-    return ThresholdPolicy(tau if model.bursty else tau[..., 0], k, model)
-
-
-def _always_late(model: Model, lower: float = 1.0) -> Solution:
-    """Every slot misses the deadline. Stay silent if energy has a price, or else restart."""
-    policy = ThresholdPolicy([[0 if model.energy_price else 1]], model.k, model)
-    return Solution(model, 1.0, lower, 1.0, policy, 2 * model.k)

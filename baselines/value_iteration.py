@@ -16,6 +16,7 @@ from aoi_gym._checks import number_in, whole_number
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.baselines.capped import CappedModel
 from aoi_gym.policies import TablePolicy
+from aoi_gym.rateless.layout import RatelessLayout
 
 STEP = 0.9  # a step short of 1 lets a periodic chain, as at p = 1, converge
 
@@ -119,15 +120,17 @@ def _iterate(
         values += gain / (1 - alpha)
     q_values = np.column_stack(_q_values(mdp, alpha, values))
     if actions is None:
-        # A tie keeps the update in flight, unless it holds no symbol.
-        margin, biased = 10 * tolerance * abs(gain), q_values.copy()
-        biased[:, 1::2] -= np.where(
-            mdp.numbering.layout.sources(mdp.states)[2] == 0, margin, -margin
-        )
-        actions = biased.argmin(axis=1)
+        actions = _greedy(mdp, q_values, margin=10 * tolerance * abs(gain))
     policy = TablePolicy.over(mdp.numbering, actions, mdp.model)
     q_values -= gain if alpha == 1 else 0.0
     return CappedSolution(mdp, values, q_values, policy, gain if alpha == 1 else None, iterations)
+
+
+def _greedy(mdp: CappedModel, q_values: np.ndarray, margin: float) -> np.ndarray:
+    layout, biased = mdp.numbering.layout, q_values.copy()
+    if isinstance(layout, RatelessLayout):  # a tie keeps an update, unless it holds no symbol
+        biased[:, 1::2] -= np.where(layout.sources(mdp.states)[2] == 0, margin, -margin)
+    return np.asarray(mdp.actions[biased.argmin(axis=1)])
 
 
 @inlined

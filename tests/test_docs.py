@@ -22,7 +22,7 @@ def test_a_page(page, cli, tmp_path, no_workers, no_pictures):
     `make recipes` runs the blocks that take minutes or need other libraries.
     """
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    text, names = page.read_text(), {}
+    text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
         if language == "python" and page.name != "own-agent.md" and not code.startswith("# About"):
             exec(code, names)

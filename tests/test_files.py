@@ -111,7 +111,7 @@ def with_a_false_size():
         (lambda: pickle.dumps({}), "not a policy"),
         (with_a_false_size, "damaged"),
         (lambda: archive(aoi_gym_policy_format=None), "not an aoi-gym policy"),
-        (lambda: archive(aoi_gym_policy_format=3), "newer.*upgrade"),
+        (lambda: archive(aoi_gym_policy_format=99), "newer.*upgrade"),
         (lambda: archive(actions=np.array([{}])), "allow_pickle"),
         (lambda: archive(actions=np.zeros(3)), "shape"),
         (lambda: archive(max_age=10**6), "limit"),
@@ -126,7 +126,7 @@ def test_a_bad_policy_file_gets_a_clear_message(cli, tmp_path, make, message):
 
 
 def test_an_oversized_policy_is_refused(monkeypatch):
-    monkeypatch.setattr("aoi_gym.policy_files.MAX_BYTES", 1000)
+    monkeypatch.setattr("aoi_gym.policy_format.MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="limit is 1,000"):
         load_policy(FIXTURES / "thresholds.npz")
 

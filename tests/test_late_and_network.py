@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
@@ -10,7 +9,7 @@ import oracle
 import pytest
 from gymnasium.utils.env_checker import check_env
 
-from aoi_gym import StochasticPolicy, load_policy, problems, save_policy
+from aoi_gym import StochasticPolicy, load_policy, save_policy
 from aoi_gym.baselines import (
     CappedModel,
     check_structure,
@@ -34,7 +33,6 @@ from aoi_gym.baselines import (
     whittle,
 )
 from aoi_gym.experiments import Run, train
-from aoi_gym.rateless.link import Link
 
 ID, NETWORK = "RatelessAoI-v0", "RatelessAoINetwork-v0"
 PAIR = {"k": (1, 5), "p": (0.8, 0.5), "weights": (5, 1)}
@@ -368,35 +366,6 @@ def test_past_the_exact_size_a_run_is_simulated(cli, tmp_path, monkeypatch):
     assert "simulated" in text and (run.result["method"], run.result["gap"]) == ("simulated", None)
     assert run.result["cost_interval"][0] - 5 < 20 * 21 < run.result["cost_interval"][1] + 5
     assert 0 < run.result["above_bound"] < 0.05 and run.policy is None
-
-
-def test_a_new_problem_is_one_class_and_one_registration(monkeypatch):
-    @dataclass(frozen=True)
-    class Shifted(problems.Problem):
-        """The link, with a fee in every slot."""
-
-        link: Link
-        fee: float
-        claims = classmethod(lambda cls, keywords: "fee" in keywords)
-        from_keywords = classmethod(lambda cls, fee, **rest: cls(Link.from_keywords(**rest), fee))
-        keywords = property(lambda self: self.link.keywords | {"fee": self.fee})
-        layout = property(lambda self: self.link.layout)
-        rules = property(lambda self: self.link.rules)
-        old_ages = property(lambda self: self.link.old_ages)
-
-        def cost(self, states, actions):
-            return self.link.cost(states, actions) + self.fee
-
-        def outcomes(self, states, actions):
-            return self.link.outcomes(states, actions)
-
-        def step(self, *given):
-            state, cost, events = self.link.step(*given)
-            return state, cost + self.fee, events
-
-    monkeypatch.setattr(problems, "KINDS", [Shifted, *problems.KINDS])
-    result = train("q-learning", steps=50_000, k=2, fee=10).result
-    assert result["optimal_cost"] == pytest.approx(14.9416142057) and result["gap"] < 0.005
 
 
 def test_the_bound_for_a_thousand_sources_needs_few_sweeps(monkeypatch):

@@ -16,7 +16,7 @@ from aoi_gym.core.numbering import Numbering
 from aoi_gym.core.problem import Problem, describe
 from aoi_gym.model import Model
 from aoi_gym.policies import KnownPolicy, StochasticPolicy, TablePolicy, fitted
-from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, configure
+from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, configure, trace_keywords
 
 
 @runtime_checkable
@@ -30,6 +30,17 @@ class Numbered(Protocol):
 def problem_of(env: Any, keywords: dict[str, Any]) -> Problem:
     """The problem that an env, a `Model` or keywords describe."""
     return _exact(_given(env, keywords) or _described(keywords))
+
+
+def keywords_of(env: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that give the problem of an env, with its trace if it has one."""
+    stack = _given(env, keywords)
+    assert stack is not None
+    if stack.wrappers:
+        warnings.warn("the agent gets new envs, without this one's wrappers", stacklevel=3)
+    if stack.trace is not None:
+        return trace_keywords(stack.problem) | {"trace": stack.trace}
+    return _exact(stack).keywords
 
 
 def adapt(
@@ -75,11 +86,11 @@ def adapt(
 
 def warn_of_dropped(made_for: Stack, problem: Problem, keywords: dict[str, Any]) -> None:
     """Keywords describe a whole problem, so what they leave out is not the policy's own."""
-    now = problem.keywords
+    now = problem.record
     new_channel = made_for.trace is not None or keywords.keys() & {*CHANNEL_KEYWORDS, "trace"}
     dropped = {
         name: value
-        for name, value in made_for.problem.keywords.items()
+        for name, value in made_for.problem.record.items()
         if name not in keywords and now.get(name) != value
         if not (new_channel and name in CHANNEL_KEYWORDS)
     }
@@ -128,6 +139,9 @@ def _toolbox_policy(actions: np.ndarray, numbering: Numbering) -> TablePolicy:
             "with a CappedModel, give one action for each of its states. Of action values, take "
             "argmin(axis=1) if they are costs, and argmax(axis=1) if they are rewards"
         )
+    layout = numbering.layout
+    if layout.channels > 1:  # the toolbox chose among the model's own `actions`
+        actions = layout.distinct_actions[actions.astype(int)]
     return TablePolicy.over(numbering, actions)
 
 
@@ -139,20 +153,20 @@ def _model(model: Any, stack: Stack, deterministic: bool) -> Subject:
         return Subject(stack, greedy, recurrent=(model, deterministic))
     if deterministic:
         return Subject(stack, greedy)
-    return Subject(stack, partial(models.action_chances, model), random=True)
+    return Subject(stack, partial(models.action_probabilities, model), random=True)
 
 
 def _other(policy: Any, stack: Stack, deterministic: bool, max_age: Any) -> Subject:
     if isinstance(policy, StochasticPolicy):
-        asker = Asker(policy.probabilities, vectors=True)
+        asker = Asker(policy.probabilities, rank=1)
         return Subject(stack, asker, random=True, asker=asker)
     if not deterministic:
         raise ValueError(
-            "deterministic=False is for SB3 models; wrap any other's chances in `StochasticPolicy`"
+            "deterministic=False is for SB3 models; wrap other policies in `StochasticPolicy`"
         )
     if isinstance(policy, Mapping):
         containers.check_keys(policy, stack)
-        return Subject(stack, containers.from_mapping(policy), has_gaps=True)
+        return Subject(stack, containers.from_mapping(policy, stack.problem.layout), has_gaps=True)
     if not callable(policy) and np.ndim(policy):
         return Subject(stack, containers.from_array(np.asarray(policy), stack, max_age))
     if not callable(policy):
@@ -160,5 +174,7 @@ def _other(policy: Any, stack: Stack, deterministic: bool, max_age: Any) -> Subj
             "a policy must be a callable, an SB3 model, a torch module, a dict or an array; "
             f"got {short(policy)}"
         )
-    asker = Asker(containers.from_module(policy) if containers.is_module(policy) else policy)
+    layout = stack.problem.layout
+    function = containers.from_module(policy, layout) if containers.is_module(policy) else policy
+    asker = Asker(function, rank=len(layout.action_shape))
     return Subject(stack, asker, asker=asker)

@@ -4,6 +4,7 @@ import contextlib
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from reprlib import repr as short
 from typing import Any
 
@@ -22,7 +23,7 @@ def is_module(policy: Any) -> bool:
     return torch is not None and isinstance(policy, torch.nn.Module)
 
 
-def from_module(module: Any) -> Callable[[Any], Any]:
+def from_module(module: Any, layout: Layout) -> Callable[[Any], Any]:
     """A module gives actions, or a value for each action, of which the largest is taken."""
     import torch
 
@@ -39,7 +40,12 @@ def from_module(module: Any) -> Callable[[Any], Any]:
         if not isinstance(answer, torch.Tensor | np.ndarray | np.generic | int):
             raise ValueError(f"{_MODULE}; it gave {short(answer)}")
         values = torch.as_tensor(answer)
-        has_values = values.ndim == np.ndim(observations) > 0 and values.shape[-1] > 1
+        if layout.channels > 1 and values.shape[-1:] == (layout.channels * layout.action_count,):
+            values = values.unflatten(-1, (layout.channels, -1))
+        has_values = (
+            values.ndim - len(layout.action_shape) == np.ndim(observations) > 0
+            and values.shape[-1] > 1
+        )
         return values.argmax(-1) if has_values else values
 
     return act
@@ -51,12 +57,13 @@ _MODULE = (
 )
 
 
-def from_mapping(table: Mapping[Any, Any]) -> Callable[[np.ndarray], np.ndarray]:
+def from_mapping(table: Mapping[Any, Any], layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
     """Keys are observations, as tuples or numbers. Values are actions, or their values."""
-    absent = MISSING
+    choice = _choice if layout.channels == 1 else partial(_action_of_channels, layout)
+    absent = np.full(layout.action_shape, MISSING).tolist()
     if isinstance(table, defaultdict) and table.default_factory:
-        absent = _choice(table.default_factory())
-    actions = {key: _choice(value) for key, value in table.items()}
+        absent = choice(table.default_factory())
+    actions = {key: choice(value) for key, value in table.items()}
 
     def act(observations: np.ndarray) -> np.ndarray:
         rows = observations.tolist()
@@ -89,23 +96,29 @@ def _choice(value: Any) -> Any:
     return np.argmax(value) if np.ndim(value) else value
 
 
+def _action_of_channels(layout: Layout, value: Any) -> Any:
+    """An action, or the best one of action values with an axis for each channel."""
+    if np.shape(value) == (layout.action_count,) * layout.channels:
+        return np.unravel_index(np.argmax(value), np.shape(value))
+    return layout.checked_actions(_choice(value) if isinstance(value, Mapping) else value)
+
+
 def from_array(array: np.ndarray, stack: Stack, max_age: Any) -> Callable[[np.ndarray], np.ndarray]:
     """Indexed by observation, and then perhaps by action, in which case the largest is taken."""
     layout: Layout = stack.problem.layout
     if isinstance(stack.view, DiscreteView) and not stack.wrappers:
         rows = stack.view.numbering.size
-        if array.shape in ((rows,), (rows, layout.action_count)):
-            actions = array if array.ndim == 1 else array.argmax(axis=1)
-            return lambda numbers: actions[numbers]
+        if (chosen := _chosen(array, (rows,), layout)) is not None:
+            return lambda numbers: chosen[numbers]
     width = len(layout.start)
-    if stack.bare and array.ndim >= width and array.shape[width:] in ((), (layout.action_count,)):
+    actions = _chosen(array, array.shape[:width], layout) if array.ndim >= width else None
+    if stack.bare and actions is not None:
         oldest = layout.ages(np.array(array.shape[:width]) - 1)
         if max_age is None:
             raise ValueError(
                 f"the array ends at age {oldest.min()}, and ages have no end; give max_age="
-                f"{oldest.min()} or less, past which an update is just finished"
+                f"{oldest.min()} or less, past which the fallback policy acts"
             )
-        actions = array if array.ndim == width else array.argmax(axis=-1)
         return lambda states: _within(actions, states)
     raise ValueError(
         f"cannot tell which states an array of shape {array.shape} is for. Pass what numbers its "
@@ -114,8 +127,19 @@ def from_array(array: np.ndarray, stack: Stack, max_age: Any) -> Callable[[np.nd
     )
 
 
+def _chosen(array: np.ndarray, states: tuple[int, ...], layout: Layout) -> np.ndarray | None:
+    """The actions in an array of actions or of their values, if its first axes are `states`."""
+    if array.shape == (*states, *layout.action_shape):
+        return array
+    each_channel = (layout.action_count,) * layout.channels
+    if array.shape != (*states, *each_channel):
+        return None
+    best = np.unravel_index(array.reshape(*states, -1).argmax(axis=-1), each_channel)
+    return np.stack(best, axis=-1).reshape(*states, *layout.action_shape)
+
+
 def _within(actions: np.ndarray, states: np.ndarray) -> np.ndarray:
-    if (outside := (states >= actions.shape).any(axis=1)).any():
+    if (outside := (states >= actions.shape[: states.shape[1]]).any(axis=1)).any():
         raise NoAnswer(
             f"an array of shape {actions.shape} has no entry for the state "
             f"{tuple(states[outside][0].tolist())}; give a lower max_age"

@@ -8,8 +8,7 @@ import numpy as np
 
 from aoi_gym.adapters.stacks import Stack, rewrapped
 from aoi_gym.adapters.stages import Stage, Transform, sb3, stacked
-from aoi_gym.envs.scalar import RatelessAoIEnv
-from aoi_gym.problems import trace_keywords
+from aoi_gym.envs.scalar import AoIEnv
 
 
 class Path(NamedTuple):
@@ -76,11 +75,10 @@ class _Tap(gym.Wrapper[Any, Any, Any, Any]):
     """The env itself, and a record of its slots."""
 
     def __init__(self, stack: Stack, trace: np.ndarray | None) -> None:
-        problem = stack.problem
-        keywords = problem.keywords if trace is None else trace_keywords(problem)
-        super().__init__(RatelessAoIEnv(trace=trace, family=problem.env_id, **keywords))
+        super().__init__(AoIEnv(problem=stack.problem, trace=trace))
         self._view: Callable[[np.ndarray], Any] = stack.view or np.copy
-        self.slots: list[tuple[np.ndarray, int, float]] = []
+        self._action_shape = stack.problem.layout.action_shape
+        self.slots: list[tuple[np.ndarray, np.ndarray, float]] = []
 
     def reset(self, **options: Any) -> tuple[Any, dict[str, Any]]:
         self.state, info = self.env.reset(**options)
@@ -88,11 +86,11 @@ class _Tap(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> Any:
         after, reward, _, _, info = self.env.step(action)
-        self.slots.append((self.state, int(np.asarray(action).item()), 0.0 - float(reward)))
+        self.slots.append((self.state, np.reshape(action, self._action_shape), 0.0 - float(reward)))
         self.state = after
         return self._view(after), reward, False, False, info
 
-    def take(self, count: int) -> list[tuple[np.ndarray, int, float]]:
+    def take(self, count: int) -> list[tuple[np.ndarray, np.ndarray, float]]:
         taken, self.slots = self.slots[:count], self.slots[count:]
         return taken
 

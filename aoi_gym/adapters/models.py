@@ -40,7 +40,7 @@ def own_stack(model: Any) -> Stack | None:
 def inputs_of(model: Any, problem: Problem, own: Stack | None, given: Stack | None) -> Stack:
     """The way from a state to what the model was trained on."""
     if hasattr(model, AGE_SCALE):
-        candidates = [Stack(problem, ScaledView(problem.layout, getattr(model, AGE_SCALE)))]
+        candidates = [Stack(problem, problem.layout.features(getattr(model, AGE_SCALE)))]
         _check_age_scale(getattr(model, AGE_SCALE), given or own)
     else:
         # A user may pass a clean env for a model that trained through wrappers of their own.
@@ -85,7 +85,7 @@ def _check_age_scale(trained_at: Any, env: Stack | None) -> None:
 
 def _default_view(model: Any, problem: Problem) -> Stack | None:
     discrete = isinstance(model.observation_space, gym.spaces.Discrete)
-    view = DiscreteView(problem.layout) if discrete else ScaledView(problem.layout)
+    view = DiscreteView(problem.layout) if discrete else problem.layout.features()
     return Stack(problem, view) if view.space == model.observation_space else None
 
 
@@ -124,7 +124,7 @@ def _check_last_inputs(model: Any, stack: Stack) -> None:
     had_normaliser = original is not None and not hasattr(model, "replay_buffer")
     had_normaliser = had_normaliser and getattr(model, "_vec_normalize_env", None) is None
     if isinstance(last, np.ndarray) and not stack.wrappers:
-        possible = stack.view.could_show if stack.view else stack.problem.layout.valid
+        possible = stack.view.could_show if stack.view else stack.problem.layout.are_states
         if np.all(possible(last)):
             return
         if original is not None and np.all(possible(original)):
@@ -147,10 +147,10 @@ def _warn(message: str) -> None:
 def predict(model: Any, observations: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
     """The actions for a batch, and a recurrent model's memory."""
     actions, memory = model.predict(_for_sb3(observations), **options)
-    return np.reshape(actions, len(observations)), memory
+    return np.reshape(actions, (len(observations), *model.action_space.shape)), memory
 
 
-def action_chances(model: Any, observations: np.ndarray) -> np.ndarray:
+def action_probabilities(model: Any, observations: np.ndarray) -> np.ndarray:
     """What `predict(deterministic=False)` draws from."""
     import torch
 
@@ -159,12 +159,14 @@ def action_chances(model: Any, observations: np.ndarray) -> np.ndarray:
         network.set_training_mode(False)
         with torch.no_grad():
             inputs = network.obs_to_tensor(_for_sb3(observations))[0]
-            logits = network.get_distribution(inputs).distribution.logits
+            found = network.get_distribution(inputs).distribution
+        by_channel = isinstance(found, list)
+        logits = torch.stack([each.logits for each in found], dim=1) if by_channel else found.logits
         return np.asarray(torch.softmax(logits.double(), dim=-1).cpu())
     if not hasattr(model, "exploration_rate"):
         raise ValueError(
             f"{type(model).__name__} has no action distribution and no exploration rate that we "
-            "know of; wrap its chances in `StochasticPolicy`"
+            "know of; wrap its probabilities in `StochasticPolicy`"
         )
     count, epsilon = int(model.action_space.n), model.exploration_rate
     greedy = predict(model, observations, deterministic=True)[0]

@@ -86,7 +86,9 @@ def read_env(env: Any) -> Stack:
         return _read_remote(env)
     if isinstance(env, sb3("VecEnv")) and hasattr(env, "gym_envs"):
         return read_env(env.gym_envs)
-    raise TypeError(f"expected a RatelessAoI env, or keywords such as k=5, p=0.5; got {short(env)}")
+    raise TypeError(
+        f"expected a RatelessAoI or AoI env, or keywords such as k=5, p=0.5; got {short(env)}"
+    )
 
 
 def _first(stacks: list[Stack]) -> Stack:
@@ -97,17 +99,22 @@ def _read_remote(env: Any) -> Stack:
     if env.closed:
         raise ValueError(f"the {type(env).__name__} is closed; pass an env made in the same way")
     if isinstance(env, gym.vector.AsyncVectorEnv):
-        problems, sent = env.get_attr("problem"), env.call("run_here", _send_stack)[0]
+        problems, sent = env.call("run_here", _send_problem), env.call("run_here", _send_stack)[0]
     else:
         if not env.has_attr("run_here"):  # an unknown name would end SB3's worker
-            raise TypeError(f"expected a RatelessAoI env, got {short(env)} of other envs")
-        problems = env.get_attr("problem")
+            raise TypeError(f"expected a RatelessAoI or AoI env, got {short(env)} of other envs")
+        problems = env.env_method("run_here", _send_problem)
         [sent] = env.env_method("run_here", _send_stack, indices=0)
     if isinstance(sent, str):
         raise ValueError(
             f"the wrappers in a subprocess cannot be read ({sent}); pass an env made alike"
         )
-    return _first([cloudpickle.loads(sent), *map(Stack, problems)])
+    return _first([cloudpickle.loads(sent), *(Stack(cloudpickle.loads(each)) for each in problems)])
+
+
+def _send_problem(core: ProblemEnv) -> bytes:
+    """A source that a script or a notebook defines is more than plain pickle can send."""
+    return bytes(cloudpickle.dumps(core.problem))
 
 
 def _send_stack(core: gym.Env[Any, Any]) -> bytes | str:

@@ -62,6 +62,10 @@ class Stage:
     trusted: bool = True
     obstacle: str | None = None
 
+    @property
+    def changes_actions(self) -> bool:
+        return self.act is not _unchanged
+
 
 def sb3(name: str) -> Any:
     """One of SB3's env types. Without SB3 loaded nothing can be one, so it stays unloaded."""

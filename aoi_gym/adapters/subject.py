@@ -6,24 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._checks import TooLarge
 from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.loop import Loop
 from aoi_gym.adapters.stacks import Stack
 from aoi_gym.adapters.stages import Transform
 from aoi_gym.asking import Asker, NotMarkov, check_markov
-from aoi_gym.core.numbering import Numbering
 from aoi_gym.core.problem import Problem
-from aoi_gym.core.views import DiscreteView
 from aoi_gym.policies import (
     KnownPolicy,
     Policy,
     StochasticPolicy,
-    checked_actions,
-    checked_chances,
+    checked_probabilities,
     draw,
 )
 
 EPISODES, EPISODE_SLOTS = 16, 500  # of the run that looks for randomness and memory
+LAST_SAMPLED_AGE = 400
 SAMPLED_STATES = 4000  # asked about besides
 
 
@@ -32,7 +31,7 @@ class Subject:
     """What is to be scored.
 
     Attributes:
-        answer: From a batch of observations to actions, or if `random` to their chances.
+        answer: From a batch of observations to actions, or if `random` to their probabilities.
         asker: Behind `answer`, where that is a user's own code.
         recurrent: The model, if it has a memory, and whether it acts greedily.
         known: The policy, if it is one of ours, which read states.
@@ -74,7 +73,7 @@ class Subject:
             raise NotMarkov(self.obstacle)
         if not self.trusted:
             self._check(max_age)
-        return StochasticPolicy(self._chances) if self.random else self._actions
+        return StochasticPolicy(self._probabilities) if self.random else self._actions
 
     def loop(self, links: int, seed: int, trace: np.ndarray | None = None) -> Loop:
         """A user's own code may have a memory that links would share, so give it one link."""
@@ -99,45 +98,62 @@ class Subject:
     def _actions(self, states: np.ndarray) -> np.ndarray:
         layout = self.problem.layout
         answers = self.answer(self.stack.observe(states))
-        missing = answers == containers.MISSING if self.has_gaps else None
-        if missing is None:
-            return checked_actions(self.stack.act(answers), layout.action_count)
+        if not self.has_gaps:
+            return layout.checked_actions(self.stack.act(answers))
+        missing = answers == containers.MISSING
         actions = np.where(missing, layout.finish(states), self.stack.act(answers * ~missing))
-        return checked_actions(actions, layout.action_count)
+        return layout.checked_actions(actions)
 
-    def _chances(self, states: np.ndarray) -> np.ndarray:
-        count = self.problem.layout.action_count
-        chances = self._checked(self.answer(self.stack.observe(states)))
-        actions = checked_actions(self.stack.act(np.arange(chances.shape[1])), count)
-        return chances @ np.eye(count)[actions]
+    def _probabilities(self, states: np.ndarray) -> np.ndarray:
+        layout = self.problem.layout
+        probabilities = self._checked(self.answer(self.stack.observe(states)))
+        if layout.channels > 1:
+            return probabilities
+        actions = layout.checked_actions(self.stack.act(np.arange(probabilities.shape[1])))
+        return probabilities @ np.eye(layout.action_count)[actions]
 
-    def _checked(self, chances: np.ndarray) -> np.ndarray:
-        count, own = self.problem.layout.action_count, np.arange(chances.shape[1])
-        if len(own) != count and np.array_equal(self.stack.act(own), own):
-            raise ValueError(f"the problem has {count} actions, and the policy {len(own)} chances")
-        return checked_chances(chances)
+    def _checked(self, probabilities: np.ndarray) -> np.ndarray:
+        layout, shape = self.problem.layout, probabilities.shape[1:]
+        wanted = (*layout.action_shape, layout.action_count)
+        if any(stage.changes_actions for stage in self.stack.stages):
+            if layout.channels > 1:
+                raise ValueError(
+                    "on several channels, a random policy cannot act through a wrapper"
+                )
+        elif shape != wanted:
+            raise ValueError(
+                f"the problem has {layout.action_count} actions, so the probabilities for one "
+                f"state must have the shape {wanted}; got {shape}"
+            )
+        return checked_probabilities(probabilities)
 
     def _check(self, max_age: Any) -> None:
         """Run it as a user would, and then ask again about those states and other young ones."""
         layout, loop, paths = self.problem.layout, self.loop(1, seed=0), []
-        last_ages = layout.last_ages(max_age) if max_age is not None else np.inf
+        last_ages = layout.last_ages(max_age) if max_age is not None else None
         slots = 0
         while slots < EPISODES * EPISODE_SLOTS:
             loop.reset(seed=slots)
             left = EPISODE_SLOTS
-            # An age rises by 1 a slot at most, so this many slots cannot pass the last age.
-            while (safe := min(left, (last_ages - layout.ages(loop.states)).min() + 1)) > 0:
+            while (safe := min(left, self._slots_left(loop, last_ages))) > 0:
                 paths.append(loop.run(int(safe)))
                 left -= int(safe)
             slots += EPISODE_SLOTS - left
         states = np.concatenate([path.states[:, 0] for path in paths])
         actions = np.concatenate([path.actions[:, 0] for path in paths])
-        with contextlib.suppress(ValueError):  # there are too many to number
-            usual = np.maximum(DiscreteView(layout).numbering.last_ages, layout.ages(states).max(0))
-            young = Numbering(layout, np.minimum(usual, last_ages).astype(int))
+        with contextlib.suppress(TooLarge):  # there are too many to number
+            usual = np.clip(layout.ages(states).max(axis=0), layout.discrete_ages, LAST_SAMPLED_AGE)
+            usual = np.maximum(usual, layout.least_ages)
+            young = layout.numbering(usual if last_ages is None else np.minimum(usual, last_ages))
             rows = np.random.default_rng(0).integers(young.size, size=SAMPLED_STATES)
             states = np.concatenate([states, young.states_at(rows)])
         if self.random:
-            check_markov(self.asker, self._chances, states)
+            check_markov(self.asker, self._probabilities, states)
         else:
             check_markov(self.asker, self._actions, states, actions)
+
+    def _slots_left(self, loop: Loop, last_ages: np.ndarray | None) -> int:
+        """How far the loop may run before the next look at its ages."""
+        if last_ages is None:
+            return EPISODE_SLOTS
+        return int(self.problem.layout.young(loop.states, last_ages).all())

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from aoi_gym._checks import Contradiction
 from aoi_gym._files import json_text
 from aoi_gym.cli.output import show, showing_long_work
 from aoi_gym.cli.parser import build_parser
@@ -32,6 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError) as error:
         print(f"aoi-gym {args.command}: error: {_cause(error)}", file=sys.stderr)
         return 2
+    except Contradiction as error:
+        print(f"aoi-gym {args.command}: error: {error}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print(
             f"aoi-gym {args.command}: interrupted; what was stored before is whole", file=sys.stderr
@@ -54,4 +58,4 @@ def _show_warning(message: object, *_: object, **__: object) -> None:
 def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or "out of memory"
+    return "\n".join([str(error) or "out of memory", *getattr(error, "__notes__", [])])

@@ -29,9 +29,9 @@ def run(args: argparse.Namespace) -> Output:
     with showing_long_work():
         for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
             plan.judge()  # refuses a problem that is too large
-    keywords = {str(own): own for own in (configure(**each)[0].keywords for each in problems)}
+    configured = list(dict.fromkeys(configure(**each)[0] for each in problems))
     out = args.out or Path("runs", "suite" if args.suite else "benchmark")
-    folder = SweepFolder(out, plans, list(keywords.values()))
+    folder = SweepFolder(out, plans, [problem.record for problem in configured])
     missing = folder.missing(plans)
     print(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}", file=sys.stderr)
     for agent, reason in folder.closed.items():
@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> Output:
     board = suite_report.scoreboard(results, absent) if args.suite else None
     write_files(out, reports.table_files(results, left_out, board))
     if runs:
-        write_files(out, reports.picture_files(runs))
+        write_files(out, reports.picture_files(runs, configured))
     parts = [
         *(part for section in reports.sections(results, board) for part in section),
         *reports.remarks(results),
@@ -73,7 +73,7 @@ def _problems(args: argparse.Namespace) -> list[dict[str, Any]]:
     shared = problem_keywords(args)
     if args.suite and shared:
         raise ValueError(f"the suite's tasks are fixed, so --suite excludes {', '.join(shared)}")
-    if args.suite or args.sources:
+    if args.suite or args.sources or args.problem:
         return list(suite.TASKS.values()) if args.suite else [shared]
     sizes, chances = sorted(set(shared.get("k", [5]))), sorted(set(shared.get("p", [None])))
     return [shared | {"k": k, "p": p} for k in sizes for p in chances]

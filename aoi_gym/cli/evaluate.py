@@ -4,36 +4,32 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from aoi_gym._checks import nearest
 from aoi_gym._files import write_files
 from aoi_gym.baselines import check_structure, evaluate
-from aoi_gym.baselines.rules import RULES
+from aoi_gym.baselines.rules import RULES, best_redundancy_rule, rules_of
 from aoi_gym.baselines.scheduling import SCHEDULERS
+from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
+from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments.tables import Table, count, number, percent
 from aoi_gym.policies import StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
-from aoi_gym.problems import CHANNEL_KEYWORDS, configure, without_channel
+from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, configure, without_channel
 
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
 
 def run(args: argparse.Namespace) -> Output:
-    given, path = problem_keywords(args), Path(args.policy)
-    policy: Any
-    if args.policy in RULES | SCHEDULERS and not path.exists():
-        model = configure(**given)[0]
-        policy = RULES.get(args.policy) or SCHEDULERS[args.policy](model)
-    else:
-        policy = load_policy(path / "policy.npz" if path.is_dir() else path)
-        model = _problem(policy, given)
+    policy, model = _policy_and_problem(args.policy, problem_keywords(args))
     result = evaluate(policy, model, max_age=args.max_age)
     quantiles = {str(q): result.quantile(q) for q in QUANTILES}
     document = {
-        "k": model.keywords["k"],
-        "p": model.keywords.get("p"),
-        "problem": model.keywords,
+        "k": model.record.get("k"),
+        "p": model.record.get("p"),
+        "problem": model.record,
         **result.to_dict(),
     }
     document["age_quantiles"] = quantiles
@@ -82,8 +78,35 @@ def run(args: argparse.Namespace) -> Output:
     return Output(document, parts)
 
 
+def _policy_and_problem(name: str, given: dict[str, Any]) -> tuple[Any, Problem]:
+    """A file goes before a rule of the same name."""
+    path, rule = Path(name), name.lower().replace("_", "-")
+    names = [*RULES, *SCHEDULERS, "fixed-redundancy", "optimal"]
+    if not path.exists() and rule in names:
+        problem = configure(**given)[0]
+        return _rule(rule, problem), problem
+    if not path.exists() and not path.suffix:
+        guess = nearest(rule, names)
+        remedy = f"did you mean {guess}?" if guess else f"the rules are {', '.join(names)}"
+        raise ValueError(f"there is no file or rule called {name!r}; {remedy}")
+    policy = load_policy(path / "policy.npz" if path.is_dir() else path)
+    return policy, _problem(policy, given)
+
+
+def _rule(name: str, problem: Problem) -> Any:
+    if name == "optimal":
+        return optimum(problem).policy
+    if name in (own := rules_of(problem)):
+        return own[name]
+    if name == "fixed-redundancy":
+        return best_redundancy_rule(problem)
+    return RULES.get(name) or SCHEDULERS[name](problem)
+
+
 def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
     """The policy's own problem, changed by the flags."""
+    if "sources" in given or isinstance(policy.model, Sources):
+        return configure(**given)[0] if given else as_problem(policy.model)
     own = policy.model.keywords if policy.model else {"k": policy.k} if policy.k else {}
     if policy.model is None and not isinstance(policy, ThresholdPolicy):
         own = without_channel(policy.numbering.layout.keywords) | {"bursty": False}

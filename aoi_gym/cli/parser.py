@@ -1,12 +1,16 @@
 """Every command's flags."""
 
 import argparse
+import sys
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
+from reprlib import repr as short
 from typing import Any
 
+from aoi_gym._checks import nearest
 from aoi_gym._version import __version__
-from aoi_gym.agents.catalogue import AGENTS
+from aoi_gym.agents.catalogue import AGENTS, imported
 from aoi_gym.traces.request import RESET_CHOICES, Request
 
 VARIANTS = {
@@ -21,8 +25,21 @@ VARIANTS = {
 DEFAULT_AGENTS = ["q-learning", "dqn"]
 
 
+class _Parser(argparse.ArgumentParser):
+    """Suggests the flag that an unknown one was meant to be."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, unknown = super().parse_known_args(args, namespace)
+        for word in unknown:
+            flags = [flag.lstrip("-") for flag in self._option_string_actions]
+            name = word.partition("=")[0].lstrip("-").replace("_", "-")
+            if word.startswith("-") and (guess := nearest(name, flags)):
+                self.error(f"there is no flag {word}; did you mean --{guess}?")
+        return parsed, unknown
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="aoi-gym", description="Age of Information with rateless codes, scored exactly."
     )
     parser.add_argument("--version", action="version", version=f"aoi-gym {__version__}")
@@ -43,7 +60,7 @@ def build_parser() -> argparse.ArgumentParser:
     train = command(
         "train", "train agents, and compare them with the optimum and the rules", _agent_help()
     )
-    _add_training(train, "--agent", "a new folder under runs/")
+    _add_training(train, "a new folder under runs/")
     train.add_argument("--seed", type=number, default=0, help="default: 0")
     train.add_argument("--overwrite", action="store_true", help="replace a run in --out")
     _add_problem(train)
@@ -76,8 +93,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument(
         "policy",
-        help="a policy.npz, a run's folder, or a rule: restart, persistent, max-age-first, "
-        "max-weight, randomized, one-step or whittle",
+        help="a policy.npz, a run's folder, optimal, or a rule: restart, persistent, "
+        "fixed-redundancy, max-age-first, max-weight, max-weight-interrupt, randomized, one-step, "
+        "gain-index or whittle",
     )
     evaluate.add_argument("--structure", action="store_true", help="check the paper's theorems")
     evaluate.add_argument(
@@ -91,7 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
         "run agents on the suite, or on a grid of k and p; again to resume or extend",
         _agent_help(),
     )
-    _add_training(benchmark, "--agents", "runs/suite or runs/benchmark")
+    _add_training(benchmark, "runs/suite or runs/benchmark")
     benchmark.add_argument(
         "--suite", action="store_true", help="run the eight fixed tasks, at 1e6 steps each"
     )
@@ -141,11 +159,34 @@ def problem_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The problem flags that were given."""
     values = {name: getattr(args, name) for name in ("k", "p", *VARIANTS)}
     given = {name: value for name, value in values.items() if value is not None}
+    if args.problem:
+        if given or args.sources:
+            raise ValueError(
+                "--problem gives the whole problem, so it excludes the other flags for one"
+            )
+        return _named_problem(args.problem)
     if not args.sources:
         return given
     if given.keys() & {"k", "p"}:
         raise ValueError("--source gives each source's k and p, so it excludes --k and --p")
     return given | dict(zip(("k", "p", "weights"), zip(*args.sources, strict=True), strict=True))
+
+
+def _named_problem(name: str) -> dict[str, Any]:
+    if ":" not in name:
+        raise ValueError(f"--problem takes module:name, such as my_model:problem; got {name!r}")
+    sys.path.insert(0, str(Path.cwd()))  # as `python -m` does, to find the user's module
+    module, _, attribute = name.partition(":")
+    try:
+        keywords = imported(f"{module.removesuffix('.py')}:{attribute}")
+    except Exception as error:
+        raise ValueError(f"cannot load the problem {name!r}: {error!r}") from error
+    if not isinstance(keywords, Mapping):
+        raise ValueError(
+            f"the problem {name!r} must be a dict of the keywords of gym.make, such as "
+            f'{{"sources": [MySource()], "channels": 1}}; got {short(keywords)}'
+        )
+    return dict(keywords)
 
 
 def source(text: str) -> tuple[float, ...]:
@@ -181,11 +222,18 @@ def _add_problem(parser: argparse.ArgumentParser, **many: Any) -> None:
         metavar="K,P,WEIGHT",
         help="one source of a network that shares the channel; give it once for each",
     )
+    group.add_argument(
+        "--problem",
+        metavar="MODULE:NAME",
+        help="a dict of gym.make's keywords, such as sources, weights and channels, in a module "
+        "that can be imported from this folder",
+    )
 
 
-def _add_training(parser: argparse.ArgumentParser, flag: str, default_folder: str) -> None:
+def _add_training(parser: argparse.ArgumentParser, default_folder: str) -> None:
     parser.add_argument(
-        flag,
+        "--agent",
+        "--agents",
         dest="agents",
         nargs="+",
         default=DEFAULT_AGENTS,
@@ -211,7 +259,7 @@ def _add_max_age(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--max-age",
         type=number,
-        help=f"past this age a policy just finishes its update ({default})",
+        help=f"past this age the fallback policy acts ({default})",
     )
 
 

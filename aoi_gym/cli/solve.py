@@ -6,8 +6,8 @@ from typing import Any
 
 from aoi_gym._checks import TooLarge
 from aoi_gym.baselines import CappedModel, Solution
-from aoi_gym.baselines._engines import follow
-from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age, rules_of
+from aoi_gym.baselines._scale import rule_costs
+from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
@@ -18,11 +18,17 @@ from aoi_gym.problems import configure
 from aoi_gym.rateless.link import Link
 
 SHOWN = 9  # values of l
+OTHER_FORMATS = dict.fromkeys([".csv", ".tsv", ".json", ".txt", ".xlsx"], "--thresholds")
+OTHER_FORMATS |= dict.fromkeys([".prism", ".nm", ".pm"], "--prism")
 
 
 def run(args: argparse.Namespace) -> Output:
     if args.cap is not None and not args.prism:
         raise ValueError("--cap goes with --prism; the solver itself needs no cap")
+    if args.out and (flag := OTHER_FORMATS.get(args.out.suffix.lower())):
+        raise ValueError(
+            f"--out writes the policy as a .npz archive; for {args.out}, did you mean {flag}?"
+        )
     problem = configure(**problem_keywords(args))[0]
     if (args.thresholds or args.prism) and not isinstance(problem, Link):
         raise ValueError(f"--thresholds and --prism are for the single link, and not for {problem}")
@@ -45,14 +51,15 @@ def run(args: argparse.Namespace) -> Output:
     except ValueError:  # a deadline that is hardly ever met can let the age grow past the limit
         ages = ()
     document = {
-        "k": problem.keywords["k"],
+        "k": problem.keywords.get("k"),
         "p": problem.keywords.get("p"),
-        "problem": problem.keywords,
+        "problem": problem.record,
         "average_age": best.average_age if ages else None,
         "source_ages": ages,
         "average_cost": optimal,
         "lower_bound": best.lower_bound,
         "upper_bound": best.upper_bound,
+        "caveat": best.caveat,
         "costs": costs,
         "max_age": best.max_age,
     }
@@ -77,8 +84,7 @@ def _costs(problem: Problem, best: Solution) -> tuple[dict[str, float], dict[str
     costs, keywords = {"optimal": best.average_cost}, problem.keywords
     if problem.variants:
         with contextlib.suppress(TooLarge):  # the link can be solved where it cannot be scored
-            for name, rule in rules_of(problem).items():
-                costs[name] = follow(rule, problem).average_cost
+            costs |= rule_costs(problem, best, list(problem.rules))
         return costs, {}
     costs |= {"restart": restart_age(**keywords), "persistent": persistent_age(**keywords)}
     n, costs["fixed_redundancy"] = best_fixed_redundancy(**keywords)

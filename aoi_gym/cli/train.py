@@ -115,7 +115,9 @@ def _store(folder: Path, files: dict[str, bytes | str]) -> None:
 def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
     figures = {"learning_curve.png": plots.learning_curves([run.result for run in runs])}
     if plan.trace is None:
-        figures |= {f"{kind}.png": each for kind, each in reports.policy_figures(runs).items()}
+        figures |= {
+            f"{kind}.png": each for kind, each in reports.policy_figures(runs, plan.problem).items()
+        }
         if len(runs) == 1 and runs[0].result["method"] == "exact":
             with contextlib.suppress(ValueError):  # too many states, or no gap to split
                 figures["gap_map.png"] = plots.gap_map(runs[0].policy, plan.problem)
@@ -146,8 +148,8 @@ def _exact_parts(
     plan: Plan, references: dict[str, Any], results: list[dict[str, Any]]
 ) -> list[Any]:
     priced = any(abs(row["average_cost"] - row["average_age"]) > 1e-9 for row in results)
-    zero = " and ".join(plan.problem.zero_rules)
-    zero = f"the better of {zero}" if " " in zero else f"the {zero} rule"
+    *others, last = plan.problem.zero_rules
+    zero = f"the best of {', '.join(others)} and {last}" if others else f"the {last} rule"
     rows = [
         [
             row["agent"],
@@ -176,7 +178,7 @@ def _exact_parts(
         Table(header, rows, text_columns=2),
         f"gap: cost / optimal - 1. score: 1 is optimal, and 0 is {zero}.",
         f"past table: the share of slots past a table's last age, {plan.judge().max_age} at most, "
-        "where it finishes its update.",
+        "where the fallback policy acts.",
     ]
 
 

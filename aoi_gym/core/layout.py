@@ -1,137 +1,311 @@
-"""What states and actions look like. A layout holds no chance and no cost, so agents may see it."""
+"""What states and actions look like. It tells no probability or cost, so agents may see it."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from reprlib import repr as short
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym._checks import whole_number
-from aoi_gym.model import MAX_START_AGE
+from aoi_gym._checks import TooLarge, whole_number
+
+if TYPE_CHECKING:
+    from aoi_gym.core.numbering import Numbering
+    from aoi_gym.core.rendering import Renderer
+    from aoi_gym.core.views import ScaledView
 
 UNBOUNDED = 2**62  # an int64 Box with an infinite bound cannot be sampled once batched
+FAR = 10**9  # an age that stands for all very large ones
+MAX_DISTINCT_ACTIONS = 2**12
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The states and actions of one source.
+
+    Attributes:
+        entries: The names of a state's integers.
+        start: The state after a reset.
+        ages: The entries with no upper end. The first is the age that is reported.
+        actions: Their names. Action 0 is what the source does when it is not served.
+    """
+
+    entries: tuple[str, ...]
+    start: tuple[int, ...]
+    ages: tuple[str, ...]
+    actions: tuple[str, ...]
+
+    @cached_property
+    def age_places(self) -> tuple[int, ...]:
+        return tuple(map(self.entries.index, self.ages))
 
 
 class Layout(ABC):
-    """A state is (δ, d, l) for each source, then some bits. Action 2i + a has source i take a."""
+    """A state is the sources' entries in a row. An action names a source and what it does.
+
+    Action 0 serves no one, if the channel may idle. Then come the other actions of source 0, of
+    source 1, and so on. With several channels, an action is one such number for each channel.
+    """
+
+    channels = 1
+    may_idle = True
 
     @property
     @abstractmethod
-    def sizes(self) -> tuple[int, ...]:
-        """Each source's k."""
-
-    @property
-    def bits(self) -> tuple[int, ...]:
-        """The entries after the sources', as a reset leaves them."""
-        return ()
+    def shapes(self) -> tuple[Shape, ...]:
+        """One for each source."""
 
     @property
     @abstractmethod
     def keywords(self) -> dict[str, Any]:
-        """The keywords that any problem with this layout has."""
+        """What tells this layout from others, in the keywords of `gym.make`."""
 
     @abstractmethod
     def finish(self, states: np.ndarray) -> np.ndarray:
-        """The rule for old ages: finish an update, or else start one. It starves no source."""
+        """The fallback policy, which takes over past `max_age`. It starves no source."""
+
+    @abstractmethod
+    def observation_space(self) -> spaces.Box:
+        """The space of one env's states."""
+
+    @abstractmethod
+    def valid(self, values: np.ndarray) -> np.ndarray:
+        """Which rows of whole numbers are states."""
 
     @abstractmethod
     def describe(self) -> str:
-        """The entries of a state, in words."""
+        """What makes a state valid, in words."""
 
-    def applied(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """The actions that take effect in this step."""
-        return actions
+    @property
+    @abstractmethod
+    def least_ages(self) -> np.ndarray:
+        """For each source, the lowest age at which a table may end."""
 
-    def adopt(self, rule: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any] | None:
-        """A rule of the plain link as one for these states, if there is such a thing."""
-        return None
+    @property
+    @abstractmethod
+    def discrete_ages(self) -> np.ndarray:
+        """For each source, the age at which the discrete observations end by default."""
 
-    def channel(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """Which of the channel's chances a step's symbol meets."""
-        return np.zeros_like(actions)
+    @abstractmethod
+    def numbering(self, max_age: Any) -> "Numbering":
+        """The states up to `max_age`, as the rows of a table."""
 
-    def channel_keywords(self, chances: list[float]) -> dict[str, Any]:
-        """The keywords for those chances."""
-        return {"p": chances[0]}
+    @abstractmethod
+    def log_table_size(self, last_ages: np.ndarray) -> float:
+        """About the logarithm of that table's rows, which may be too many for a float."""
 
-    def since_start(self, states: np.ndarray) -> np.ndarray:
-        """The slots since the last update was started."""
-        if len(self.sizes) > 1:
-            raise ValueError("fixed_redundancy is a rule for one source, and not for a network")
-        return np.where(states[..., 1] == 0, states[..., 0], states[..., 1])
+    @abstractmethod
+    def features(self, age_scale: Any = None) -> "ScaledView":
+        """States as inputs for a neural network."""
+
+    @abstractmethod
+    def renderer(self, fps: int) -> "Renderer":
+        """What draws an episode."""
+
+    @property
+    def disruptive_actions(self) -> slice:
+        """The actions that throw work away, which an untrained agent should seldom try."""
+        return slice(0)
+
+    def canonical(self, states: np.ndarray) -> np.ndarray:
+        """The states that stand for these in the sources' own tables."""
+        return states
+
+    # States
+
+    @cached_property
+    def source_count(self) -> int:
+        return len(self.shapes)
 
     @cached_property
     def start(self) -> tuple[int, ...]:
-        """The state after a reset: a fresh update has just been decoded."""
-        return (*(entry for k in self.sizes for entry in (k, 0, 0)), *self.bits)
+        """The state after a reset."""
+        return tuple(entry for shape in self.shapes for entry in shape.start)
 
     @cached_property
-    def action_count(self) -> int:
-        return 2 * len(self.sizes)
+    def first_columns(self) -> np.ndarray:
+        """Where each source's entries begin in a state, and at the end the state's width."""
+        return np.cumsum([0, *(len(shape.entries) for shape in self.shapes)])
 
-    def observation_space(self) -> spaces.Box:
-        low = [entry for k in self.sizes for entry in (k, 0, 0)] + [0] * len(self.bits)
-        # l stays below k, but at k = 1 the checkers warn of bounds that are equal.
-        high = [entry for k in self.sizes for entry in (UNBOUNDED, UNBOUNDED, max(k - 1, 1))]
-        return spaces.Box(np.array(low), np.array(high + [1] * len(self.bits)), dtype=np.int64)
+    @cached_property
+    def age_columns(self) -> np.ndarray:
+        """Where each source's reported age is in a state."""
+        return self.first_columns[:-1] + [shape.age_places[0] for shape in self.shapes]
 
-    def sources(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Views of δ, d and l, each as (..., sources)."""
-        end = 3 * len(self.sizes)
-        return states[..., 0:end:3], states[..., 1:end:3], states[..., 2:end:3]
+    @cached_property
+    def unbounded_columns(self) -> np.ndarray:
+        """Where all the entries with no upper end are."""
+        firsts = zip(self.first_columns, self.shapes, strict=False)
+        return np.array([first + place for first, shape in firsts for place in shape.age_places])
+
+    @cached_property
+    def column_sources(self) -> np.ndarray:
+        """The source to which each entry of a state belongs."""
+        return np.repeat(np.arange(self.source_count), np.diff(self.first_columns))
 
     def ages(self, states: np.ndarray) -> np.ndarray:
-        return self.sources(states)[0]
+        """The reported ages, as (..., sources)."""
+        return states[..., self.age_columns]
 
-    def bits_of(self, states: np.ndarray) -> np.ndarray:
-        return states[..., 3 * len(self.sizes) :]
+    def entries_of(self, source: int, states: np.ndarray) -> np.ndarray:
+        return states[..., self.first_columns[source] : self.first_columns[source + 1]]
 
-    def served(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For rows of states: the source that is served, its action, and its δ, d and l."""
-        source, action = np.divmod(self.applied(states, actions), 2)
-        rows = np.arange(len(states))
-        return source, action, *(column[rows, source] for column in self.sources(states))
+    def young(self, states: np.ndarray, last_ages: np.ndarray) -> Any:
+        """Whether no source has an age past its last one."""
+        columns = self.unbounded_columns
+        return (states[..., columns] <= last_ages[self.column_sources[columns]]).all(axis=-1)
 
-    def valid(self, values: np.ndarray) -> np.ndarray:
-        (age, d, l), k = self.sources(values), np.array(self.sizes)
-        possible = (age >= d + k) & (age < MAX_START_AGE) & (l >= 0) & (l <= d) & (l < k)
-        whole = (values == np.floor(values)).all(axis=-1)
-        return whole & possible.all(axis=-1) & np.isin(self.bits_of(values), (0, 1)).all(axis=-1)
+    def are_states(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray((values == np.floor(values)).all(axis=-1) & self.valid(values))
 
     def checked(self, states: Any) -> np.ndarray:
         """Return `states` as integers, or raise an error that names the first invalid one."""
-        k = self.sizes[0] if len(self.sizes) == 1 else short(self.sizes)
-        rule = (
-            f"a state is whole numbers {self.describe()} with δ ≥ d + k, 0 ≤ l ≤ d and l < k = {k}"
-        )
+        rule = f"a state is whole numbers {self.describe()}"
         try:
             values = np.asarray(states, dtype=float)
         except (TypeError, ValueError, OverflowError):
             values = np.empty(0)
         if values.shape[-1:] != (len(self.start),):
             raise ValueError(f"invalid state {short(states)}: {rule}")
-        if not (valid := self.valid(values)).all():
+        if not (valid := self.are_states(values)).all():
             first = tuple(np.asarray(states)[~valid][0].tolist())
             raise ValueError(f"invalid state {first}: {rule}")
         return values.astype(np.int64)
 
     def for_each_source(self, name: str, value: Any) -> tuple[Any, ...]:
         """One value for all sources, or one for each."""
-        values = tuple(value) if np.ndim(value) else (value,) * len(self.sizes)
-        if len(values) != len(self.sizes):
+        values = tuple(value) if np.ndim(value) else (value,) * self.source_count
+        if len(values) != self.source_count:
             raise ValueError(
-                f"{name} must be one number, or one for each of the {len(self.sizes)} sources; "
+                f"{name} must be one number, or one for each of the {self.source_count} sources; "
                 f"got {short(value)}"
             )
         return values
 
     def last_ages(self, max_age: Any) -> np.ndarray:
-        """`max_age` for each source. Below 2k, a capped state could have l > d."""
-        ages = zip(self.sizes, self.for_each_source("max_age", max_age), strict=True)
-        return np.array([whole_number(f"the last age for k = {k}", a, 2 * k) for k, a in ages])
+        """`max_age`, checked, for each source."""
+        ages = zip(self.for_each_source("max_age", max_age), self.least_ages.tolist(), strict=True)
+        return np.array([whole_number("the last age", age, least) for age, least in ages])
+
+    # Actions
+
+    @cached_property
+    def first_actions(self) -> np.ndarray:
+        """The first action that serves each source, and at the end the number of actions."""
+        return np.cumsum([int(self.may_idle), *(len(shape.actions) - 1 for shape in self.shapes)])
+
+    @cached_property
+    def action_count(self) -> int:
+        """How many actions one channel has."""
+        return int(self.first_actions[-1])
+
+    @cached_property
+    def action_shape(self) -> tuple[int, ...]:
+        return () if self.channels == 1 else (self.channels,)
+
+    @cached_property
+    def action_meanings(self) -> np.ndarray:
+        """[action]: the source that it serves, and that source's own action; (0, 0) for idling."""
+        served = [
+            (source, own)
+            for source, shape in enumerate(self.shapes)
+            for own in range(1, len(shape.actions))
+        ]
+        return np.array([(0, 0)] * self.may_idle + served)
+
+    def action_space(self) -> spaces.Space[Any]:
+        if self.channels == 1:
+            return spaces.Discrete(self.action_count)
+        return spaces.MultiDiscrete([self.action_count] * self.channels)
+
+    def describe_actions(self) -> str:
+        each = f", for each of {self.channels} channels" * (self.channels > 1)
+        return f"from 0 to {self.action_count - 1}{each}"
+
+    def checked_actions(self, actions: Any) -> np.ndarray:
+        """Return `actions` as integers, or raise an error that names the first invalid one."""
+        values = np.asarray(actions)
+        wrong = np.ones(values.shape, bool)
+        if values.dtype.kind in "biuf":
+            wrong = (values < 0) | (values >= self.action_count)
+        if values.dtype.kind == "f":
+            wrong |= values != np.floor(values)
+        if wrong.any():
+            found = values[wrong].tolist()[0]
+            raise ValueError(f"an action must be {self.describe_actions()}, got {found!r}")
+        if self.channels > 1 and values.shape[-1:] != self.action_shape:
+            raise ValueError(
+                f"an action must be {self.channels} numbers, one for each channel; got an array "
+                f"of shape {values.shape}"
+            )
+        return values.astype(np.int64, copy=False)
+
+    def own_actions(self, actions: np.ndarray) -> np.ndarray:
+        """[row, source]: what each source does. One that is named twice takes the first."""
+        by_channel = actions.reshape(len(actions), self.channels)
+        own = np.zeros((len(actions), self.source_count), np.int64)
+        rows = np.arange(len(actions))
+        for channel in range(self.channels):
+            source, action = self.action_meanings[by_channel[:, channel]].T
+            earlier = own[rows, source]
+            own[rows, source] = np.where(earlier > 0, earlier, action)
+        return own
+
+    def serving(self, priorities: np.ndarray, own_actions: Any) -> np.ndarray:
+        """The action that serves the sources with the highest priorities, each in its own way.
+
+        Both arguments are (..., sources). If the channel may idle, a source is passed over when
+        its priority is not positive, or its own action is 0. The first source wins a tie.
+        """
+        own_actions = np.broadcast_to(own_actions, priorities.shape)
+        ranks = np.where(own_actions > 0, priorities, -np.inf)
+        if self.channels == 1:
+            chosen = ranks.argmax(axis=-1)[..., None]
+        else:
+            ranks *= 1 - 1e-13 * np.arange(self.source_count)
+            count = min(self.channels, self.source_count)
+            chosen = np.sort(np.argpartition(ranks, -count, axis=-1)[..., -count:], axis=-1)
+        served = self.first_actions[chosen] + np.take_along_axis(own_actions, chosen, -1) - 1
+        if self.may_idle:
+            served *= np.take_along_axis(ranks, chosen, -1) > 0
+        actions = np.zeros((*priorities.shape[:-1], self.channels), np.int64)
+        actions[..., : served.shape[-1]] = served
+        return actions.reshape((*priorities.shape[:-1], *self.action_shape))
+
+    @cached_property
+    def distinct_actions(self) -> np.ndarray:
+        """One action for each different effect. With one channel, that is every action."""
+        if self.channels == 1:
+            return np.arange(self.action_count)
+        choices = [range(*ends) for ends in itertools.pairwise(self.first_actions.tolist())]
+        all_of_them = (
+            (*actions, *[0] * (self.channels - count))
+            for count in range(min(self.channels, self.source_count) + 1)
+            for served in itertools.combinations(choices, count)
+            for actions in itertools.product(*served)
+        )
+        found = list(itertools.islice(all_of_them, MAX_DISTINCT_ACTIONS + 1))
+        if len(found) > MAX_DISTINCT_ACTIONS:
+            raise TooLarge(f"these channels can be used in more than {MAX_DISTINCT_ACTIONS:,} ways")
+        return np.array(found)
+
+    def action_numbers(self, actions: np.ndarray) -> np.ndarray:
+        """The row of `distinct_actions` that has the same effect as each action."""
+        if self.channels == 1:
+            return actions
+        radices = [len(shape.actions) for shape in self.shapes]
+        known = np.ravel_multi_index(tuple(self.own_actions(self.distinct_actions).T), radices)
+        own = self.own_actions(actions.reshape(-1, self.channels))
+        order = np.argsort(known)
+        places = np.searchsorted(known[order], np.ravel_multi_index(tuple(own.T), radices))
+        return order[places].reshape(actions.shape[:-1])
+
+    def idle_actions(self, count: int) -> np.ndarray:
+        """Action 0 on every channel, for so many states."""
+        return np.zeros((count, *self.action_shape), np.int64)
 
 
 def one_or_all(values: Any) -> Any:

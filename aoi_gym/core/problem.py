@@ -1,34 +1,100 @@
-"""What a problem is. Envs, agents, scoring, runs and sweeps use only this."""
+"""What a problem is. Envs, the general engine, agents, runs and reports use only this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from aoi_gym.core.layout import Layout
+from aoi_gym.core.layout import Layout, Shape
 from aoi_gym.core.numbering import Numbering
-from aoi_gym.core.tables import Factor, Product, certain
+from aoi_gym.core.tables import Product, Table
 
-EVENTS = ("sent", "delivered", "decoded", "preempted")
-Step = tuple[tuple[int, ...], float, dict[str, Any]]  # the next state, the cost, and the events
+MAX_SOURCES = 1000
+_USUAL_COSTS = (("age_exponent", 1), ("energy_price", 0))  # left out of a source's description
+Step = tuple[tuple[int, ...], float, dict[str, Any]]  # the next state, the cost, and the info
+Act = Callable[[np.ndarray], np.ndarray]  # from states to actions
+
+
+class Outcomes(NamedTuple):
+    """Every way that a step can go. An outcome that is not needed has the probability 0."""
+
+    probabilities: np.ndarray  # [row, outcome]
+    states: np.ndarray  # [row, outcome, entry]
+
+
+class Choices(NamedTuple):
+    """Every action that a policy may take in a batch of states, in the order of the states."""
+
+    rows: np.ndarray
+    actions: np.ndarray
+    probabilities: np.ndarray
+
+
+Chooser = Callable[[np.ndarray], Choices]
+
+
+class Lumping(NamedTuple):
+    """Some states stand for others. `choose` raises `NotLumpable` if the policy minds that."""
+
+    choose: Chooser
+    simplify: Callable[[np.ndarray], np.ndarray]
+
+
+class NotLumpable(Exception):
+    pass
+
+
+class Copies(Protocol):
+    """Many copies of a problem that step together: the inside of a vector env."""
+
+    def put(self, chosen: np.ndarray, states: np.ndarray) -> None:
+        """Set the states of the copies that a mask chooses."""
+
+    def states(self) -> np.ndarray:
+        """A new array with a state in each row."""
+
+    def step(
+        self, actions: np.ndarray, key: int, recorded: np.ndarray | None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The rewards, and the info with Gymnasium's masks. `key` seeds this step's draws."""
+
+
+class LoneTable(NamedTuple):
+    """One source by itself, with its ages clipped. Its states are in order of their age."""
+
+    states: np.ndarray
+    table: Table
+
+
+class LoneSource(Hashable, Protocol):
+    """One of several independent sources. Equal ones need to be solved only once."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def service_time(self) -> float:
+        """About the slots from one refresh to the next, when it is served in every slot."""
+
+    @property
+    def longest_service(self) -> int:
+        """A time that those slots pass with the probability 10^-9."""
+
+    def tabulate(self, caps: tuple[int, ...]) -> LoneTable:
+        """With each of `shape.ages` clipped at its cap."""
+
+    def relief_past(self, cap: int) -> str | None:
+        """How an age past `cap` is seen to help, if it is."""
+
+    def is_flat_past(self, cap: int) -> bool:
+        """Whether the cost no longer changes past `cap`, as past a deadline."""
 
 
 class Problem(ABC):
-    """A subclass is a frozen dataclass of parameters, and is listed in `problems.KINDS`."""
+    """A decision problem with a cost in each slot. Equal problems share their solutions."""
 
-    env_id: ClassVar[str] = "RatelessAoI-v0"
-    takes_trace: ClassVar[bool] = True
-
-    @classmethod
-    @abstractmethod
-    def claims(cls, keywords: dict[str, Any]) -> bool:
-        """Whether these keywords ask for this kind of problem."""
-
-    @classmethod
-    @abstractmethod
-    def from_keywords(cls, **keywords: Any) -> "Problem":
-        """Check the keywords of `gym.make`, and make the problem."""
+    env_id: ClassVar[str]
 
     @property
     @abstractmethod
@@ -36,70 +102,9 @@ class Problem(ABC):
         """What to pass to `gym.make`, `solve` or `evaluate` to get this problem."""
 
     @property
-    @abstractmethod
-    def layout(self) -> Layout:
-        """Its states and actions."""
-
-    @property
-    @abstractmethod
-    def rules(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-        """Simple policies by name. The best of those in `zero_rules` gets a score of 0."""
-
-    @property
-    def zero_rules(self) -> list[str]:
-        return list(self.rules)
-
-    @property
-    @abstractmethod
-    def old_ages(self) -> tuple[int, ...]:
-        """For each source, an age that a good policy hardly ever passes."""
-
-    @abstractmethod
-    def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """The cost of a step from each row."""
-
-    @abstractmethod
-    def outcomes(
-        self, states: np.ndarray, actions: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield (chances, next states) for each way that a step can go; the erasure is last."""
-
-    @abstractmethod
-    def step(self, state: tuple[int, ...], action: int, draw: float, clear: bool | None) -> Step:
-        """One step in plain Python, by a uniform `draw`. `clear` is a trace's entry."""
-
-    def step_many(
-        self, columns: np.ndarray, actions: np.ndarray, key: int, clear: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Advance `columns`, a state in each, in place. A compiled version is much the faster.
-
-        Returns the rewards, and a row for each of `EVENTS` followed by as many rows of True.
-        """
-        draws = np.random.default_rng(key).random(len(actions))
-        rewards, flags = np.empty(len(actions)), np.ones((2 * len(EVENTS), len(actions)), bool)
-        for i, state in enumerate(columns.T.tolist()):
-            entry = None if clear is None else bool(clear[i])
-            columns[:, i], cost, events = self.step(tuple(state), int(actions[i]), draws[i], entry)
-            rewards[i], flags[: len(EVENTS), i] = -cost, [events[name] for name in EVENTS]
-        return rewards, flags
-
-    def capped(self, caps: Any) -> Product:
-        """The problem with each source's age capped. Two factors make it faster than this one."""
-        numbering, moves = Numbering(self.layout, caps), np.arange(self.layout.action_count)
-        states = np.repeat(numbering.states, len(moves), axis=0)
-        actions, shape = np.tile(moves, numbering.size), (numbering.size, len(moves), -1)
-        possible = [each for each in self.outcomes(states, actions) if each[0].any()]
-        outer = Factor(
-            self.cost(states, actions).astype(float).reshape(shape[:2]),
-            np.column_stack([numbering.index(after) for _, after in possible]).reshape(shape),
-            np.column_stack([chance for chance, _ in possible]).reshape(shape),
-        )
-        return Product(numbering, outer, numbering.states[:, 0], certain(moves[None]), 1)
-
-    @property
-    def relaxed(self) -> "Problem | None":
-        """An easier problem whose optimum is no higher, for when this one is too large."""
-        return None
+    def record(self) -> dict[str, Any]:
+        """`keywords` as plain data, for files."""
+        return self.keywords
 
     @property
     def model(self) -> Any:
@@ -111,15 +116,126 @@ class Problem(ABC):
         """The keywords by which this problem departs from the paper's."""
         return [name for name in self.keywords if name not in ("k", "p")]
 
+    @property
+    @abstractmethod
+    def layout(self) -> Layout:
+        """Its states and actions."""
+
+    @property
+    @abstractmethod
+    def rules(self) -> dict[str, Act]:
+        """Simple policies by name. The best of those in `zero_rules` gets a score of 0."""
+
+    @property
+    def zero_rules(self) -> list[str]:
+        return list(self.rules)
+
+    @property
+    @abstractmethod
+    def old_ages(self) -> tuple[int, ...]:
+        """For each source, an age that a good policy hardly ever passes."""
+
     def __str__(self) -> str:
         return describe(self.keywords)
 
+    # For the exact methods
+
+    @abstractmethod
+    def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """The cost of a step from each row."""
+
+    @abstractmethod
+    def outcomes(self, states: np.ndarray, actions: np.ndarray) -> Outcomes:
+        """Where a step from each row can lead."""
+
+    @abstractmethod
+    def capped(self, caps: np.ndarray) -> Product:
+        """The finite problem in which each source's ages stop at its cap."""
+
+    @property
+    def first_caps(self) -> np.ndarray:
+        """Where the search for large enough caps begins."""
+        return np.maximum(0.75 * np.array(self.old_ages), self.layout.least_ages).astype(int)
+
+    def log_capped_size(self, caps: np.ndarray) -> float:
+        """About the logarithm of the capped problem's states."""
+        return self.layout.log_table_size(caps)
+
+    @property
+    def age_never_helps(self) -> bool:
+        """Whether a theorem says so. Otherwise the solver tests it."""
+        return False
+
+    @property
+    def lone_sources(self) -> list[tuple[LoneSource, float]]:
+        """Each source and its weight, if they share nothing but the channels. Otherwise none."""
+        return []
+
+    @property
+    def relaxed(self) -> "Problem | None":
+        """An easier problem whose optimum is no higher, for when this one is too large."""
+        return None
+
+    def lumping(self, choose: Chooser, likely_states: np.ndarray) -> Lumping:
+        """A way to follow a policy over fewer states. Raises `NotLumpable` if there is none."""
+        raise NotLumpable
+
+    def sends(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Whether any source transmits in each step."""
+        return np.asarray(actions.reshape(len(actions), -1).any(axis=1))
+
+    def preempts(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray | None:
+        """Whether each step drops an update in flight. None if there is no such thing."""
+        return None
+
+    # For the envs
+
+    @property
+    def draws_shape(self) -> tuple[int, ...]:
+        """Of the uniform numbers that one step uses."""
+        return ()
+
+    @abstractmethod
+    def step(
+        self, state: tuple[int, ...], action: Any, draw: Any, recorded: bool | None, /
+    ) -> Step:
+        """One step in plain Python, by uniform draws. `recorded` is a trace's entry."""
+
+    @abstractmethod
+    def copies(self, count: int) -> Copies:
+        """So many copies, with a compiled step."""
+
+    @abstractmethod
+    def blank_info(self) -> dict[str, Any]:
+        """The info of a reset: the keys of a step's, with nothing to tell."""
+
+
+def listed_table(problem: Problem, numbering: Numbering) -> Table:
+    """The capped problem as one table, with an action for each of the layout's distinct ones."""
+    states, actions = numbering.states, problem.layout.distinct_actions
+    each_action = [np.repeat(action[None], len(states), axis=0) for action in actions]
+    outcomes = (problem.outcomes(states, own) for own in each_action)
+    found = [(numbering.index(own.states), own.probabilities) for own in outcomes]
+    shape = len(states), len(actions), max(targets.shape[1] for targets, _ in found)
+    table = Table(np.empty(shape[:2]), np.zeros(shape, np.int32), np.zeros(shape))
+    for action, (targets, probabilities) in enumerate(found):
+        table.costs[:, action] = problem.cost(states, each_action[action])
+        table.targets[:, action, : targets.shape[1]] = targets
+        table.probabilities[:, action, : targets.shape[1]] = probabilities
+    return table
+
 
 def describe(keywords: dict[str, Any]) -> str:
-    def text(value: Any) -> str:
-        if not np.ndim(value):
-            return f"{value:.10g}"
-        rest = f", … {len(value):,} in all" if len(value) > 8 else ""
-        return f"({', '.join(map(text, value[:8]))}{rest})"
+    """Keywords, or a problem's record, in a line."""
+    return ", ".join(f"{name} = {_text(value)}" for name, value in keywords.items())
 
-    return ", ".join(f"{name} = {text(value)}" for name, value in keywords.items())
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict) and {"type", "parameters"} <= value.keys():  # a source's record
+        shown = (pair for pair in value["parameters"].items() if pair not in _USUAL_COSTS)
+        parameters = (f"{name}={_text(own)}" for name, own in shown)
+        return f"{value['type'].rpartition(':')[2]}({', '.join(parameters)})"
+    if isinstance(value, list | tuple | np.ndarray):
+        rest = f", … {len(value):,} in all" if len(value) > 8 else ""
+        return f"({', '.join(map(_text, value[:8]))}{rest})"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

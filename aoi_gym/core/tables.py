@@ -1,47 +1,137 @@
-"""A capped problem as the product of two small factors, so that solving it needs no matrix."""
+"""Finite problems as tables of successors: one source's, and the product of several."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from aoi_gym.core.numbering import Numbering
 
+if TYPE_CHECKING:
+    from scipy import sparse
 
-class Factor(NamedTuple):
-    """`targets` and `chances` are indexed [state, move, outcome], and `costs` [state, move]."""
+MAX_INNER_STATES = 4000  # of a product's inner table, which should stay in the processor's cache
 
-    costs: np.ndarray
-    targets: np.ndarray
-    chances: np.ndarray
+
+class Table(NamedTuple):
+    """A finite decision problem. An outcome that is not needed has the probability 0."""
+
+    costs: np.ndarray  # [state, action]
+    targets: np.ndarray  # [state, action, outcome]
+    probabilities: np.ndarray  # [state, action, outcome]
+
+    @property
+    def size(self) -> int:
+        return len(self.costs)
+
+    def outcome_counts(self) -> np.ndarray:
+        """For each action, the outcomes up to the last that any state needs."""
+        needed = np.asarray(self.probabilities.any(axis=0))
+        return np.asarray(needed.shape[1] - needed[:, ::-1].argmax(axis=1))
+
+    def weighted(self, weight: float) -> "Table":
+        return self._replace(costs=weight * self.costs)
+
+    def expected(self, values: np.ndarray) -> np.ndarray:
+        """[state, action]: the mean value of the next state."""
+        return np.asarray(np.einsum("sao,sao->sa", self.probabilities, values[self.targets]))
+
+    def matrix(self, actions: np.ndarray | int) -> "sparse.csr_array":
+        """[state, next state], when each state takes its one of `actions`."""
+        from scipy import sparse  # slow to import, and an env does not need it
+
+        states = np.arange(self.size)
+        probabilities = self.probabilities[states, actions]
+        origins, outcomes = np.nonzero(probabilities)
+        places = origins.astype(np.int32), self.targets[states, actions][origins, outcomes]
+        return sparse.csr_array((probabilities[origins, outcomes], places), (self.size,) * 2)
 
 
 @dataclass(frozen=True)
 class Product:
-    """A state is a pair (i, j). An action moves j, and chooses by which move i goes on.
+    """A large table as two small ones, so that solving it needs no matrix.
+
+    A state is a pair (i, j). An action moves j, and chooses the *move* by which i goes on.
 
     Attributes:
-        outer: The source that decodes the most rarely, with its states in order of `ages`.
-        inner: All the rest. Its moves are the actions, its costs do not depend on them, and a
-            target is (the outer move) · (its number of states) + (its next state).
-        stride: How far apart `numbering` has two states that differ by 1 in i.
+        outer: The table of i, whose actions are the moves. Its states are in order of `ages`.
+        ages: For each i, the age of the source that is refreshed the most rarely.
+        inner: The table of j. A target is (the move) · (its number of states) + (the next j).
+        order: The numbering's parts, in the order in which (i, j) runs over them.
     """
 
     numbering: Numbering
-    outer: Factor
+    outer: Table
     ages: np.ndarray
-    inner: Factor
-    stride: int
+    inner: Table
+    order: tuple[int, ...]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.outer.costs), len(self.inner.costs)
+        return self.outer.size, self.inner.size
+
+    @property
+    def start(self) -> int:
+        """The flat index of the state after a reset."""
+        numbering = self.numbering
+        entries = numbering.split(np.array(numbering.layout.start))
+        places = [numbering.parts[part].index(entries[part]) for part in self.order]
+        return int(
+            np.ravel_multi_index(places, [numbering.parts[part].size for part in self.order])
+        )
 
     def in_numbering(self, array: np.ndarray) -> np.ndarray:
         """From an array [i, j] to one with a row for each state."""
-        return array.reshape(len(array), -1, self.stride).swapaxes(0, 1).ravel()
+        sizes = [self.numbering.parts[part].size for part in self.order]
+        return array.reshape(sizes).transpose(np.argsort(self.order)).ravel()
 
 
-def certain(targets: np.ndarray) -> Factor:
-    """An inner factor that costs nothing and leaves nothing to chance, from [state, action]."""
-    return Factor(np.zeros(targets.shape), targets[..., None], np.ones((*targets.shape, 1)))
+def product_of(numbering: Numbering, tables: Sequence[Table], slowest: int) -> Product:
+    """The problem of independent sources, given each one's table."""
+    layout = numbering.layout
+    others = [source for source in range(len(tables)) if source != slowest]
+    outer, inner = [slowest], sorted(others, key=lambda source: -tables[source].size)
+    while len(inner) > 1 and math.prod(tables[s].size for s in inner) > MAX_INNER_STATES:
+        outer.append(inner.pop(0))
+
+    own_actions = layout.own_actions(layout.distinct_actions)
+    moves, move_of_action = np.unique(own_actions[:, outer], axis=0, return_inverse=True)
+    outer_table = joint_table([tables[source] for source in outer], moves)
+    inner_table = joint_table([tables[source] for source in inner], own_actions[:, inner])
+    inner_table.targets[...] += move_of_action.reshape(-1, 1) * inner_table.size
+
+    own_ages = numbering.parts[slowest].states[:, layout.shapes[slowest].age_places[0]]
+    ages = np.repeat(own_ages, outer_table.size // len(own_ages))
+    return Product(numbering, outer_table, ages, inner_table, (*outer, *inner))
+
+
+def joint_table(tables: Sequence[Table], own_actions: np.ndarray) -> Table:
+    """Independent sources as one. `own_actions[a, i]` is what source i does under action a."""
+    counts = [table.outcome_counts() for table in tables]
+    widths = [math.prod(map(np.take, counts, actions)) for actions in own_actions]
+    shape = math.prod(table.size for table in tables), len(own_actions), max(widths)
+    joint = Table(np.zeros(shape[:2]), np.zeros(shape, np.int32), np.zeros(shape))
+    for action, width in enumerate(widths):
+        costs, targets, probabilities = np.zeros(1), np.zeros((1, 1), np.int32), np.ones((1, 1))
+        for table, own, count in zip(tables, own_actions[action], counts, strict=True):
+            needed = np.s_[:, own, : count[own]]
+            costs = np.add.outer(costs, table.costs[:, own]).ravel()
+            targets = _pairwise(np.add, targets * table.size, table.targets[needed])
+            probabilities = _pairwise(np.multiply, probabilities, table.probabilities[needed])
+        joint.costs[:, action] = costs
+        joint.targets[:, action, :width] = targets
+        joint.probabilities[:, action, :width] = probabilities
+    return joint
+
+
+def _pairwise(combine: np.ufunc, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """From two arrays [state, outcome] to one for pairs of states and pairs of outcomes."""
+    pairs = combine(first[:, None, :, None], second[None, :, None, :])
+    return np.asarray(pairs.reshape(len(first) * len(second), -1))
+
+
+def certain(targets: np.ndarray) -> Table:
+    """A table that costs nothing and leaves nothing to chance, from targets [state, action]."""
+    return Table(np.zeros(targets.shape), targets[..., None], np.ones((*targets.shape, 1)))

@@ -1,45 +1,104 @@
 """What the scalar and the vector env share."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.core.layout import one_or_all
+from aoi_gym._checks import nearest
 from aoi_gym.core.problem import Problem
-from aoi_gym.core.views import DiscreteView, ScaledView, View
-from aoi_gym.problems import configure
+from aoi_gym.core.views import DiscreteView, View
+from aoi_gym.problems import ALL_KEYWORDS, CHANNEL_KEYWORDS, configure
+
+VIEW_SETTINGS = {"scaled": "age_scale", "discrete": "max_age"}
+
+
+class _Parameter:
+    """A keyword of `gym.make` as an attribute. Setting it would change nothing, so that raises."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, env: "ProblemEnv | None", owner: type) -> Any:
+        if env is None:
+            return self
+        if env.trace is not None and self._name in CHANNEL_KEYWORDS:
+            return None
+        if self._name == "k":
+            return getattr(env.layout, "k", None)
+        known = env.problem.keywords | env.view_settings
+        return known.get(self._name, getattr(env.problem.model, self._name, None))
+
+    def __set__(self, env: "ProblemEnv", value: Any) -> None:
+        raise AttributeError(_cannot_change(self._name, value))
 
 
 class ProblemEnv:
     """An env over one problem. The adapters know our envs by this type."""
 
+    trace: np.ndarray | None
+
     def _configure(
-        self, observation: str = "state", family: str = Problem.env_id, **keywords: Any
+        self, observation: str = "state", problem: Problem | None = None, **keywords: Any
     ) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
-        """Set up the problem, and return the spaces of one link's observations and actions."""
-        views: dict[str, Any] = {
-            "scaled": (ScaledView, "age_scale"),
-            "discrete": (DiscreteView, "max_age"),
-        }
-        if observation not in ("state", *views):
+        """Set up the problem, and return the spaces of one env's observations and actions.
+
+        Our own code passes a `problem` that it already has, in place of its keywords.
+        """
+        if observation not in ("state", *VIEW_SETTINGS):
             raise ValueError(f"observation must be state, scaled or discrete, got {observation!r}")
-        kind, setting = views.get(observation, (None, ""))
+        setting = VIEW_SETTINGS.get(observation, "")
         value = keywords.pop(setting, None)
-        for name, (_, other) in views.items():
+        for name, other in VIEW_SETTINGS.items():
             if other in keywords:
                 raise ValueError(f"{other} goes with the {name} observation, and so with its id")
-        self.problem, self.trace = configure(family=family, **keywords)
+        keywords.setdefault("family", "AoI-v0")
+        self.problem, self.trace = (
+            (problem, keywords.get("trace")) if problem else configure(**keywords)
+        )
         self.layout = self.problem.layout
-        self.k = one_or_all(self.layout.sizes)
-        self.view: View | None = kind(self.layout, value) if kind else None
+        self.view: View | None = None
+        self.view_settings: dict[str, Any] = {}
+        if observation == "scaled":
+            self.view = self.layout.features(value)
+            self.view_settings = {setting: self.view.age_scale}
+        elif observation == "discrete":
+            self.view = DiscreteView(self.layout, value)
+            self.view_settings = {setting: self.view.numbering.max_age}
         shown = self.view.space if self.view else self.layout.observation_space()
-        return shown, spaces.Discrete(self.layout.action_count)
+        return shown, self.layout.action_space()
 
-    def _start_states(self, options: dict[str, Any] | None) -> np.ndarray:
+    def _start_states(self, options: dict[str, Any] | None, *other_options: str) -> np.ndarray:
+        known = ("state", *other_options)
+        for name, value in (options or {}).items():
+            if name not in known:
+                _point_out_option(str(name), value, known)
         state = (options or {}).get("state")
         return np.array(self.layout.start) if state is None else self.layout.checked(state)
 
     def run_here(self, function: Any) -> Any:
         """Call `function` with this env: the way to look at one that lives in a subprocess."""
         return function(self)
+
+
+for _name in (*ALL_KEYWORDS, *VIEW_SETTINGS.values()):
+    setattr(ProblemEnv, _name, _Parameter(_name))
+
+
+def _cannot_change(name: str, value: Any) -> str:
+    return (
+        f"{name} cannot be changed once the env is made; make a new one, with "
+        f"gym.make(..., {name}={value!r})"
+    )
+
+
+def _point_out_option(name: str, value: Any, known: tuple[str, ...]) -> None:
+    if name in ALL_KEYWORDS:
+        raise ValueError(f"reset takes no option {name!r}: {_cannot_change(name, value)}")
+    if guess := nearest(name, known):
+        raise ValueError(f"reset takes no option {name!r}; did you mean {guess!r}?")
+    # It may be meant for a wrapper.
+    warnings.warn(
+        f"reset ignores the option {name!r}; it takes {' and '.join(known)}", stacklevel=4
+    )

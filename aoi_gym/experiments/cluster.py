@@ -12,8 +12,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from aoi_gym._version import __version__
-from aoi_gym.agents.sources import is_installed, source_files
+from aoi_gym.agents.sources import is_installed, module_files, source_files
 from aoi_gym.experiments.runs import Plan
 from aoi_gym.experiments.workers import THREAD_VARIABLES, Outcome, attempt
 
@@ -27,7 +29,7 @@ def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Out
         from distributed import Client, wait
     except ImportError as error:
         raise ValueError('--scheduler needs the dask extra: pip install ".[dask]"') from error
-    sources = {name: _sources(name) for name in {plan.agent for plan in plans}}
+    sources = {plan: _sources(plan) for plan in plans}
     try:
         client = Client(address, timeout=PATIENCE)
     except OSError as error:
@@ -35,7 +37,7 @@ def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Out
     with client:
         task, told = _task(), False
         futures = {
-            client.submit(task, pickle.dumps(plan), sources[plan.agent], pure=False): plan
+            client.submit(task, cloudpickle.dumps(plan), sources[plan], pure=False): plan
             for plan in plans
         }
         while futures:
@@ -90,10 +92,14 @@ def _task() -> Any:
     return run
 
 
-def _sources(agent: str) -> dict[str, bytes]:
-    """A worker's own copy of an installed package goes before the one that is sent."""
+def _sources(plan: Plan) -> dict[str, bytes]:
+    """The code of a user's agent and sources.
+
+    A worker's own copy of an installed package goes before the one that is sent.
+    """
+    modules = {type(source).__module__ for source in plan.keywords.get("sources", [])}
     files = {}
-    for name, path in source_files(agent).items():
+    for name, path in (source_files(plan.agent) | module_files(modules - {"__main__"})).items():
         ending = "/__init__.py" if path.name == "__init__.py" else ".py"
         folder = "installed" if is_installed(path) else "own"
         files[f"{folder}/{name.replace('.', '/')}{ending}"] = path.read_bytes()
@@ -106,7 +112,7 @@ def _job(folder: Path) -> None:
     threading.Thread(target=_exit_with_worker, args=(worker,), daemon=True).start()
     sys.path[:] = [str(folder / "own"), *sys.path, str(folder / "installed")]
     outcome = attempt(pickle.loads((folder / "plan").read_bytes()))
-    (folder / "partial").write_bytes(pickle.dumps(outcome))
+    (folder / "partial").write_bytes(cloudpickle.dumps(outcome))
     (folder / "partial").replace(folder / "outcome")
 
 

@@ -19,9 +19,9 @@ from aoi_gym.baselines import (
     solve,
 )
 from aoi_gym.baselines._engines import follow
-from aoi_gym.envs.rendering import Slot, draw_sample_path
 from aoi_gym.experiments.plots import COLOURS, image
 from aoi_gym.problems import as_problem
+from aoi_gym.rateless.rendering import Slot, draw_sample_path
 from aoi_gym.rateless.state_space import StateSpace
 
 Drawing = tuple[Figure, Sequence[str], Sequence[Sequence[Any]]]  # with its data's header and rows
@@ -130,7 +130,7 @@ def _age_and_energy() -> Drawing:
 def _age_and_delay() -> Drawing:
     rows, fixed = [], best_fixed_redundancy(5, 0.5)[1]
     for delay in range(9):
-        rules = reference_rules(feedback_delay=delay).values()
+        rules = [reference_rules(feedback_delay=delay)[name] for name in ("restart", "persistent")]
         best = solve(feedback_delay=delay)
         by_rule = [follow(rule, as_problem(best.model)).average_age for rule in rules]
         rows.append([delay, best.average_age, *by_rule, fixed])

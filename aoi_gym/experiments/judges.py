@@ -1,6 +1,6 @@
 """Judging a run's policy: exactly, by simulation past the size for that, or by replay on a trace.
 
-Whatever an agent returns gets the same rule for old ages: past `max_age` it finishes its update.
+Whatever an agent returns gets the same fallback policy past `max_age`.
 """
 
 import contextlib
@@ -13,23 +13,25 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym._checks import TooLarge
+from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import follow, starving_state, tabulated
+from aoi_gym.baselines._engines import follow, on_lattice, starving_state
 from aoi_gym.baselines._intervals import block_interval, block_length
+from aoi_gym.baselines._prices.relaxation import relaxation
+from aoi_gym.baselines._scale import scale_of
 from aoi_gym.baselines.bounds import lower_bound
-from aoi_gym.baselines.evaluation import scored, yardsticks
+from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.gap_split import split_run
 from aoi_gym.baselines.replays import Replay, replay_subject
 from aoi_gym.baselines.rules import rules_of, zero_rules
 from aoi_gym.baselines.simulation import Simulation, simulate_states
+from aoi_gym.baselines.solver import optimum
 from aoi_gym.baselines.structure import check_run
 from aoi_gym.core.layout import one_or_all
-from aoi_gym.core.numbering import Numbering, affordable, fits
+from aoi_gym.core.numbering import affordable, fits
 from aoi_gym.core.problem import Problem
-from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy
-from aoi_gym.rateless.link import Link
+from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy, tabulated
 
 TABLE_STATES = 16_000_000
 SIMULATED_STEPS, CURVE_STEPS = 10**6, 50_000
@@ -90,17 +92,17 @@ class Judge(ABC):
             return policy.finishing_past(self.max_age)
         ages = self._last_ages
         if isinstance(policy, Table):
-            if (policy.numbering.last_ages <= ages).all():
+            if (policy.numbering.last_ages <= ages).all() and not policy.numbering.may_starve:
                 return policy
             ages = np.minimum(policy.numbering.last_ages, ages)
         layout = self._problem.layout
         if not fits(layout, TABLE_STATES):
             return None
-        return tabulated(policy, Numbering(layout, affordable(layout, ages, TABLE_STATES)))
+        return tabulated(policy, layout.numbering(affordable(layout, ages, TABLE_STATES)))
 
     def _limited(self, policy: Policy, stored: StoredPolicy | None = None) -> tuple[Policy, Any]:
         """The policy and the `max_age` with which to follow it. The link's engine takes a table."""
-        if isinstance(policy, StoredPolicy) or isinstance(self._problem, Link):
+        if isinstance(policy, Table | ThresholdPolicy) or on_lattice(self._problem):
             return stored or self._stored(policy) or policy, None
         return policy, self.max_age
 
@@ -118,11 +120,21 @@ class Judge(ABC):
 def judge_for(problem: Problem, max_age: Any = None) -> Judge:
     """Also refuses, before any training, a problem that is too large even for a bound."""
     try:
-        yardsticks(problem)
+        scale_of(problem)
     except TooLarge:
         bounded_references(problem)
-        return SimulatedJudge(problem, max_age or problem.old_ages, problem.model)
-    return ExactJudge(problem, max_age or problem.old_ages, problem.model)
+        return SimulatedJudge(problem, max_age or _old_ages_of_many(problem), problem.model)
+    return ExactJudge(
+        problem, max_age or optimum(problem)._old_ages or problem.old_ages, problem.model
+    )
+
+
+def _old_ages_of_many(problem: Problem) -> np.ndarray:
+    """The problem's own guess ignores the costs, which can make a source wait far longer."""
+    if not problem.lone_sources:
+        return np.array(problem.old_ages)
+    found = relaxation(problem)
+    return np.maximum(problem.old_ages, [2 * found.caps[kind][0] for kind in found.kinds])
 
 
 class SimulatedJudge(Judge):
@@ -184,6 +196,9 @@ def bounded_references(problem: Problem) -> tuple[float, dict[str, Simulation]]:
 
 
 def against_bound(run: Simulation, bound: float) -> dict[str, Any]:
+    # Chance can take a simulated cost below the bound, but not by several times its interval.
+    margin = 5 * (run.cost_interval[1] - run.cost_interval[0]) + 1e-3 * bound + 1e-4
+    check_not_below(run.average_cost, bound, margin, "a simulated cost")
     above = run.average_cost / bound - 1 if bound else None
     return _sampled(run) | {"cost_interval": list(run.cost_interval), "above_bound": above}
 
@@ -195,7 +210,9 @@ def _sampled(run: Simulation | Replay) -> dict[str, Any]:
 class ReplayJudge(Judge):
     def __init__(self, problem: Problem, held_out: np.ndarray, max_age: Any = None) -> None:
         self._problem, self._trace = problem, held_out
-        self._rule = min(map(self._replay, zero_rules(problem)), key=lambda run: run.average_cost)
+        self._rule = min(
+            map(self._replay, zero_rules(problem).values()), key=lambda run: run.average_cost
+        )
         usual = max(*problem.old_ages, 2 * int(self._rule.ages.max()))
         super().__init__(problem, max_age or affordable(problem.layout, usual, TABLE_STATES), None)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._checks import check_not_below
 from aoi_gym.baselines import Solution, hindsight, persistent, replay, restart, simulate, solve
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
@@ -61,6 +62,7 @@ def outages(trace: np.ndarray) -> np.ndarray:
 
 def left_to_gain(bound: float, replayed: dict[str, float], what: str = "age") -> str:
     name = min(replayed, key=replayed.__getitem__)
+    check_not_below(replayed[name], bound, 0.0, f"the replayed {what} of {name}")
     share = 1 - bound / replayed[name] if replayed[name] else 0.0
     return (
         f"At most {share:z.1%} is left to gain on this link: {name} has {what} "

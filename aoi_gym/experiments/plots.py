@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,11 +16,10 @@ from aoi_gym.baselines import Thresholds, split_gap
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.problem import Problem, describe
+from aoi_gym.experiments.planes import plane_of
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.statistics import Result, grouped, summarise
 from aoi_gym.policies import RandomTable, TablePolicy
-from aoi_gym.problems import configure
-from aoi_gym.rateless.link import Link
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
@@ -64,8 +64,8 @@ def learning_curves(results: Sequence[Result]) -> Figure:
         else:
             replayed = runs[0]["method"] == "replay"
             axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
-    plain = all(isinstance(configure(**result["problem"])[0], Link) for result in results)
-    legend(figure, styles | {"restart rule" if plain else "the better rule": _RESTART})
+    plain = all(isinstance(r["k"], int) and "feedback_delay" not in r["problem"] for r in results)
+    legend(figure, styles | {"restart rule" if plain else "the best simple rule": _RESTART})
     return figure
 
 
@@ -145,13 +145,14 @@ def thresholds(runs: Sequence[Run]) -> Figure:
 
 
 def gap_map(policy: Any, problem: Problem, max_age: Any = None) -> Figure:
-    """Where a policy loses: by (δ, d) for up to six groups of l, or by the sources' ages."""
-    split, k = split_gap(policy, problem, max_age=max_age), problem.layout.sizes[-1]
-    ages, d, l = problem.layout.sources(split.states)
-    x, y, held, names = ages[:, -1], d[:, -1], l[:, -1], ("δ", "d", "l")
-    if (last := ages.shape[1] - 1) > 0:
-        y, names = ages[:, 0], (f"source {last}'s age", "source 0's age", f"source {last}'s l")
-    groups = np.array_split(np.arange(k), min(k, 6))
+    """Where a policy loses: over two entries of the state, with a panel for groups of a third."""
+    split, view = split_gap(policy, problem, max_age=max_age), plane_of(problem.layout)
+    x, y = (split.states[:, axis.column] if axis else 0 * split.states[:, 0] for axis in view[:2])
+    held = split.states[:, view.panels.column] if view.panels else np.zeros_like(x)
+    lowest_y = min(int(y.min()), 0)
+    y = y - lowest_y
+    values = np.unique(held)
+    groups = np.array_split(values, min(len(values), 6))
     figure, all_axes = panels(len(groups), width=3.4)
     total = split.gap.sum()
     shares = split.gap if total > 1e-12 else split.time_share
@@ -166,21 +167,33 @@ def gap_map(policy: Any, problem: Problem, max_age: Any = None) -> Figure:
     for axes, grid, group in zip(all_axes, grids, groups, strict=True):
         shown = np.ma.masked_less(grid, largest / 1e4)
         norm = LogNorm(largest / 1e4, largest)
-        picture = axes.imshow(shown, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
+        extent = -0.5, right - 0.5, lowest_y - 0.5, lowest_y + top - 0.5
+        picture = axes.imshow(
+            shown, origin="lower", aspect="auto", cmap="viridis_r", norm=norm, extent=extent
+        )
         which = f"{group[0]} to {group[-1]}" if len(group) > 1 else group[0]
         lost = 100 * split.gap[np.isin(held, group)].sum()
-        axes.set(title=f"{names[2]} = {which}: {lost:.2g}%", xlabel=names[0], ylabel=names[1])
-        axes.set_xlim(left=k - 0.5)
-        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.set(title=f"{view.panels.name} = {which}: {lost:.2g}%" if view.panels else "")
+        axes.set(xlabel=view.x.name, ylabel=view.y.name if view.y else "")
+        axes.set_xlim(left=x.min() - 0.5)
+        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     figure.colorbar(picture, ax=all_axes, label="part of the gap (%)")
-    figure.suptitle(f"Where the gap of {100 * total:.3g}% is lost ({problem})")
+    figure.suptitle(
+        f"Where the gap of {100 * total:.3g}% is lost\n{wrapped(problem)}",
+        fontsize=10,
+        parse_math=False,
+    )
     return figure
+
+
+def wrapped(problem: Problem) -> str:
+    return textwrap.fill(str(problem), 80, max_lines=3)
 
 
 def _likeliest(policy: Any) -> Any:
     """A random policy is drawn by its likeliest action."""
     if isinstance(policy, RandomTable):
-        return TablePolicy.over(policy.numbering, policy.chances.argmax(axis=1))
+        return TablePolicy.over(policy.numbering, policy.chances.argmax(axis=-1))
     return policy
 
 
@@ -188,6 +201,10 @@ def _title(result: Result) -> str:
     if result.get("task"):
         return str(result["task"])
     problem = result["problem"]
+    if "sources" in problem:
+        return textwrap.fill(describe({"sources": problem["sources"]}), 44, max_lines=3).replace(
+            "$", r"\$"
+        )
     words = [describe({name: value}) for name, value in problem.items() if name != "bursty"]
     if len(words[0]) > 20:
         return f"{len(problem['k'])} sources"

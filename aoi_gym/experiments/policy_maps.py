@@ -1,66 +1,83 @@
-"""What policies do, on the problems that have no thresholds to draw."""
+"""What policies do over two entries of the state, on the problems that have no thresholds."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
-import gymnasium as gym
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.baselines._engines import finishing_past
 from aoi_gym.core.problem import Problem
-from aoi_gym.experiments.plots import panels
-from aoi_gym.policies import Policy, draw
+from aoi_gym.envs.vector import endless_envs
+from aoi_gym.experiments.planes import Axis, axes_of, plane_of
+from aoi_gym.experiments.plots import panels, wrapped
+from aoi_gym.policies import Policy, sampled
 
-LINKS, SLOTS = 256, 1000
+SLOTS, SOURCE_SLOTS = 1000, 10**6  # of each env; and of all the envs and sources together
 CELLS = 60  # along an axis
+FEWEST_VISITS = 3
+
+
+class Subject(NamedTuple):
+    """What a map shows: how often one source takes one of some own actions, over two entries."""
+
+    x: Axis
+    y: Axis | None
+    source: int
+    actions: list[int]
+    meaning: str
 
 
 def policy_maps(problem: Problem, policies: Sequence[tuple[str, Policy]]) -> Figure:
-    """Over the states that each visits in a seeded run: whom it serves, or when it starts anew."""
-    layout, maps = problem.layout, []
-    several = len(layout.sizes) > 1
-    for _, policy in policies:
-        states, actions = _visited(problem, policy)
-        ages, d, l = layout.sources(states)
-        if several:
-            maps.append((ages[:, 1:].max(axis=1), ages[:, 0], actions < 2))
-        else:
-            maps.append((d[:, 0], l[:, 0], actions == 1))
-    edges = [_edges(np.concatenate([each[axis] for each in maps])) for axis in (0, 1)]
-    names = ["d, as last heard", "l, as last heard"]
-    if several:
-        names = [
-            "source 1's age" if len(layout.sizes) == 2 else "the others' highest age",
-            "source 0's age",
-        ]
-
-    figure, all_axes = panels(len(maps))
-    for axes, (label, _), (x, y, chosen) in zip(all_axes, policies, maps, strict=True):
+    """A panel for each named policy, over the states that it visits in a seeded run."""
+    subject = _subject(problem)
+    samples = [_sample(problem, policy, subject) for _, policy in policies]
+    edges = [_edges(np.concatenate([own[axis] for own in samples])) for axis in (0, 1)]
+    figure, all_axes = panels(len(samples))
+    for axes, (label, _), (x, y, chosen) in zip(all_axes, policies, samples, strict=True):
         visits, hits = (np.histogram2d(x, y, edges, weights=w)[0] for w in (None, chosen))
-        share = np.ma.masked_where(visits < 3, hits / np.maximum(visits, 1))
+        share = np.ma.masked_where(visits < FEWEST_VISITS, hits / np.maximum(visits, 1))
         picture = axes.pcolormesh(*edges, share.T, cmap="cividis", vmin=0, vmax=1)
-        axes.set(xlabel=names[0], ylabel=names[1])
+        axes.set(xlabel=subject.x.name, ylabel=subject.y.name if subject.y else "")
         axes.set_title(label, parse_math=False, fontsize=10)
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(6, integer=True))
-    what = "serve source 0" if several else "start an update"
-    figure.colorbar(picture, ax=all_axes, label=f"share of slots that {what}")
-    figure.suptitle(f"{problem}\n(white: seldom visited)", fontsize=10)
+            axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        if subject.y is None:
+            axes.set_yticks([])
+    figure.colorbar(picture, ax=all_axes).set_label(subject.meaning, parse_math=False)
+    figure.suptitle(f"{wrapped(problem)}\n(white: seldom visited)", fontsize=10, parse_math=False)
     return figure
 
 
-def _visited(problem: Problem, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
-    envs = gym.make_vec(problem.env_id, LINKS, max_episode_steps=-1, **problem.keywords)
-    chances, random = finishing_past(policy, problem.layout, None), np.random.default_rng(0)
-    states, path = envs.reset(seed=0)[0], []
+def _subject(problem: Problem) -> Subject:
+    layout = problem.layout
+    names = layout.shapes[0].actions
+    served = list(range(1, len(names)))
+    if layout.source_count > 1:
+        x, y, _ = plane_of(layout)
+        return Subject(x, y, 0, served, "share of slots that serve source 0")
+    entries = axes_of(layout, 0)
+    # With more than one way to be served, the choice between them tells the most.
+    shown = entries[1:3] if len(served) > 1 and len(entries) > 2 else entries[:2]
+    meaning = f"share of slots with the action “{names[-1]}”"
+    return Subject(shown[0], shown[1] if len(shown) > 1 else None, 0, served[-1:], meaning)
+
+
+def _sample(problem: Problem, policy: Policy, subject: Subject) -> np.ndarray:
+    """[x, y or whether the action was taken, slot]."""
+    layout, random = problem.layout, np.random.default_rng(0)
+    envs = endless_envs(problem, int(np.clip(SOURCE_SLOTS // SLOTS // layout.source_count, 8, 256)))
+    states, found = envs.reset(seed=0)[0], []
     for _ in range(SLOTS):
-        path.append((states, actions := draw(chances(states), random)))
+        actions = sampled(policy, states, random)
+        taken = np.isin(layout.own_actions(actions)[:, subject.source], subject.actions)
+        y = states[:, subject.y.column] if subject.y else np.zeros(len(states))
+        found.append(np.array([states[:, subject.x.column], y, taken]))
         states = envs.step(actions)[0]
-    return np.concatenate([s for s, _ in path]), np.concatenate([a for _, a in path])
+    return np.concatenate(found, axis=1)
 
 
-def _edges(values: np.ndarray) -> Any:
-    top = int(np.quantile(values, 0.9995)) + 1
-    return np.arange(values.min(), top + 1, -(-top // CELLS)) - 0.5
+def _edges(values: np.ndarray) -> np.ndarray:
+    lowest, top = int(values.min()), int(np.quantile(values, 0.9995)) + 1
+    step = -(-(top - lowest) // CELLS)
+    return np.arange(lowest, top + step, step) - 0.5

@@ -6,11 +6,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from aoi_gym._files import csv_text
+from aoi_gym._files import csv_text, json_text
 from aoi_gym.baselines.solver import optimum
-from aoi_gym.core.problem import describe
+from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments import plots, suite_report
 from aoi_gym.experiments.policy_maps import policy_maps
+from aoi_gym.experiments.rescoring import LAST_OLD_FORMAT
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
 from aoi_gym.experiments.statistics import (
     Result,
@@ -30,7 +31,6 @@ from aoi_gym.experiments.tables import (
     percent,
 )
 from aoi_gym.model import Model
-from aoi_gym.rateless.link import Link
 
 Board = list[dict[str, Any]] | None
 _VARIANTS = [field.name for field in fields(Model)][2:]
@@ -51,6 +51,7 @@ _COLUMNS[2] += [
     "lower_bound",
     "above_bound",
 ]
+_COLUMNS[3] = [*_COLUMNS[2], "channels", "sources"]
 
 
 def summaries(results: Sequence[Result]) -> list[dict[str, Any]]:
@@ -137,10 +138,13 @@ def problem_table(results: Sequence[Result]) -> Table:
 def table_files(
     results: Sequence[Result], left_out: int, board: Board = None
 ) -> dict[str, bytes | str]:
-    """results.csv has the columns of the newest format among its runs."""
+    """results.csv is in the newest format among its runs, with that format's columns and scale."""
     version = max((result["format_version"] for result in results), default=FORMAT_VERSION)
-    header = _COLUMNS[version]
-    rows = ([_cell(_row(result, version).get(name)) for name in header] for result in results)
+    is_old = version <= LAST_OLD_FORMAT
+    records = [_row(r.get("as_stored", r) if is_old else r, version) for r in results]
+    parameters = (name for record in records for name in record if name.startswith("source."))
+    header = [*_COLUMNS[version], *dict.fromkeys(parameters)]
+    rows = ([_cell(record.get(name)) for name in header] for record in records)
     parts: list[str | Table] = [incomplete(left_out)] if left_out else []
     parts += [part for section in sections(results, board) for part in section]
     parts += remarks(results)
@@ -160,7 +164,15 @@ def _row(result: Result, version: int) -> dict[str, Any]:
         "structure_violations": violations(result),
         "format_version": version,
     }
-    return dict(result["problem"] | result | derived)
+    return dict(result["problem"] | result | derived | _source_columns(result["problem"]))
+
+
+def _source_columns(problem: dict[str, Any]) -> dict[str, Any]:
+    """Each source's type, and a column for every parameter that any of them has."""
+    sources = problem.get("sources", [])
+    names = dict.fromkeys(name for source in sources for name in source["parameters"])
+    columns = {f"source.{n}": [own["parameters"].get(n, "") for own in sources] for n in names}
+    return {"sources": [source["type"] for source in sources]} | columns
 
 
 def _cell(value: Any) -> Any:
@@ -175,16 +187,22 @@ def remarks(results: Sequence[Result]) -> list[str]:
             lines.append(f"{agent} {own[0]['about']}.")
         if starving := sum(bool(result.get("starves_without_max_age")) for result in own):
             lines.append(
-                f"{agent}: {starving} of {len(own)} policies would starve, but for the rule that "
-                "past max_age an update is just finished."
+                f"{agent}: {starving} of {len(own)} policies would starve, but for the fallback "
+                "policy past max_age."
             )
         notes = dict.fromkeys(note for result in own for note in result.get("warnings", []))
         lines += [f"{agent}: warning: {note}" for note in notes]
+    if any("as_stored" in result for result in results):
+        lines.append(
+            "Some runs were stored by aoi-gym 0.2.0, whose zero was a weaker rule. The scores here "
+            "are all on today's scale. Each result.json keeps its own, and so does a results.csv "
+            f"with format_version {LAST_OLD_FORMAT}."
+        )
     in_suite = any(result.get("task") for result in results)
     return lines + (suite_report.off_budget(results) if in_suite else [])
 
 
-def picture_files(runs: Sequence[Run]) -> dict[str, bytes | str]:
+def picture_files(runs: Sequence[Run], problems: Sequence[Problem]) -> dict[str, bytes | str]:
     results = [run.result for run in runs]
     files: dict[str, bytes | str] = {
         "learning_curves.png": plots.image(plots.learning_curves(results))
@@ -195,18 +213,19 @@ def picture_files(runs: Sequence[Run]) -> dict[str, bytes | str]:
         files["suite.png"] = plots.image(suite_report.figure(results))
     elif all(isinstance(result["p"], float) and result["gap"] is not None for result in results):
         files["gap_against_p.png"] = plots.image(plots.gap_against_p(results))
-    for problem, own in grouped(runs, lambda run: run.problem).items():
-        for kind, figure in policy_figures(own).items():
+    by_record = {json_text(problem.record): problem for problem in problems}
+    for record, own in grouped(runs, lambda run: json_text(run.result["problem"])).items():
+        problem = by_record.get(record) or own[0].problem  # a file has no user's code
+        for kind, figure in policy_figures(own, problem).items():
             files[f"{kind}-{own[0].result.get('task') or problem_name(problem)}.png"] = plots.image(
                 figure
             )
     return files
 
 
-def policy_figures(runs: Sequence[Run]) -> dict[str, Figure]:
+def policy_figures(runs: Sequence[Run], problem: Problem) -> dict[str, Figure]:
     """What the policies of one problem do: as thresholds, or else as maps of the first seed's."""
-    problem = runs[0].problem
-    if isinstance(problem, Link):
+    if isinstance(problem.model, Model):
         return {"thresholds": plots.thresholds(runs)}
     agents = grouped((run for run in runs if run.policy), lambda run: plots.label(run.result))
     policies = [

@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -20,8 +20,10 @@ from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._generators import restoring_generators
 from aoi_gym._version import __version__
+from aoi_gym.adapters import keywords_of
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents._experience import TABLE_STATES
+from aoi_gym.agents.catalogue import Need
 from aoi_gym.agents.sources import source_digest
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.numbering import fits
@@ -35,11 +37,12 @@ from aoi_gym.experiments.judges import (
     split_trace,
 )
 from aoi_gym.experiments.regret import RegretMeter
+from aoi_gym.experiments.rescoring import has_outdated_score
 from aoi_gym.policies import StoredPolicy
-from aoi_gym.policy_files import load_policy, policy_bytes
-from aoi_gym.problems import configure, trace_keywords
+from aoi_gym.policy_format import policy_bytes, read_policy
+from aoi_gym.problems import as_problem, configure, trace_keywords
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_RESULT_BYTES = 2**26
 PACKAGES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 CURVE_COLUMNS = ("steps", *FIGURES)
@@ -75,17 +78,24 @@ class Plan:
             judge = judge_for(self.problem, self.max_age)
         else:
             judge = ReplayJudge(self.problem, split_trace(self.trace)[1], self.max_age)
-        needs = catalogue.AGENTS[self.agent].needs if self.agent in catalogue.AGENTS else None
-        has = {
-            "a table": fits(self.problem.layout, TABLE_STATES),
-            "the optimum": self.trace is not None or isinstance(judge, ExactJudge),
-        }
-        if needs and not has[needs]:
-            raise catalogue.NotForThisProblem(
-                f"{self.agent} needs {needs}, for which {self.problem} is too large; choose an "
-                "agent with a network, such as dqn"
-            )
+        _check_needs(
+            self.agent,
+            self.problem,
+            {
+                Need.TABLE: fits(self.problem.layout, TABLE_STATES),
+                Need.OPTIMUM: self.trace is not None or isinstance(judge, ExactJudge),
+            },
+        )
         return judge
+
+
+def _check_needs(
+    agent: str, problem: Problem, met: dict[Need, bool], variants: Sequence[str] = ()
+) -> None:
+    for need in catalogue.AGENTS[agent].needs if agent in catalogue.AGENTS else ():
+        if not met.get(need, True):
+            reason = need.value.format(problem=problem, variants=", ".join(variants))
+            raise catalogue.NotForThisProblem(f"{agent} {reason}")
 
 
 @dataclass(frozen=True)
@@ -101,7 +111,9 @@ class Run:
 
     @property
     def problem(self) -> Problem:
-        return configure(**self.result["problem"])[0]
+        """What it was trained on. From a file, a user's sources come without their code."""
+        model = getattr(self.policy, "model", None)
+        return as_problem(model) if model else configure(**self.result["problem"])[0]
 
     def files(self) -> dict[str, bytes | str]:
         """The run's files. result.json comes last, because it marks a run as whole."""
@@ -117,15 +129,28 @@ class Run:
 
     @classmethod
     def load(cls, folder: str | Path) -> "Run":
-        """Read a run's folder."""
+        """Read a run's folder as it was stored. Nothing is unpickled or imported."""
+        run = cls.read(folder)
+        if has_outdated_score(run.result):
+            warnings.warn(
+                f"the score in {folder} is on the scale of aoi-gym 0.2.0, whose zero was a weaker "
+                "rule for some networks and long delays. Its cost and gap hold; "
+                "`evaluate(run.policy)` gives today's score",
+                stacklevel=2,
+            )
+        return run
+
+    @classmethod
+    def read(cls, folder: str | Path) -> "Run":
+        """`load`, without its warning."""
         result = read_versioned(Path(folder) / "result.json", FORMAT_VERSION)
         wanted = {"agent", "problem", "seed", "learning_curve", *CURVE_COLUMNS}
         if missing := wanted - result.keys():
             raise ValueError(f"the result.json in {folder} is damaged: it has no {min(missing)!r}")
         if result.get("policy_digest", "") is None:
             return cls(None, result)
-        policy = load_policy(Path(folder) / "policy.npz")
-        other_problem = policy.model and json_text(policy.model.keywords) != json_text(
+        policy = read_policy(Path(folder) / "policy.npz")
+        other_problem = policy.model and json_text(as_problem(policy.model).record) != json_text(
             result["problem"]
         )
         if other_problem or result.get("policy_digest") not in (None, _digest(policy)):
@@ -143,6 +168,7 @@ def _digest(policy: StoredPolicy) -> str:
 
 def train(
     agent: str,
+    env: Any = None,
     *,
     seed: int = 0,
     steps: int | None = None,
@@ -150,11 +176,28 @@ def train(
     max_age: Any = None,
     **keywords: Any,
 ) -> Run:
-    """Train an agent, by name or as "module:name", on the env that `keywords` describe.
+    """Train an agent, and score its last policy: exactly, or past that size by simulation.
 
-    Past `max_age`, whatever the agent returns finishes its update. The default is an age that a
-    good policy hardly ever reaches.
+    Args:
+        agent: One of ours by name, such as "q-learning" or "dqn", or yours as "module:name".
+        env: An env whose problem to train on, or else give the keywords of `gym.make`. The agent
+            gets new envs of that problem, without this one's wrappers.
+        seed: Of the agent and of its envs.
+        steps: The budget of env steps; by default the agent's own.
+        settings: Hyperparameters by name. `aoi-gym train --help` lists them.
+        max_age: Past this age the fallback policy acts in place of the agent's. By default, an age
+            that a good policy hardly ever reaches.
+
+    Returns:
+        The policy and the results.
+
+    Example:
+        >>> run = train("q-learning", k=2, p=0.5, steps=100_000)
+        >>> run.result["gap"] < 0.01
+        True
     """
+    if env is not None:
+        keywords = keywords_of(env, keywords)
     return execute(
         plan(agent, seed=seed, steps=steps, settings=settings, max_age=max_age, **keywords)
     )
@@ -175,11 +218,13 @@ def plan(
     entry = catalogue.AGENTS.get(agent)
     if entry is None:
         catalogue.load_agent(agent)
-    elif entry.paper_only and variants:
-        names = ", ".join(variants)
-        raise catalogue.NotForThisProblem(
-            f"{agent} relies on the paper's theorems, which are not proved with {names}"
-        )
+    met = {
+        Need.PAPER: not variants,
+        Need.RATELESS: "k" in problem.keywords,
+        Need.ONE_CHANNEL: problem.layout.channels == 1,
+        Need.SOURCES: bool(problem.lone_sources),
+    }
+    _check_needs(agent, problem, met, variants)
     if steps is None:
         steps = entry.steps if entry else catalogue.OWN_AGENT_STEPS
     if trace is not None:
@@ -248,7 +293,7 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
     with _noting(notes):
         stored, verdict = judge.conclude(policy)
         verdict["regret"] = meter and meter.read()
-        verdict["regret_extrapolated"] = meter and meter.extrapolated
+        verdict["regret_extrapolated"] = 0.0 if verdict["regret"] is not None else None
     if meter and meter.obstacle:
         notes.append(meter.obstacle)
     for note in (notes := list(dict.fromkeys(notes))):
@@ -263,9 +308,9 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
         "about": entry.about if entry else getattr(agent, "about", None),
         "source": source,
         "task": plan.task,
-        "k": plan.keywords["k"],
+        "k": plan.keywords.get("k"),
         "p": plan.keywords.get("p"),
-        "problem": plan.keywords,
+        "problem": plan.problem.record if plan.trace is None else plan.keywords,
         "seed": plan.seed,
         "steps": plan.steps,
         "steps_taken": task.steps_taken,

@@ -16,3 +16,4 @@ TASKS: MappingProxyType[str, dict[str, Any]] = MappingProxyType(
         "pair": {"k": (1, 5), "p": (0.8, 0.5), "weights": (5, 1)},
     }
 )
+ALL_TASKS = TASKS

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ from aoi_gym._files import check_writable, json_text, write_files
 from aoi_gym._version import __version__
 from aoi_gym.agents import catalogue
 from aoi_gym.agents.sources import source_digest
-from aoi_gym.core.problem import Problem
+from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments import runs
+from aoi_gym.experiments.rescoring import rescored
 from aoi_gym.experiments.runs import Plan, Run, read_versioned
-from aoi_gym.experiments.suite import TASKS
+from aoi_gym.experiments.suite import ALL_TASKS
 
 FORMAT_VERSION = 2
 
@@ -59,11 +61,11 @@ class SweepFolder:
         write_files(self._folder(plan), run.files())
 
     def runs(self) -> list[Run]:
-        """All that the folder holds, whichever commands added them."""
+        """All that the folder holds, whichever commands added them, on today's scale of scores."""
         found = []
         for agent in self._agents:
-            own = [Run.load(result.parent) for result in self._results(agent)]
-            found += sorted(own, key=_place)
+            own = [Run.read(result.parent) for result in self._results(agent)]
+            found += sorted((replace(run, result=rescored(run.result)) for run in own), key=_place)
         return found
 
     def _admit(self, plan: Plan) -> None:
@@ -98,6 +100,11 @@ class SweepFolder:
 
     def _check_same(self, name: str, stored: Any, wanted: Any) -> None:
         if stored != wanted:
+            if name == "problems" and len(str(wanted)) > 300:
+                stored, wanted = (
+                    [describe(own) for own in each or []] for each in (stored, wanted)
+                )
+                wanted = "the same with other code" if stored == wanted else wanted
             raise ValueError(
                 f"{self.path} holds a sweep with other settings ({name} was {stored}, and is now "
                 f"{wanted}); choose another --out"
@@ -106,9 +113,9 @@ class SweepFolder:
 
 def problem_name(problem: Problem) -> str:
     """What tells a sweep's problems apart."""
-    k, p = problem.keywords["k"], problem.keywords.get("p")
+    k, p = problem.keywords.get("k"), problem.keywords.get("p")
     if not isinstance(k, int):
-        return f"sources{len(k)}"
+        return f"sources{problem.layout.source_count}"
     return f"k{k}" if p is None else f"k{k}-p{p!r}"
 
 
@@ -123,8 +130,8 @@ def file_name(agent: str) -> str:
 def _place(run: Run) -> tuple[Any, ...]:
     result = run.result
     if result.get("task"):
-        return list(TASKS).index(result["task"]), result["seed"]
-    return result["k"], result["p"] or 0, result["seed"]
+        return list(ALL_TASKS).index(result["task"]), result["seed"]
+    return result["k"] or 0, result["p"] or 0, result["seed"]
 
 
 def _chosen(record: dict[str, Any]) -> set[str]:

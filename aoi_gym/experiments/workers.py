@@ -11,6 +11,8 @@ from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
+import cloudpickle
+
 from aoi_gym.experiments.runs import Plan, Run, execute
 
 Outcome = Run | str  # a run, or why there is none
@@ -45,11 +47,11 @@ def run_locally(plans: Sequence[Plan], jobs: int) -> Iterator[tuple[Plan, Outcom
                     far_end.close()
                 busy[pipe] = waiting.pop()
                 with contextlib.suppress(OSError):  # a dead process is noticed below
-                    pipe.send(busy[pipe])
+                    pipe.send_bytes(cloudpickle.dumps(busy[pipe]))
             ready: list[Any] = wait(list(busy))
             for pipe in ready:
                 try:
-                    outcome = pipe.recv()
+                    outcome = cloudpickle.loads(pipe.recv_bytes())
                 except (EOFError, OSError):
                     process = processes.pop(pipe)
                     process.join()
@@ -68,7 +70,9 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
-            pipe.send(attempt(pipe.recv()))
+            # A user's source may hold a lambda, which plain pickle cannot send.
+            outcome = attempt(cloudpickle.loads(pipe.recv_bytes()))
+            pipe.send_bytes(cloudpickle.dumps(outcome))
 
 
 def _exit_with_parent() -> None:

@@ -3,19 +3,10 @@
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
+from aoi_gym.core.kernels import DRAWS, STRIDE, draw
 from aoi_gym.model import advance, slot_cost
 
 _advance, _slot_cost = inlined(advance), inlined(slot_cost)
-_DRAWS = 2**53  # a draw is a whole number below this
-_STRIDE = np.uint64(0x9E3779B97F4A7C15)
-
-
-@inlined
-def _draw(bits: np.uint64) -> np.int64:
-    """SplitMix64's output function, at a fraction of the cost of a NumPy draw."""
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11))
 
 
 @compiled
@@ -36,15 +27,15 @@ def step(
 
     # The same draws whatever the actions, so the erasures do not depend on the policy.
     counter = np.uint64(key)
-    after_erasure, after_success = np.int64(delivery[0] * _DRAWS), np.int64(delivery[1] * _DRAWS)
+    after_erasure, after_success = np.int64(delivery[0] * DRAWS), np.int64(delivery[1] * DRAWS)
     for i in range(count):
-        counter += _STRIDE
-        clear[i] = _draw(counter) < (after_success if clear[i] else after_erasure)
+        counter += STRIDE
+        clear[i] = draw(counter) < (after_success if clear[i] else after_erasure)
     useful = clear.copy()
     if novelty[-1] < 1.0:
         for i in range(count):
-            counter += _STRIDE
-            useful[i] &= _draw(counter) < novelty[ls[i] * (1 - actions[i])] * _DRAWS
+            counter += STRIDE
+            useful[i] &= draw(counter) < novelty[ls[i] * (1 - actions[i])] * DRAWS
 
     before, events = ages.copy(), np.empty(count, np.uint8)
     for i in range(count):
@@ -72,24 +63,26 @@ def step_network(
     delivery: np.ndarray,
     weights: np.ndarray,
     exponents: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """As `step`. One draw a slot serves all the sources, since only one of them is heard."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `step`, and also returns the costs [source, copy].
+
+    One draw a slot serves all the sources, since only one of them is heard.
+    """
     count, counter = len(actions), np.uint64(key)
     draws = np.empty(count, np.int64)
     for i in range(count):
-        counter += _STRIDE
-        draws[i] = _draw(counter)
+        counter += STRIDE
+        draws[i] = draw(counter)
 
     rewards, events = np.zeros(count), np.zeros(count, np.uint8)
+    costs = np.empty((len(sizes), count))
     for source, k in enumerate(sizes):
         ages, ds, ls = columns[3 * source], columns[3 * source + 1], columns[3 * source + 2]
-        weight, exponent, level = (
-            weights[source],
-            exponents[source],
-            np.int64(delivery[source] * _DRAWS),
-        )
+        weight, exponent = weights[source], exponents[source]
+        level = np.int64(delivery[source] * DRAWS)
         for i in range(count):
-            rewards[i] -= weight * _slot_cost(ages[i], False, 0.0, exponent, 0)
+            costs[source, i] = weight * _slot_cost(ages[i], False, 0.0, exponent, 0)
+            rewards[i] -= costs[source, i]
         for i in range(count):
             served = actions[i] >> 1 == source
             action, clear = actions[i] & served, served & (draws[i] < level)
@@ -101,7 +94,7 @@ def step_network(
     for event in range(4):
         for i in range(count):
             flags[event, i] = events[i] & (1 << event)
-    return rewards, flags
+    return rewards, flags, costs
 
 
 @compiled
@@ -125,22 +118,18 @@ def observe(columns: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def all_below(actions: np.ndarray, limit: int) -> bool:
-    signs = 0
-    for i in range(len(actions)):
-        signs |= actions[i] | (limit - 1 - actions[i])
-    return signs >= 0
-
-
-@compiled
-def table_rows(offsets: np.ndarray, sizes: np.ndarray, states: np.ndarray) -> np.ndarray:
+def table_rows(
+    offsets: np.ndarray, sizes: np.ndarray, merged: bool, states: np.ndarray
+) -> np.ndarray:
     """`Numbering.index`, from each source's count of the states before an age, and before a d."""
     rows, last = np.zeros(len(states), np.int64), offsets.shape[2] - 1
     for source in range(len(sizes)):
         before_age, before_d = offsets[source, 0], offsets[source, 1]
         for i in range(len(states)):
             age, d, l = states[i, 3 * source], states[i, 3 * source + 1], states[i, 3 * source + 2]
-            place = before_age[min(age, last)] + before_d[min(d, last)] + l
+            if merged:
+                d, l = d * (l > 0), l - (l > 0)
+            place = before_age[min(max(age, 0), last)] + before_d[min(max(d, 0), last)] + l
             rows[i] = rows[i] * sizes[source] + place
     for bit in range(3 * len(sizes), states.shape[1]):
         for i in range(len(states)):

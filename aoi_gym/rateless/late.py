@@ -1,6 +1,5 @@
 """One source that learns each slot's outcome some slots late."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import whole_number
-from aoi_gym.core.layout import Layout
-from aoi_gym.core.numbering import Numbering
-from aoi_gym.core.problem import Problem, Step
-from aoi_gym.core.tables import Product, certain
+from aoi_gym.core.problem import Act, Outcomes, Problem, Step
+from aoi_gym.core.tables import Product
+from aoi_gym.rateless.layout import RatelessLayout
 from aoi_gym.rateless.link import Link, LinkLayout
+from aoi_gym.rateless.problem import ManySteps, RatelessProblem
+from aoi_gym.rateless.redundancy import best_period
 
 MAX_DELAY = 1000
 
 
 @dataclass(frozen=True)
-class LateLayout(Layout):
+class LateLayout(RatelessLayout):
     """The link's state of `delay` slots ago, and then the actions since, oldest first."""
 
     link: LinkLayout
@@ -29,15 +29,15 @@ class LateLayout(Layout):
         return self.link.sizes
 
     @property
-    def bits(self) -> tuple[int, ...]:
-        return self.link.bits + (0,) * self.delay
+    def bits(self) -> dict[str, int]:
+        return self.link.bits | {f"a_{slot + 1}": 0 for slot in range(self.delay)}
 
     @property
     def keywords(self) -> dict[str, Any]:
         return self.link.keywords | {"feedback_delay": self.delay}
 
-    def describe(self) -> str:
-        return f"{self.link.describe()} and then {self.delay} actions"
+    def describe_entries(self) -> str:
+        return f"{self.link.describe_entries()} and then {self.delay} actions"
 
     def known(self, states: np.ndarray) -> np.ndarray:
         return states[..., : -self.delay]
@@ -48,7 +48,7 @@ class LateLayout(Layout):
     def applied(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return states[..., -self.delay]
 
-    def adopt(self, rule: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], np.ndarray]:
+    def adopt(self, rule: Act) -> Act:
         """It starts only while no start of its own is still unreported."""
         return lambda states: rule(self.known(states)) * ~self.unreported(states).any(axis=-1)
 
@@ -63,20 +63,16 @@ class LateLayout(Layout):
     def channel(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.link.channel(states, actions)
 
-    def channel_keywords(self, chances: list[float]) -> dict[str, Any]:
-        return self.link.channel_keywords(chances)
+    def channel_keywords(self, probabilities: list[float]) -> dict[str, Any]:
+        return self.link.channel_keywords(probabilities)
 
 
 @dataclass(frozen=True)
-class LateFeedback(Problem):
+class LateFeedback(RatelessProblem):
     """A step applies the oldest action to the old state. The cost is that state's too."""
 
     link: Link
     delay: int
-
-    @classmethod
-    def claims(cls, keywords: dict[str, Any]) -> bool:
-        return "feedback_delay" in keywords
 
     @classmethod
     def from_keywords(cls, feedback_delay: Any = 0, **keywords: Any) -> Problem:
@@ -98,8 +94,16 @@ class LateFeedback(Problem):
         return LateLayout(self.link.layout, self.delay)
 
     @property
-    def rules(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
-        return {name: self.layout.adopt(rule) for name, rule in self.link.rules.items()}
+    def rules(self) -> dict[str, Act]:
+        adopted = {name: self.layout.adopt(rule) for name, rule in self.link.rules.items()}
+        return adopted | {"fixed-redundancy": self._ignoring_feedback}
+
+    def _ignoring_feedback(self, states: np.ndarray) -> np.ndarray:
+        return (self.layout.since_start(states) >= self._best_period).astype(np.int64)
+
+    @cached_property
+    def _best_period(self) -> int:
+        return best_period(self.link.model, self.link.service_time(1e-9))
 
     @property
     def old_ages(self) -> tuple[int, ...]:
@@ -112,12 +116,14 @@ class LateFeedback(Problem):
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.link.cost(states, self.layout.applied(states, actions))
 
-    def outcomes(
-        self, states: np.ndarray, actions: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def outcomes(self, states: np.ndarray, actions: np.ndarray) -> Outcomes:
         unreported = self.layout.unreported(states)
-        for chance, known in self.link.outcomes(self.layout.known(states), unreported[:, 0]):
-            yield chance, np.concatenate([known, unreported[:, 1:], actions[:, None]], axis=1)
+        probabilities, known = self.link.outcomes(self.layout.known(states), unreported[:, 0])
+        after = np.empty((*probabilities.shape, states.shape[1]), np.int64)
+        after[..., : -self.delay] = known
+        after[..., -self.delay : -1] = unreported[:, None, 1:]
+        after[..., -1] = actions[:, None]
+        return Outcomes(probabilities, after)
 
     def step(self, state: tuple[int, ...], action: int, draw: float, clear: bool | None) -> Step:
         oldest, *rest = state[-self.delay :]
@@ -126,16 +132,14 @@ class LateFeedback(Problem):
 
     def step_many(
         self, columns: np.ndarray, actions: np.ndarray, key: int, clear: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> ManySteps:
         known, unreported = columns[: -self.delay], columns[-self.delay :]
         result = self.link.step_many(known, unreported[0], key, clear)
         unreported[:-1] = unreported[1:]
         unreported[-1] = actions
         return result
 
-    def capped(self, caps: Any) -> Product:
-        numbering, link = Numbering(self.layout, caps), self.link.capped(caps)
+    def capped(self, caps: np.ndarray) -> Product:
         # As bits, oldest first, the actions and the new one are the link's move and the next ones.
         queues = 2**self.delay
-        inner = certain(np.arange(2 * queues).reshape(queues, 2))
-        return Product(numbering, link.outer, link.ages, inner, queues)
+        return self.link.with_queue(self.layout, caps, np.arange(2 * queues).reshape(queues, 2))

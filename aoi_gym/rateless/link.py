@@ -1,15 +1,16 @@
 """One source with instant feedback: the paper's problem, and its variants."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.core.layout import Layout
-from aoi_gym.core.problem import Problem, Step
+from aoi_gym.core.problem import Act, Outcomes, Step, listed_table
+from aoi_gym.core.tables import Product, certain
 from aoi_gym.model import Model, advance, slot_cost
+from aoi_gym.rateless.layout import RatelessLayout
+from aoi_gym.rateless.problem import ManySteps, RatelessProblem, info_of, kernels, stacked
 
 BURSTY_DEFAULTS = {"p_after_success": 0.9, "p_after_erasure": 0.1}
 LONGEST_SERVICE = 20_000  # no exact answer reaches this far
@@ -17,45 +18,41 @@ _REPEATING = np.array([0.0, 1.0])  # a channel that is sure to repeat its last o
 
 
 @dataclass(frozen=True)
-class LinkLayout(Layout):
+class LinkLayout(RatelessLayout):
     """(δ, d, l), and on a Markov channel the last slot's outcome."""
 
-    k: int
+    size: int
     bursty: bool = False
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (self.k,)
+        return (self.size,)
 
     @property
-    def bits(self) -> tuple[int, ...]:
-        return (1,) if self.bursty else ()
+    def bits(self) -> dict[str, int]:
+        return {"last": 1} if self.bursty else {}
 
     @property
     def keywords(self) -> dict[str, Any]:
-        return {"k": self.k, "bursty": self.bursty}
+        return {"k": self.size, "bursty": self.bursty}
 
     def finish(self, states: np.ndarray) -> np.ndarray:
         return (states[..., 1] == 0).astype(np.int64)
 
-    def describe(self) -> str:
+    def describe_entries(self) -> str:
         return "(δ, d, l, last outcome 0 or 1)" if self.bursty else "(δ, d, l)"
 
     def channel(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return states[:, 3] if self.bursty else np.zeros_like(actions)
 
-    def channel_keywords(self, chances: list[float]) -> dict[str, Any]:
+    def channel_keywords(self, probabilities: list[float]) -> dict[str, Any]:
         names = ("p_after_erasure", "p_after_success") if self.bursty else ("p",)
-        return dict(zip(names, chances, strict=False))
+        return dict(zip(names, probabilities, strict=False))
 
 
 @dataclass(frozen=True)
-class Link(Problem):
+class Link(RatelessProblem):
     parameters: Model
-
-    @classmethod
-    def claims(cls, keywords: dict[str, Any]) -> bool:
-        return True  # it is the last to be asked
 
     @classmethod
     def from_keywords(cls, bursty: bool = False, **keywords: Any) -> "Link":
@@ -74,7 +71,7 @@ class Link(Problem):
         return LinkLayout(self.model.k, self.model.bursty)
 
     @property
-    def rules(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
+    def rules(self) -> dict[str, Act]:
         return {
             "restart": lambda states: (states[..., 2] == 0).astype(np.int64),
             "persistent": self.layout.finish,
@@ -106,10 +103,19 @@ class Link(Problem):
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.model.cost(states[:, 0], (actions == 1) | (states[:, 1] > 0))
 
-    def outcomes(
-        self, states: np.ndarray, actions: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return self.model.outcomes(states, actions)
+    def outcomes(self, states: np.ndarray, actions: np.ndarray) -> Outcomes:
+        useful, useless, erased = self.model.outcomes(states, actions)
+        all_differ = self.model.field_size is not None
+        return stacked([useful, useless, erased] if all_differ else [useful, erased])
+
+    def capped(self, caps: np.ndarray) -> Product:
+        return self.with_queue(self.layout, caps, np.array([[0, 1]]))
+
+    def with_queue(self, layout: RatelessLayout, caps: np.ndarray, queue: np.ndarray) -> Product:
+        """The capped link, whose actions pass through a queue: the inner table's targets."""
+        own, numbering = self.layout.numbering(caps), layout.numbering(caps)
+        order = tuple(range(len(numbering.parts)))
+        return Product(numbering, listed_table(self, own), own.states[:, 0], certain(queue), order)
 
     def step(self, state: tuple[int, ...], action: int, draw: float, clear: bool | None) -> Step:
         k, bursty, delivery, novelty, price, exponent, deadline = self._plain
@@ -132,27 +138,20 @@ class Link(Problem):
 
     def step_many(
         self, columns: np.ndarray, actions: np.ndarray, key: int, clear: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> ManySteps:
         model = self.model
         delivery = model.delivery if clear is None else _REPEATING
         if clear is None:
             clear = columns[3] == 1 if model.bursty else np.zeros(len(actions), bool)
-        result = _compiled_step()(
+        rewards, flags = kernels().step(
             columns, clear, actions, key, delivery, model.novelty, *model.pricing
         )
         if model.bursty:
             columns[3] = clear
-        return result
+        return rewards, info_of(flags)
 
     @cached_property
     def _plain(self) -> tuple[Any, ...]:
         """Plain Python values, because NumPy scalars would triple the time of a step."""
         m = self.model
         return m.k, m.bursty, m.delivery.tolist(), m.novelty.tolist(), *m.pricing
-
-
-@cache
-def _compiled_step() -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-    from aoi_gym.rateless.kernels import step  # one env must not load Numba
-
-    return step

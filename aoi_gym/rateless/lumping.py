@@ -4,21 +4,16 @@ That loses nothing if the policy neither reads such a d nor continues such an up
 on the likeliest states, and again on every state that is followed.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from aoi_gym.core.layout import Layout
 from aoi_gym.core.numbering import in_batches
-
-Chances = Callable[[np.ndarray], np.ndarray]
-
-
-class MindsEmptyUpdates(Exception):
-    pass
+from aoi_gym.core.problem import Choices, Chooser, Lumping, NotLumpable
+from aoi_gym.rateless.layout import RatelessLayout
 
 
-def forget_empty_ages(layout: Layout, states: np.ndarray) -> np.ndarray:
+def forget_empty_ages(layout: RatelessLayout, states: np.ndarray) -> np.ndarray:
     """Such a d becomes 1, which still tells that a start would preempt."""
     states = states.copy()
     _, d, l = layout.sources(states)
@@ -26,23 +21,24 @@ def forget_empty_ages(layout: Layout, states: np.ndarray) -> np.ndarray:
     return states
 
 
-def checked(chances: Chances, layout: Layout, likeliest: np.ndarray) -> Chances:
-    """`chances`, which raises `MindsEmptyUpdates` once states turn out to differ for it."""
+def lumping_empty_updates(layout: RatelessLayout, choose: Chooser, likely: np.ndarray) -> Lumping:
     random = np.random.default_rng(0)
 
-    def same(states: np.ndarray, twins: np.ndarray) -> np.ndarray:
-        odds, (_, d, l) = chances(states), layout.sources(states)
-        if odds[:, ::2][(d > 0) & (l == 0)].any() or not np.array_equal(odds, chances(twins)):
-            raise MindsEmptyUpdates
-        return odds
+    def same(states: np.ndarray, twins: np.ndarray) -> Choices:
+        choices, (_, d, l) = choose(states), layout.sources(states)
+        source, action = np.divmod(choices.actions, 2)
+        continues_empty = ((d > 0) & (l == 0))[choices.rows, source] & (action == 0)
+        if continues_empty.any() or not all(map(np.array_equal, choices, choose(twins))):
+            raise NotLumpable
+        return choices
 
-    def with_other_ages(states: np.ndarray) -> np.ndarray:
+    def with_other_ages(states: np.ndarray) -> Choices:
         ages, d, l = layout.sources(twins := states.copy())
         other = 1 + random.random(d.shape) * (ages - layout.sizes)
         np.copyto(d, other.astype(np.int64), where=(d > 0) & (l == 0))
         return same(states, twins)
 
-    for part in in_batches(likeliest):
+    for part in in_batches(likely):
         batch = part.astype(np.int64)
         same(batch, forget_empty_ages(layout, batch))
-    return with_other_ages
+    return Lumping(with_other_ages, partial(forget_empty_ages, layout))

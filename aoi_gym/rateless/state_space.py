@@ -26,6 +26,7 @@ class StateSpace:
         # Below 2k, a capped state could have l > d.
         self.max_age = whole_number(f"the last age for k = {k}", max_age, 2 * k, 10 * MAX_K)
         self.bursty = bool(bursty)
+        self.width = 3 + self.bursty
         self._per_d = self._counts()
         self._per_age = np.cumsum(self._per_d)
         self.size = int(self._per_age.sum()) * (1 + self.bursty)

@@ -1,4 +1,4 @@
-"""The optimal values of a capped problem, given as a product of two factors."""
+"""The optimal values of a capped problem, given as a product of two tables."""
 
 import itertools
 from dataclasses import dataclass
@@ -6,16 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym import progress
+from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
-from aoi_gym.baselines._chain.renewal import settle_values
+from aoi_gym.baselines._chain.renewal import Cycles, settle_values
 from aoi_gym.core.tables import Product
 
-TOP_SHARE = 0.2  # of a sweep's work goes to repeating the last age, whose states lead to each other
+PLAIN_WORK = 3 * 10**9  # updates of a state, after which plain value iteration is given up
+MAX_PLAIN_SWEEPS = 200_000
+PLAIN_STEP = 0.7  # a step short of 1 lets a periodic chain converge
 
 
 @dataclass(frozen=True)
 class CappedValues:
-    """`values` and `actions` have a row for each state of the product's numbering."""
+    """The arrays are indexed [i, j], as the product's states are.
+
+    Attributes:
+        gain: The capped problem's optimal cost from the start.
+        lower: A proved bound on it. It is far lower only where that cost depends on early luck.
+        actions: Rows of the layout's distinct actions.
+    """
 
     gain: float
     lower: float
@@ -23,82 +32,169 @@ class CappedValues:
     actions: np.ndarray
 
 
+class Sweeper:
+    """Applies V = cost − g + min E[V'] to a product's values."""
+
+    def __init__(self, product: Product) -> None:
+        outer, inner = product.outer, product.inner
+        self.actions = np.zeros(product.shape, np.uint16)
+        self._sweeps = itertools.count(1)
+        self._tables = (
+            np.ascontiguousarray(outer.costs, float),
+            np.ascontiguousarray(outer.targets, np.uint32),
+            np.ascontiguousarray(outer.probabilities),
+            np.ascontiguousarray(inner.costs.T, float),
+            np.ascontiguousarray(inner.targets.transpose(1, 2, 0), np.uint32),
+            np.ascontiguousarray(inner.probabilities.transpose(1, 2, 0)),
+            inner.outcome_counts(),
+        )
+
+    def sweep(
+        self, values: np.ndarray, result: np.ndarray, gain: float, first_row: int = 0
+    ) -> None:
+        """From the last row down to `first_row`. With `result` as `values`, it works in place."""
+        if first_row == 0:
+            progress.report(f"sweep {next(self._sweeps)} over {values.size:,} states")
+        _sweep(values, result, self.actions, first_row, gain, *self._tables)
+
+    def reachable(self, start: int) -> np.ndarray:
+        _, targets, probabilities, _, *inner = self._tables
+        return _reachable(start, targets, probabilities, *inner).reshape(self.actions.shape)
+
+
 def solve_capped(product: Product, gain: float, tolerance: float) -> CappedValues:
-    outer, inner, (rows, width) = product.outer, product.inner, product.shape
-    top = int(np.searchsorted(product.ages, product.ages[-1]))
-    # Carried are the rows that some row reads before its own sweep has reached them.
-    backward = (outer.targets <= np.arange(rows)[:, None, None]) & (outer.chances > 0)
-    carried = np.unique(outer.targets[backward])
-    values, actions = np.zeros((rows, width)), np.zeros((rows, width), np.uint8)
-    factors = (
-        outer.costs,
-        np.ascontiguousarray(outer.targets, np.uint32),
-        outer.chances,
-        np.ascontiguousarray(inner.costs[:, 0]),
-        *_as_pairs(inner.targets, inner.chances),
+    """`gain` is a first guess at the optimal cost."""
+    sweeper, cycles = Sweeper(product), Cycles.of(product.outer, product.ages)
+    values = np.zeros(product.shape)
+
+    def sweep(carried: np.ndarray, gain: float) -> np.ndarray:
+        values[cycles.carried] = carried
+        for first_row in cycles.first_rows:
+            sweeper.sweep(values, values, gain, first_row)
+        return values[cycles.carried]
+
+    least_costs = product.outer.costs[cycles.carried].min(axis=1, keepdims=True)
+    costs = least_costs + product.inner.costs.min(axis=1)
+    settled = settle_values(sweep, values[cycles.carried], costs, gain, tolerance)
+    if settled.converged:
+        return CappedValues(settled.gain, settled.lower, values, sweeper.actions)
+    return _solve_plainly(product, sweeper, values, tolerance)
+
+
+def _solve_plainly(
+    product: Product, sweeper: Sweeper, values: np.ndarray, tolerance: float
+) -> CappedValues:
+    """Relative value iteration, one slot at a time, on the states that can be reached.
+
+    It is slow, but converges even where some states have another optimal cost than the start,
+    such as two sources with clocks that are out of step.
+    """
+    start, reachable = product.start, sweeper.reachable(product.start)
+    if not np.isfinite(values).all():
+        values[:] = 0.0
+    result, before = np.empty_like(values), np.full(int(reachable.sum()), np.inf)
+    for _ in range(min(PLAIN_WORK // values.size, MAX_PLAIN_SWEEPS)):
+        sweeper.sweep(values, result, 0.0)
+        result -= values
+        gain, change = float(result.flat[start]), result[reachable]
+        rounding = 8 * np.spacing(abs(values[reachable]))
+        allowed = tolerance * gain + 1e-13
+        lower = float((change - rounding).min())
+        stands_still = (abs(change - before) <= 1e-4 * allowed + rounding).all()
+        if (abs(change - gain) <= allowed + rounding).all() or stands_still:
+            return CappedValues(gain, max(lower, 0.0), values, sweeper.actions)
+        values += PLAIN_STEP * (result - gain)
+        before = change
+    raise TooLarge(
+        f"value iteration over {values.size:,} states does not settle: some source is served, or "
+        "changes its state, far more rarely than the others. Use `lower_bound` and `simulate`"
     )
-    repeats = int(np.clip(TOP_SHARE * rows / (rows - top), 3, 100))
-
-    sweeps = itertools.count(1)
-
-    def sweep(old: np.ndarray, gain: float) -> np.ndarray:
-        progress.report(f"sweep {next(sweeps)} over {rows * width:,} states")
-        values[carried] = old
-        for first in [top] * repeats + [0]:
-            _sweep(values, actions, first, gain, *factors)
-        return values[carried]
-
-    costs = outer.costs[carried].min(axis=1, keepdims=True) + inner.costs[:, 0]
-    settled = settle_values(sweep, values[carried], costs, gain, tolerance)
-    if not abs(settled.gain - settled.lower) <= 1e-4 * (settled.lower + 1e-2):
-        raise RuntimeError(f"value iteration over {rows * width:,} states does not come to an end")
-    in_order = product.in_numbering
-    return CappedValues(settled.gain, settled.lower, in_order(values), in_order(actions))
-
-
-def _as_pairs(targets: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, ...]:
-    """[action, state]: the two targets and the first one's chance; and which actions have one."""
-    first, second = (np.ascontiguousarray(targets[:, :, i].T, np.uint32) for i in (0, -1))
-    chance = np.ascontiguousarray(chances[:, :, 0].T)
-    return first, second, chance, (chance == 1).all(axis=1)
 
 
 @compiled
 def _sweep(
     values: np.ndarray,
+    result: np.ndarray,
     actions: np.ndarray,
     first_row: int,
     gain: float,
     costs: np.ndarray,
     targets: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     inner_costs: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    chance: np.ndarray,
-    certain: np.ndarray,
+    inner_targets: np.ndarray,
+    inner_probabilities: np.ndarray,
+    inner_counts: np.ndarray,
 ) -> None:
-    """V = cost − g + min E[V'], in place, from the last row down to `first_row`."""
-    width, moves = values.shape[1], costs.shape[1]
-    ahead = np.empty(moves * width)  # [outer move, j'], the mean over the outer outcomes
-    best, chosen = np.empty(width), np.empty(width, np.uint8)
+    """The inner table's arrays have j as their last index, so that loops over it vectorise."""
+    width, moves = np.uint64(values.shape[1]), costs.shape[1]
+    ahead = np.empty(moves * values.shape[1])  # [move, j'], the mean over the outer outcomes
+    q, best, chosen = np.empty(width), np.empty(width), np.empty(width, np.uint16)
     for row in range(len(values) - 1, first_row - 1, -1):
         for move in range(moves):
-            offset, cost = np.uint64(move * width), costs[row, move] - gain
-            for j in range(np.uint64(width)):
-                ahead[offset + j] = cost
-            for outcome in range(targets.shape[2]):
-                weight, target = chances[row, move, outcome], targets[row, move, outcome]
-                if weight > 0.0:
-                    for j in range(np.uint64(width)):
-                        ahead[offset + j] += weight * values[target, j]
-        best[:] = np.inf
-        for action in range(len(certain)):
+            offset, cost = np.uint64(move) * width, costs[row, move] - gain
+            weight, target = probabilities[row, move, 0], targets[row, move, 0]
             for j in range(width):
-                q = ahead[first[action, j]]
-                if not certain[action]:
-                    q = chance[action, j] * q + (1.0 - chance[action, j]) * ahead[second[action, j]]
-                chosen[j] = action if q < best[j] else chosen[j]
-                best[j] = min(q, best[j])
+                ahead[offset + j] = cost + weight * values[target, j]
+            for outcome in range(1, targets.shape[2]):
+                weight, target = probabilities[row, move, outcome], targets[row, move, outcome]
+                if weight > 0.0:
+                    for j in range(width):
+                        ahead[offset + j] += weight * values[target, j]
+        for action, count in enumerate(inner_counts):
+            # Two outcomes at a time, which halves the passes over q.
+            for outcome in range(0, count, 2):
+                before = q if outcome else inner_costs[action]
+                weights, places = (
+                    inner_probabilities[action, outcome],
+                    inner_targets[action, outcome],
+                )
+                if outcome + 1 == count:
+                    for j in range(width):
+                        q[j] = before[j] + weights[j] * ahead[places[j]]
+                else:
+                    others, other_places = (
+                        inner_probabilities[action, outcome + 1],
+                        inner_targets[action, outcome + 1],
+                    )
+                    for j in range(width):
+                        q[j] = (
+                            before[j]
+                            + weights[j] * ahead[places[j]]
+                            + others[j] * ahead[other_places[j]]
+                        )
+            for j in range(width):
+                is_better = (action == 0) | (q[j] < best[j])
+                chosen[j] = action if is_better else chosen[j]
+                best[j] = q[j] if is_better else best[j]
         for j in range(width):
-            values[row, j], actions[row, j] = best[j] + inner_costs[j], chosen[j]
+            result[row, j], actions[row, j] = best[j], chosen[j]
+
+
+@compiled
+def _reachable(
+    start: int,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+    inner_targets: np.ndarray,
+    inner_probabilities: np.ndarray,
+    inner_counts: np.ndarray,
+) -> np.ndarray:
+    """Which states some policy can reach, as a flat mask."""
+    width = inner_targets.shape[2]
+    seen = np.zeros(len(targets) * width, np.bool_)
+    stack, height = np.empty(len(seen), np.int32), 1
+    stack[0], seen[start] = start, True
+    while height:
+        height -= 1
+        row, j = divmod(stack[height], width)
+        for action, count in enumerate(inner_counts):
+            for inner in range(count):
+                move, next_j = divmod(np.int64(inner_targets[action, inner, j]), width)
+                for outer in range(targets.shape[2]):
+                    state = np.int64(targets[row, move, outer]) * width + next_j
+                    weight = probabilities[row, move, outer] * inner_probabilities[action, inner, j]
+                    if weight > 0.0 and not seen[state]:
+                        stack[height], seen[state] = state, True
+                        height += 1
+    return seen

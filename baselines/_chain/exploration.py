@@ -1,4 +1,4 @@
-"""Finding the states that a policy is likely to visit, by following probability from the start."""
+"""Finding the states that a policy visits: the likely ones, or all of them up to an age."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from aoi_gym import progress
-from aoi_gym._jit import compiled, inlined
+from aoi_gym._jit import compiled
 from aoi_gym.core.numbering import in_batches
-from aoi_gym.core.problem import Problem
+from aoi_gym.core.problem import Chooser, Problem
+from aoi_gym.core.state_index import UNKNOWN, StateIndex, lengthened, slot_of
 
 OPEN, QUEUED = -1, -2  # in place of a state's first edge
-Chances = Callable[[np.ndarray], np.ndarray]  # from states to [state, action]
+BATCH = 2**14  # states whose outcomes are held at once
+MAX_ROUNDS = 50_000  # slots that a way from the states so far may take
 
 
 class Chain:
@@ -27,35 +29,46 @@ class Chain:
     def __init__(
         self,
         problem: Problem,
-        chances: Chances,
-        start: np.ndarray,
+        choose: Chooser,
+        start: np.ndarray | None = None,
         simplify: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self._problem, self._chances, self._simplify = problem, chances, simplify
-        self._states = np.array([start], np.int32)
-        self._spans = np.full((1, 2), OPEN)  # of each state's edges
+        self.problem, self._choose, self._simplify = problem, choose, simplify
+        self._index = StateIndex.of(np.array([problem.layout.start if start is None else start]))
+        self._spans = np.full((1, 2), OPEN, np.int32)  # of each state's edges
         self.inflow = np.ones(1)
         self._targets, self._weights = np.zeros(0, np.int32), np.zeros(0)
-        self._slots = np.zeros(0, np.int32)  # a hash table of the states' rows
-        self.size, self._edges = 1, 0
+        self._edges = 0
+
+    @property
+    def size(self) -> int:
+        return self._index.size
 
     @property
     def states(self) -> np.ndarray:
-        return self._states[: self.size]
+        """In the order in which they were met."""
+        return self._index.states
 
     @property
     def open(self) -> np.ndarray:
         return self._spans[: self.size, 0] < 0
 
-    def grow(self, threshold: float, most_states: int, most_rounds: int) -> bool:
-        """Follow every state entered more often than `threshold`. False if a limit stops that."""
+    def grow(self, threshold: float, most_states: int, last_ages: np.ndarray | None = None) -> bool:
+        """Follow every state that is entered more often than `threshold`, and is not too old.
+
+        Returns False if a limit on the size stops that.
+        """
         rows = np.flatnonzero(self.open & (self.inflow[: self.size] > threshold))
         self._spans[rows, 0] = QUEUED
-        for _ in range(most_rounds):
+        for _ in range(MAX_ROUNDS):
+            if last_ages is not None:
+                rows = rows[self.problem.layout.young(self.states[rows], last_ages)]
             if not len(rows) or self.size > most_states:
                 break
             progress.report(f"following the policy, states so far: {self.size:,}")
-            rows = np.concatenate([self._follow(part, threshold) for part in in_batches(rows)])
+            rows = np.concatenate(
+                [self._follow(part, threshold) for part in in_batches(rows, BATCH)]
+            )
         self._spans[rows, 0] = OPEN
         return not len(rows)
 
@@ -67,23 +80,22 @@ class Chain:
         return matrix
 
     def _follow(self, rows: np.ndarray, threshold: float) -> np.ndarray:
-        states = self._states[rows].astype(np.int64)
-        chances = self._chances(states)
-        which, actions = np.nonzero(chances)
-        odds, afters = map(
-            np.array, zip(*self._problem.outcomes(states[which], actions), strict=True)
-        )
-        if self._simplify:
-            afters = self._simplify(afters)
-        self._make_room(odds.size)
-        known = self._states, self._slots, self._spans, self.inflow, self._targets, self._weights
-        self.size, self._edges, queue = _add_edges(
+        """Add the edges that leave these states. Returns the states to follow next."""
+        states = self.states[rows].astype(np.int64)
+        choices = self._choose(states)
+        outcomes = self.problem.outcomes(states[choices.rows], choices.actions)
+        probabilities = outcomes.probabilities * choices.probabilities[:, None]
+        successors = self._simplify(outcomes.states) if self._simplify else outcomes.states
+        self._make_room(int(np.count_nonzero(probabilities)))
+        index = self._index
+        known = index.rows, index.slots, self._spans, self.inflow, self._targets, self._weights
+        index.size, self._edges, queue = _add_edges(
             *known,
-            self.size,
+            index.size,
             self._edges,
-            rows[which],
-            odds * chances[which, actions],
-            afters,
+            rows[choices.rows],
+            probabilities,
+            successors,
             threshold,
         )
         return queue
@@ -91,47 +103,11 @@ class Chain:
     def _make_room(self, edges: int) -> None:
         if self._edges + edges > len(self._targets):
             room = max(3 * (self._edges + edges) // 2, 2**15)
-            self._targets, self._weights = (
-                _longer(self._targets, room),
-                _longer(self._weights, room),
-            )
-        if self.size + edges > len(self._states):
-            room = 1 << max(self.size + edges, 2**14).bit_length()
-            self._states, self._spans = _longer(self._states, room), _longer(self._spans, room)
-            self.inflow = _longer(self.inflow, room)
-            self._slots = _hash_table(self.states, 2 * room)
-
-
-def _longer(array: np.ndarray, length: int) -> np.ndarray:
-    longer = np.empty((length, *array.shape[1:]), array.dtype)
-    longer[: len(array)] = array
-    return longer
-
-
-@inlined
-def _slot_of(states: np.ndarray, slots: np.ndarray, state: np.ndarray) -> np.int64:
-    """The slot that holds this state's row, or the empty one that should."""
-    mixed = np.uint64(0)
-    for entry in state:
-        mixed = (mixed + np.uint64(entry) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(32)
-    slot = np.int64(mixed >> np.uint64(1)) & (len(slots) - 1)
-    while slots[slot] >= 0:
-        differences = 0
-        for i in range(len(state)):
-            differences |= states[slots[slot], i] ^ state[i]
-        if differences == 0:
-            break
-        slot = (slot + 1) & (len(slots) - 1)
-    return slot
-
-
-@compiled
-def _hash_table(states: np.ndarray, size: int) -> np.ndarray:
-    slots = np.full(size, -1, np.int32)
-    for row in range(len(states)):
-        slots[_slot_of(states, slots, states[row])] = row
-    return slots
+            self._targets = lengthened(self._targets, room)
+            self._weights = lengthened(self._weights, room)
+        self._index.reserve(max(edges, 2**12))
+        if (room := len(self._index.rows)) > len(self.inflow):
+            self._spans, self.inflow = lengthened(self._spans, room), lengthened(self.inflow, room)
 
 
 @compiled
@@ -144,34 +120,35 @@ def _add_edges(
     weights: np.ndarray,
     size: int,
     edges: int,
-    sources: np.ndarray,
-    odds: np.ndarray,
-    afters: np.ndarray,
+    origins: np.ndarray,
+    probabilities: np.ndarray,
+    successors: np.ndarray,
     threshold: float,
 ) -> tuple[int, int, np.ndarray]:
     """Returns the new counts of states and edges, and the states to follow next."""
-    queue, queued = np.empty(odds.size, np.int64), 0
-    for move, source in enumerate(sources):
-        if spans[source, 0] < 0:
-            spans[source, 0] = edges
-        for outcome in range(len(odds)):
-            if odds[outcome, move] == 0.0:
+    queue, queued = np.empty(probabilities.size, np.int64), 0
+    for choice, origin in enumerate(origins):
+        if spans[origin, 0] < 0:
+            spans[origin, 0] = edges
+        for outcome in range(probabilities.shape[1]):
+            probability = probabilities[choice, outcome]
+            if probability == 0.0:
                 continue
-            slot = _slot_of(states, slots, afters[outcome, move])
-            if slots[slot] < 0:
+            slot = slot_of(states, slots, successors[choice, outcome])
+            if slots[slot] == UNKNOWN:
                 slots[slot], spans[size, 0], inflow[size] = size, OPEN, 0.0
-                for i in range(states.shape[1]):
-                    states[size, i] = afters[outcome, move, i]
+                for entry in range(states.shape[1]):
+                    states[size, entry] = successors[choice, outcome, entry]
                 size += 1
             target = slots[slot]
-            targets[edges], weights[edges] = target, odds[outcome, move]
+            targets[edges], weights[edges] = target, probability
             edges += 1
             if spans[target, 0] < 0:
-                inflow[target] += inflow[source] * odds[outcome, move]
+                inflow[target] += inflow[origin] * probability
             if spans[target, 0] == OPEN and inflow[target] > threshold:
                 spans[target, 0], queue[queued] = QUEUED, target
                 queued += 1
-        spans[source, 1] = edges
+        spans[origin, 1] = edges
     return size, edges, queue[:queued]
 
 

@@ -2,160 +2,164 @@
 
 import contextlib
 import math
-import warnings
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym._checks import TooLarge
-from aoi_gym.baselines._chain.exploration import Chain, Chances
-from aoi_gym.baselines._chain.starvation import Prober, Trap
-from aoi_gym.baselines._chain.stationary import long_run_shares
-from aoi_gym.baselines._long_run import FAR, NEARLY_STARVES, LongRun
+from aoi_gym.baselines._chain.exploration import BATCH, Chain
+from aoi_gym.baselines._chain.starvation import Ending, Prober, Search
+from aoi_gym.baselines._chain.visits import Visits, settle
+from aoi_gym.baselines._long_run import LongRun
+from aoi_gym.core.layout import FAR
 from aoi_gym.core.numbering import in_batches
-from aoi_gym.core.problem import Problem
-from aoi_gym.rateless import lumping
+from aoi_gym.core.problem import Chooser, NotLumpable, Problem
 
-TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states followed
-LOOSEST = 1e-6  # where there is no room for that many
-FIRST_THRESHOLD = 1e-9
 MANY_STATES = 500_000  # past this, it is worth trying whether states can be lumped
-MAX_STATES = 16_000_000
-MAX_ROUNDS = 50_000  # slots that a way from the likely states may take
+GROWING_AGES = tuple(2**power for power in (11, 14, 17, 20, 21))  # at which a cost is watched
 
 
-class Visits(NamedTuple):
-    states: np.ndarray
-    shares: np.ndarray  # of the time
-    left_out: float  # about the share of the result that lies in rarer states, at most
-
-
-def long_run(chances: Chances, problem: Problem, max_age: Any = None) -> LongRun:
-    """With `max_age`, the policy is known to finish its updates past that age."""
+def long_run(choose: Chooser, problem: Problem, may_starve: bool) -> LongRun:
+    """Without `may_starve`, the policy is known to refresh every source."""
     wait = 0.0
-    if max_age is None:
-        prober = Prober(problem, chances)
-        if math.isinf(wait := prober.recovery_time()):
-            if trap := prober.trap():
-                return _starved(chances, problem, trap)
-            wait = 0.0  # the trap is out of reach
-    layout, start = problem.layout, np.array(problem.layout.start)
-    chain = Chain(problem, chances, start)
-    if len(layout.sizes) > 1 and not chain.grow(1e-14, MANY_STATES, MAX_ROUNDS):
-        with contextlib.suppress(lumping.MindsEmptyUpdates):
-            lumped = lumping.checked(chances, layout, chain.states)
-            smaller = Chain(problem, lumped, start, partial(lumping.forget_empty_ages, layout))
-            return averages(chances, problem, settle(smaller, problem, wait), max_age)
-        chain = Chain(problem, chances, start)
-    return averages(chances, problem, settle(chain, problem, wait), max_age)
+    if may_starve:
+        search = Prober(problem, choose).search()
+        if search.traps:
+            return starved_run(choose, problem, search)
+        wait = search.wait
+    return averages(choose, problem, _visits(choose, problem, wait))
 
 
-def settle(
-    chain: Chain,
-    problem: Problem,
-    wait: float = 0.0,
-    tolerance: float = TOLERANCE,
-    threshold: float = FIRST_THRESHOLD,
-) -> Visits:
-    """Grow the chain until its open states do not matter."""
-    while True:
-        complete = chain.grow(threshold, MAX_STATES, MAX_ROUNDS)
-        ages = problem.layout.ages(chain.states)
-        ages = ages * (ages < FAR)
-        slowest = (chain.inflow[: chain.size] @ ages).argmax()
-        order = np.argsort(ages[:, slowest], kind="stable")
-        shares = np.empty(chain.size)
-        shares[order], cycle = long_run_shares(chain.matrix(order), int(order.argmin()))
-        missed = _missed(problem, chain, shares, max(cycle, wait)) if cycle else math.inf
-        if missed <= tolerance or not complete:
-            break
-        if cycle:
-            chain.inflow[: chain.size] = shares
-        threshold *= min(max(tolerance / missed / 5, 1e-5), 0.1)
-        if threshold < 1e-100:
-            break
-    if missed > LOOSEST:
-        raise TooLarge(
-            f"on the problem {problem}, following {chain.size:,} states leaves the result open. "
-            f"Either that is past the size of an exact answer, or {NEARLY_STARVES}"
+def _visits(choose: Chooser, problem: Problem, wait: float) -> Visits:
+    chain = Chain(problem, choose)
+    if problem.layout.source_count > 1 and not chain.grow(1e-14, MANY_STATES):
+        with contextlib.suppress(NotLumpable):
+            lumping = problem.lumping(choose, chain.states)
+            return settle(Chain(problem, lumping.choose, simplify=lumping.simplify), wait)
+        chain = Chain(problem, choose)
+    return settle(chain, wait)
+
+
+class Steps(NamedTuple):
+    """Some states, an action in each, and how often a slot each pair occurs."""
+
+    states: np.ndarray
+    actions: np.ndarray
+    rates: np.ndarray
+
+
+def mean_of(choose: Chooser, visits: Visits, figure: Callable[[Steps], np.ndarray]) -> np.ndarray:
+    """The mean a slot of what `figure` gives for each step, as its last axis."""
+    total = np.zeros(())
+    batches = zip(in_batches(visits.states, BATCH), in_batches(visits.shares, BATCH), strict=True)
+    for part, shares in batches:
+        states = part.astype(np.int64)
+        choices = choose(states)
+        steps = Steps(
+            states[choices.rows], choices.actions, shares[choices.rows] * choices.probabilities
         )
-    if missed > max(tolerance, 1e-8):
-        warnings.warn(
-            f"this policy visits too many states for more than an accuracy of {missed:.0e}",
-            stacklevel=2,
+        total = total + figure(steps) @ steps.rates
+    return total
+
+
+def averages(choose: Chooser, problem: Problem, visits: Visits) -> LongRun:
+    layout = problem.layout
+
+    def figures(steps: Steps) -> np.ndarray:
+        states, actions, _ = steps
+        ages, outcomes = layout.ages(states), problem.outcomes(states, actions)
+        is_refreshed = layout.ages(outcomes.states) <= ages[:, None]
+        refreshes = np.einsum("so,soa->sa", outcomes.probabilities, is_refreshed)
+        preempts = problem.preempts(states, actions)
+        return np.array(
+            [
+                problem.cost(states, actions),
+                problem.sends(states, actions),
+                np.full(len(states), np.nan) if preempts is None else preempts,
+                refreshes.sum(axis=1),
+                (refreshes * ages).sum(axis=1),
+            ]
         )
-    followed = ~chain.open & (shares > 0)
-    return Visits(chain.states[followed], shares[followed] / shares[followed].sum(), missed)
 
-
-def _missed(problem: Problem, chain: Chain, shares: np.ndarray, stay: float) -> float:
-    """The share of the age or the cost that lies past the open states, if each begins a stay."""
-    layout, later = problem.layout, chain.states[chain.open].astype(np.int64)
-    layout.ages(later)[:] += int(min(stay, FAR))
-    exits, missed = stay * shares[chain.open], 0.0
-    far = layout.ages(chain.states[0]) >= FAR
-    for ages, last in zip(
-        layout.ages(chain.states).T[~far], layout.ages(later).T[~far], strict=True
-    ):
-        missed = max(missed, exits @ last / (shares @ ages))
-    if not far.any():
-        parts = zip(in_batches(chain.states), in_batches(shares), strict=True)
-        cost = sum(time @ _cost(problem, states) for states, time in parts)
-        missed = max(missed, exits @ _cost(problem, later) / (cost + 1e-6))
-    return float(missed)
-
-
-def _cost(problem: Problem, states: np.ndarray) -> np.ndarray:
-    return problem.cost(states.astype(np.int64), np.zeros(len(states), np.int64))
-
-
-def averages(chances: Chances, problem: Problem, visits: Visits, max_age: Any) -> LongRun:
-    layout, (states, shares, _), totals = problem.layout, visits, np.zeros(5)
-    for part, time in zip(in_batches(states), in_batches(shares), strict=True):
-        batch = part.astype(np.int64)
-        which, actions = np.nonzero(odds := chances(batch))
-        batch, rates = batch[which], time[which] * odds[which, actions]
-        _, action, age, d, _ = layout.served(batch, actions)
-        decoding = sum(
-            chance * (layout.ages(after) <= layout.ages(batch)).any(axis=1)
-            for chance, after in problem.outcomes(batch, actions)
-        )
-        sent, preempted = (action == 1) | (d > 0), (action == 1) & (d > 0)
-        totals += [problem.cost(batch, actions), sent, preempted, decoding, decoding * age] @ rates
-    cost, send_rate, preemption_rate, decodings, peaks = totals.tolist()
+    cost, send_rate, preemption_rate, refreshes, peaks = mean_of(choose, visits, figures).tolist()
+    states, shares = visits.states, visits.shares
     ages = layout.ages(states)
-    pooled = np.repeat(shares, ages.shape[1]) / ages.shape[1]
+    distribution = np.zeros(int((ages * (ages < FAR)).max()) + 1)
+    for own in ages.T:
+        distribution += np.bincount(own * (own < FAR), shares, len(distribution))
     return LongRun(
-        tuple((shares @ ages).tolist()),
-        cost,
-        send_rate,
-        preemption_rate,
-        peaks / decodings,
-        np.bincount((ages * (ages < FAR)).ravel(), pooled),
-        None if max_age is None else float(shares @ (ages > np.array(max_age)).any(axis=1)),
+        source_ages=tuple(np.einsum("s,sa->a", shares, ages).tolist()),
+        average_cost=cost,
+        send_rate=send_rate,
+        preemption_rate=None if math.isnan(preemption_rate) else preemption_rate,
+        mean_peak_age=peaks / refreshes if refreshes else math.inf,
+        age_distribution=distribution / layout.source_count,
         visits=lambda: (states.astype(np.int64), shares),
+        left_out=visits.left_out,
     )
 
 
-def _starved(chances: Chances, problem: Problem, trap: Trap) -> LongRun:
-    """The other sources' ages are those in this trap, where the starved one's stand still."""
-    frozen = trap.far >= FAR
-    run = LongRun((math.inf,) * len(trap.starved), math.inf, math.nan, math.nan)
-    if not trap.starved.all():
-        chain = Chain(problem, chances, trap.far, lambda states: np.where(frozen, trap.far, states))
-        run = averages(chances, problem, settle(chain, problem), None)
-    ages = tuple(np.where(trap.starved, math.inf, run.source_ages).tolist())
-    cost = _starved_cost(problem, trap)
-    return LongRun(ages, cost, run.send_rate, run.preemption_rate, starves_from=trap.entry)
+def starved_run(choose: Chooser, problem: Problem, search: Search) -> LongRun:
+    """The mean over the policy's endings. A source that starves in any has an infinite age."""
+    starved = np.any([trap.starved for trap in search.traps], axis=0)
+    entry = min(search.traps, key=lambda trap: max(trap.entry)).entry
+    unknown = LongRun(
+        source_ages=tuple(np.where(starved, math.inf, math.nan).tolist()),
+        average_cost=math.inf,
+        send_rate=math.nan,
+        preemption_rate=math.nan,
+        starves_from=entry,
+    )
+    far_states = np.array([trap.far for trap in search.traps])
+    is_costly = np.isinf(
+        _limit_of_cost(problem, far_states, problem.layout.idle_actions(len(far_states)))
+    ).any()
+    if is_costly and starved.all():
+        return unknown
+    try:
+        endings = search.endings()
+        runs = [_run_in(ending, choose, problem) for ending in endings]
+    except TooLarge:
+        if is_costly:
+            return unknown  # the cost is certain, and the other sources' ages say that they are not
+        raise
+    weights = np.array([ending.probability for ending in endings])
+
+    def mean(values: list) -> np.ndarray:
+        return np.asarray(weights @ np.array(values, float))
+
+    ages = np.where(starved, math.inf, mean([run.source_ages for run in runs]))
+    preemption_rates = [run.preemption_rate for run in runs]
+    return replace(
+        unknown,
+        source_ages=tuple(ages.tolist()),
+        average_cost=math.inf if is_costly else float(mean([run.average_cost for run in runs])),
+        send_rate=float(mean([run.send_rate for run in runs])),
+        preemption_rate=None if None in preemption_rates else float(mean(preemption_rates)),
+    )
 
 
-def _starved_cost(problem: Problem, trap: Trap) -> float:
-    """Infinite, unless the cost has stopped rising with the age, as past a deadline."""
-    states = np.array([trap.far, trap.far + FAR * (trap.far >= FAR)])
-    idle, older = _cost(problem, states)
-    if older > idle:
-        return math.inf
-    if problem.cost(states, np.ones(2, np.int64))[0] != idle:
-        raise ValueError("the policy starves the monitor, and the energy of that is not computed")
-    return float(idle)
+def _run_in(ending: Ending, choose: Chooser, problem: Problem) -> LongRun:
+    """The entries that rise for good stand still, far out."""
+    frozen = ending.state >= FAR
+    chain = Chain(problem, choose, ending.state, lambda s: np.where(frozen, ending.state, s))
+    visits = settle(chain)
+    run = averages(choose, problem, visits)
+    cost = mean_of(
+        choose, visits, lambda steps: _limit_of_cost(problem, steps.states, steps.actions)
+    )
+    return replace(run, average_cost=float(cost))
+
+
+def _limit_of_cost(problem: Problem, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """As the far entries grow. It is infinite, unless it has stopped rising, as past a deadline."""
+    far = states >= FAR
+    beyond_the_lowest = states - states[far].min(initial=2 * FAR)
+    cost = np.zeros(len(states))
+    for age in GROWING_AGES:
+        before, cost = cost, problem.cost(np.where(far, age + beyond_the_lowest, states), actions)
+        if np.isinf(cost).any():
+            return cost
+    return np.where(cost > before * (1 + 1e-6), math.inf, cost)

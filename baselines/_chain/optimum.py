@@ -1,139 +1,217 @@
 """The optimum of any problem that can list its states up to a cap.
 
-Capping the ages can only lower the cost, so the capped optimum is a lower bound. Its policy, with
-the rule for old ages past the caps, is followed on the uncapped problem for the upper bound. The
-caps grow until the two meet.
+If an older age never helps, the capped optimum is a lower bound. Its policy, with the fallback past
+the caps, is followed on the uncapped problem for the upper bound. The caps grow until the two meet.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym._checks import TooLarge
-from aoi_gym.baselines._chain.capped_values import solve_capped
+from aoi_gym._checks import TooLarge, check_not_below
+from aoi_gym.baselines._chain.advantages import Advantages
+from aoi_gym.baselines._chain.capped_values import CappedValues, solve_capped
 from aoi_gym.baselines._chain.exploration import Chain
-from aoi_gym.baselines._chain.long_run import Visits, settle
-from aoi_gym.core.layout import Layout
+from aoi_gym.baselines._chain.long_run import long_run, mean_of
+from aoi_gym.baselines._chain.older_ages import falling_value
+from aoi_gym.baselines._chain.visits import Visits, settle
+from aoi_gym.baselines._long_run import Optimum
 from aoi_gym.core.numbering import Numbering, in_batches
 from aoi_gym.core.problem import Problem
-from aoi_gym.policies import TablePolicy, chances_of
+from aoi_gym.core.tables import Product
+from aoi_gym.policies import TablePolicy, chooser
 
 WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
-FIRST_CAPS = 0.75  # of the problem's old ages
 MAX_STATES = 10**8
-ROOMY_STATES = 10**7  # advantages may use larger caps, up to this size
+MAX_CAP = 50_000
+LARGE = 3_000_000  # states, from which it saves time to follow the policy in stages
+SMALL = 100_000  # states, up to which caps may grow just to pass an age that is seen to help
+RARE = 1e-6  # the share of the time that the optimum spends past its `old_ages`
 
 
-@dataclass(frozen=True)
-class ChainOptimum:
-    """`cost` and `source_ages` are the policy's own, on the uncapped problem."""
+class Followed(NamedTuple):
+    """A policy's own figures on the uncapped problem. One that starves has no visits."""
 
-    policy: TablePolicy
     cost: float
     source_ages: tuple[float, ...]
-    lower: float
-    upper: float
+    left_out: float
+    visits: Visits | None
 
 
-def optimise(problem: Problem) -> ChainOptimum:
-    layout, found = problem.layout, None
-    caps = np.maximum(FIRST_CAPS * np.array(problem.old_ages), 2 * np.array(layout.sizes)).astype(
-        int
-    )
-    gain = 2 * float(problem.cost(np.array([layout.start]), np.zeros(1, int))[0]) + 0.1
-    while log_size(layout, caps) <= math.log(MAX_STATES):
+def optimise(problem: Problem) -> Optimum:
+    caps, found = _past_any_relief(problem, problem.first_caps), None
+    start = np.array([problem.layout.start])
+    gain = 2 * float(problem.cost(start, problem.layout.idle_actions(1))[0]) + 0.1
+    last_gain = math.inf
+    while _fits(problem, caps, MAX_STATES):
         product = problem.capped(caps)
         capped = solve_capped(product, gain, tolerance=1e-9)
-        gain, width = capped.gain, WIDTH * max(min(capped.gain, 1.0), capped.gain / 100) + 1e-12
-        policy = TablePolicy.over(product.numbering, capped.actions, problem.model)
-        states, shares, left_out = _follow(policy, problem, min(width / 10 / (gain + 1e-6), 1e-7))
-        cost, ages = float(shares @ _costs(policy, problem, states)), layout.ages(states)
-        upper = max(cost * (1 + left_out), capped.lower)
-        found = ChainOptimum(policy, cost, tuple((shares @ ages).tolist()), capped.lower, upper)
-        if upper - capped.lower <= 0.9 * width or cost - gain <= 0.3 * width:
-            return found
-        caps = _larger(caps, ages, shares, (cost - gain) / (0.3 * width))
+        gain, width = capped.gain, _width(capped.gain)
+        caveat, lower = _why_unproved(problem, product, capped), capped.lower
+        policy = _policy(problem, product, capped)
+        del capped  # following the policy needs the memory
+        followed = _follow(policy, problem, gain)
+
+        excess = followed.cost - gain
+        if caveat is None:
+            found = _proved(problem, policy, followed, lower)
+            if found.upper - lower <= 0.9 * width or excess <= 0.3 * width:
+                return found
+        elif max(abs(excess), abs(gain - last_gain)) <= 0.4 * width:
+            estimate = min(gain, followed.cost) - abs(gain - last_gain) - 0.1 * width
+            return replace(_proved(problem, policy, followed, max(estimate, 0.0)), caveat=caveat)
+        last_gain = gain
+        if caveat or followed.visits is None:
+            caps = caps + np.maximum(caps // (1 + len(caps)), 2)
+        else:
+            caps = _larger(problem, caps, followed.visits, excess / (0.3 * width))
     if found and found.upper <= found.lower * (1 + WIDTH):
         return found
-    raise TooLarge(
-        f"the problem {problem} is too large for an exact answer: it needs about "
-        f"10^{log_size(layout, caps) / math.log(10):.1f} states, and the limit is "
-        f"10^{math.log10(MAX_STATES):.0f}. Use `lower_bound` and `simulate`, as `train` and "
-        "`benchmark` then do"
+    raise _too_large(problem, caps)
+
+
+def _width(cost: float) -> float:
+    return WIDTH * max(min(cost, 1.0), cost / 100) + 1e-12
+
+
+def _fits(problem: Problem, caps: np.ndarray, states: int) -> bool:
+    return caps.max() <= MAX_CAP and problem.log_capped_size(caps) <= math.log(states)
+
+
+def _too_large(problem: Problem, caps: np.ndarray) -> TooLarge:
+    digits = problem.log_capped_size(caps) / math.log(10)
+    need = f"about 10^{digits:.1f} states, and the limit is 10^{math.log10(MAX_STATES):.0f}"
+    if digits <= math.log10(MAX_STATES):
+        need = f"ages past {MAX_CAP:,}, unless its optimal cost is infinite"
+    return TooLarge(
+        f"the problem {problem} is too large for an exact answer: it needs {need}. Use "
+        "`lower_bound` and `simulate`, as `train` and `benchmark` then do"
     )
 
 
-def log_size(layout: Layout, caps: np.ndarray) -> float:
-    """About the logarithm of the capped problem's states, which may be past any float."""
-    k, spare = np.array(layout.sizes), caps - np.array(layout.sizes) + 1.0
-    held = k - (len(k) > 1)  # with several sources, an update without symbols is left out
-    return float(np.log(spare + held * spare**2 / 2).sum() + len(layout.bits) * math.log(2))
+def _relief(problem: Problem, caps: np.ndarray) -> str | None:
+    pairs = zip((source for source, _ in problem.lone_sources), caps.tolist(), strict=False)
+    return next(filter(None, (source.relief_past(cap) for source, cap in set(pairs))), None)
 
 
-def _follow(policy: TablePolicy, problem: Problem, tolerance: float) -> Visits:
-    chances = partial(chances_of, policy, count=problem.layout.action_count)
-    chain = Chain(problem, chances, np.array(problem.layout.start))
-    return settle(chain, problem, tolerance=tolerance, threshold=tolerance * 1e-6)
+def _past_any_relief(problem: Problem, caps: np.ndarray) -> np.ndarray:
+    """Two small caps could agree, and both miss that the cost falls at a higher age."""
+    while _fits(problem, 2 * caps, SMALL) and caps.max() < 4096 and _relief(problem, caps):
+        caps = 2 * caps
+    return caps
 
 
-def _costs(policy: TablePolicy, problem: Problem, states: np.ndarray) -> np.ndarray:
-    batches = (part.astype(np.int64) for part in in_batches(states))
-    return np.concatenate([problem.cost(batch, policy(batch)) for batch in batches])
+def _why_unproved(problem: Problem, product: Product, capped: CappedValues) -> str | None:
+    """None if the capped optimum is a proved lower bound."""
+    if capped.gain - capped.lower > 100 * _width(capped.gain):
+        return "the best long-run cost depends on early luck"
+    if problem.age_never_helps:
+        return None
+    numbering = product.numbering
+    sizes = [numbering.parts[source].size for source in product.order]
+    for place, source in enumerate(product.order):
+        values = capped.values.reshape(math.prod(sizes[:place]), sizes[place], -1)
+        shape, states = problem.layout.shapes[source], numbering.parts[source].states
+        if reason := falling_value(shape, states, values, capped.gain):
+            return f"for source {source}, {reason}"
+    return _relief(problem, numbering.last_ages)
 
 
-def _larger(caps: np.ndarray, ages: np.ndarray, shares: np.ndarray, factor: float) -> np.ndarray:
+def _policy(problem: Problem, product: Product, capped: CappedValues) -> TablePolicy:
+    distinct = problem.layout.distinct_actions
+    actions = distinct.astype(np.min_scalar_type(distinct.max()))[capped.actions.ravel()]
+    by_channel = [product.in_numbering(own) for own in actions.reshape(len(actions), -1).T]
+    in_order = np.stack(by_channel, axis=-1).reshape(actions.shape)
+    if len(set(problem.lone_sources)) < len(problem.lone_sources):
+        _keep_turns(product.numbering, in_order)
+    return TablePolicy.over(product.numbering, in_order, problem.model)
+
+
+def _keep_turns(numbering: Numbering, actions: np.ndarray) -> None:
+    """At a cap, equal sources tie though their ages differ. Let the oldest go first there.
+
+    Otherwise they would change the order of their turns once in 10^12 slots, and every one of
+    those orders would have to be followed.
+    """
+    layout = numbering.layout
+    at_cap = np.zeros((), bool)
+    for part, shape, cap in zip(numbering.parts, layout.shapes, numbering.last_ages, strict=True):
+        at_cap = at_cap[..., None] | (part.states[:, shape.age_places[0]] == cap)
+    for rows in in_batches(np.flatnonzero(at_cap)) if not numbering.may_starve else []:
+        actions[rows] = numbering.finish(numbering.states_at(rows))
+
+
+def _follow(policy: TablePolicy, problem: Problem, gain: float) -> Followed:
+    choose = chooser(policy)
+    if policy.numbering.may_starve:
+        run = long_run(choose, problem, may_starve=True)
+        seen = Visits(*run.visits(), run.left_out) if run.visits else None
+        return Followed(run.average_cost, run.source_ages, run.left_out, seen)
+
+    chain, needed = Chain(problem, choose), min(0.1 * _width(gain) / (gain + 1e-6), 1e-7)
+    stages = [
+        (needed, needed / 10 ** max(6, problem.layout.source_count + 3))
+    ]  # of the tolerance, and the first threshold
+    if policy.numbering.size > LARGE:
+        stages = [(1e-3, 1e-10), (1e-6, 1e-13), (3 * needed, 1e-7 * needed)]
+    for tolerance, threshold in stages:
+        visits = settle(chain, tolerance=tolerance, threshold=threshold)
+        cost = float(
+            mean_of(choose, visits, lambda steps: problem.cost(steps.states, steps.actions))
+        )
+        if cost - gain > _width(gain):  # it can only rise as more states are followed
+            break
+    ages = np.einsum("s,sa->a", visits.shares, problem.layout.ages(visits.states))
+    return Followed(cost, tuple(ages.tolist()), visits.left_out, visits)
+
+
+def _proved(problem: Problem, policy: TablePolicy, followed: Followed, lower: float) -> Optimum:
+    """The states that were not followed are the old ones, so the policy's figures are a bit low."""
+    upper = followed.cost + followed.left_out * (followed.cost + 1e-6)
+    check_not_below(upper, lower, 1e-15, f"on the problem {problem}, the optimal policy's cost")
+    upper = max(upper, lower)  # they differ by rounding at most
+    cost = max(followed.cost, lower)
+    correction = cost / followed.cost if followed.cost > 1e-6 else 1.0
+    return Optimum(
+        cost=cost,
+        lower=lower,
+        upper=upper,
+        policy=policy,
+        max_age=policy.max_age,
+        advantages=Advantages(problem, policy.numbering.last_ages, cost),
+        source_ages=tuple(age * correction for age in followed.source_ages),
+        old_ages=_old_ages(problem, followed.visits),
+    )
+
+
+def _tails(problem: Problem, visits: Visits) -> list[np.ndarray]:
+    """For each source, the share of the time in which one of its ages is at least x."""
+    layout, tails = problem.layout, []
+    for source, shape in enumerate(layout.shapes):
+        ages = layout.entries_of(source, visits.states)[:, list(shape.age_places)].max(axis=1)
+        tails.append(np.bincount(ages, visits.shares)[::-1].cumsum()[::-1])
+    return tails
+
+
+def _old_ages(problem: Problem, visits: Visits | None) -> tuple[int, ...]:
+    if visits is None:
+        return problem.old_ages
+    own = [np.count_nonzero(tail > RARE) for tail in _tails(problem, visits)]
+    return tuple(np.maximum(own, problem.old_ages).tolist())
+
+
+def _larger(problem: Problem, caps: np.ndarray, visits: Visits, factor: float) -> np.ndarray:
     """Caps that are passed `factor` times less often, going by how the ages' tails fall."""
-    at, before = (shares @ (ages == caps - back) + 1e-300 for back in (0, 4))
+    tails = [
+        np.append(tail, np.zeros(cap + 1))
+        for tail, cap in zip(_tails(problem, visits), caps, strict=True)
+    ]
+    at, before = (
+        np.array([tail[max(cap - back, 0)] for tail, cap in zip(tails, caps, strict=True)]) + 1e-300
+        for back in (0, 4)
+    )
     fall = np.maximum(np.log(before / at) / 4, 1e-3)
     more = np.ceil(np.log(factor * len(caps) * at / at.max()) / fall)
     return caps + np.clip(more, at == at.max(), np.maximum(caps // 2, 4)).astype(int)
-
-
-class Advantages:
-    """From values with roomier caps. Past the ages that no cap bends, they go on in a line."""
-
-    def __init__(self, problem: Problem, found: ChainOptimum) -> None:
-        self._problem, self._gain = problem, found.lower
-        layout, own = problem.layout, found.policy.numbering.last_ages
-        scales = np.linspace(2.5, 1, 16)
-        fitting = (s for s in scales if log_size(layout, s * own) <= math.log(ROOMY_STATES))
-        self._caps = (next(fitting, 1.0) * own).astype(int)
-        self.exact_ages = np.maximum(
-            self._caps - 3 * own // 4, np.maximum(3 * own // 4, 2 * np.array(layout.sizes) + 2)
-        )
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        parts = map(self._q_values, in_batches(states))
-        q = np.concatenate([np.zeros((0, self._problem.layout.action_count)), *parts])
-        return np.asarray(q - q.min(axis=1, keepdims=True))
-
-    @cached_property
-    def _table(self) -> tuple[Numbering, np.ndarray]:
-        product = self._problem.capped(self._caps)
-        return product.numbering, solve_capped(product, self._gain, 1e-11).values
-
-    def _q_values(self, states: np.ndarray) -> np.ndarray:
-        problem, columns = self._problem, []
-        for action in range(problem.layout.action_count):
-            actions = np.full(len(states), action)
-            ahead = (odds * self._value(after) for odds, after in problem.outcomes(states, actions))
-            columns.append(problem.cost(states, actions) + sum(ahead))
-        return np.column_stack(columns)
-
-    def _value(self, states: np.ndarray) -> np.ndarray:
-        numbering, values = self._table
-        near = states.copy()
-        ages, d, _ = self._problem.layout.sources(near)
-        excess = np.maximum(ages - self.exact_ages, 0)
-        excess_d = np.clip(d - self.exact_ages // 2, 0, excess)
-        ages -= excess
-        d -= excess_d
-        result = base = values[numbering.index(near)]
-        for source in np.flatnonzero(excess.any(axis=0)):
-            for slots, entries in [(excess - excess_d, 1), (excess_d, 2)]:  # δ alone, or δ with d
-                back = near.copy()
-                back[slots[:, source] > 0, 3 * source : 3 * source + entries] -= 1
-                result = result + slots[:, source] * (base - values[numbering.index(back)])
-        return np.asarray(result)

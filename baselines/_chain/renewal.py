@@ -1,6 +1,6 @@
 """Value iteration by whole cycles, for the average cost.
 
-A sweep from the oldest ages down follows a whole cycle to the next decoding, and needs only a few
+A sweep from the oldest ages down follows a whole cycle to the next refresh, and needs only a few
 values that are *carried* over from the sweep before. With g charged for each slot, let ε be the
 largest fall of a carried value, as a share of g plus its state's cost. Summing over the cycles of
 any policy shows that its average cost is at least g (1 − 2ε), settled or not.
@@ -11,16 +11,46 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.core.tables import Table
+
 MAX_SWEEPS = 3000
 UNDAMPED = 40  # sweeps; after that a periodic chain is the likely cause
+PATIENCE = 100  # sweeps without progress, after which the iteration is given up
 ROUNDING = 64 * 2.0**-52
 SMALLEST_COST = 1e-4  # added to the scale of errors, since a deadline can cost next to nothing
+TOP_SHARE = 0.2  # of a sweep's work goes to repeating the last age, whose states lead to each other
+
+
+class Cycles(NamedTuple):
+    """How to sweep a table whose states are in order of their age.
+
+    Attributes:
+        carried: The rows that some row reads before the sweep has reached them.
+        first_rows: A sweep is some passes, each from the last row down to one of these.
+    """
+
+    carried: np.ndarray
+    first_rows: list[int]
+
+    @classmethod
+    def of(cls, table: Table, ages: np.ndarray) -> "Cycles":
+        goes_back = (table.targets <= np.arange(table.size)[:, None, None]) & (
+            table.probabilities > 0
+        )
+        carried = np.flatnonzero(np.bincount(table.targets[goes_back]))
+        top = int(np.searchsorted(ages, ages[-1]))
+        repeats = int(np.clip(TOP_SHARE * table.size / (table.size - top), 3, 100))
+        return cls(carried, [top] * repeats + [0])
 
 
 class Settled(NamedTuple):
     gain: float
     lower: float
     carried: np.ndarray
+
+    @property
+    def converged(self) -> bool:
+        return abs(self.gain - self.lower) <= 1e-7 * (self.lower + 1e-4)
 
 
 def settle_values(
@@ -36,27 +66,38 @@ def settle_values(
         sweep: From the carried values and g to the new carried values.
         costs: Of the carried states.
     """
-    lower, least, stalled = 0.0, np.inf, 0
+    lower, least_error, stalled = 0.0, np.inf, 0
     for count in range(MAX_SWEEPS):
-        if count & (count + 1) == 0:  # now and then, find how many slots each value spans
-            nudge = 1e-3 * gain + 1e-9
+        measures_spans = _is_power_of_two(count + 1)
+        if measures_spans:  # how many slots each value spans, from its slope in g
+            nudge = 1e-3 * abs(gain) + 1e-9
             nudged = sweep(carried, gain - nudge)
         new = sweep(carried, gain)
-        if count & (count + 1) == 0:
-            spans = np.maximum((nudged - new) / nudge, 1.0)
         scale = abs(gain) + costs + SMALLEST_COST
-        change = (new - carried) / scale
-        fall = max((ROUNDING * abs(new) / scale - change).max(), 0.0)
+        if measures_spans:
+            spans = np.maximum((nudged - new) / nudge, 1.0)
+            # The step on g goes by the usual cycles, which are long and begin at a low cost. A
+            # step that is taken from a short one can overshoot for all the others.
+            weights = spans * np.square(np.square(scale.min() / scale))
+            weights /= np.vdot(weights, spans)
+
+        change = new - carried
+        rounding = ROUNDING * abs(new)
+        fall = max(((rounding - change) / scale).max(), 0.0)
         lower = max(lower, gain - fall * (2 * abs(gain) + SMALLEST_COST))
-        error = float(abs(change).max())
-        least, stalled = (error, 0) if error < 0.99 * least else (least, stalled + 1)
-        if error <= tolerance or (stalled > 200 and count > UNDAMPED):
+        error = float(((abs(change) - rounding) / scale).max())
+        least_error, stalled = (
+            (error, 0) if error < 0.99 * least_error else (least_error, stalled + 1)
+        )
+        if error <= tolerance or stalled > PATIENCE:
             break
-        # A Newton step on g. It goes by the usual cycles, which are long and begin at a low cost:
-        # a step taken from a short one can overshoot for all the others.
-        weights = spans * (scale.min() / scale) ** 4
-        step = float((weights * (new - carried)).sum() / (weights * spans).sum())
+
+        step = float(np.vdot(weights, change))  # Newton's
         damping = 1.0 if count < UNDAMPED else 0.5
         gain += damping * step
-        carried = carried + damping * (new - step * spans - carried)
+        carried = carried + damping * (change - step * spans)
     return Settled(gain, float(lower), carried)
+
+
+def _is_power_of_two(number: int) -> bool:
+    return number & (number - 1) == 0

@@ -1,139 +1,260 @@
-"""Whether a policy starves a source: from some state on, nothing of it is ever decoded.
+"""Whether a policy starves a source: from some state on, that source is never refreshed.
 
-A starved source's age passes every bound, and an outage can make any age as large. So a crowd
-of links goes through outages, the ages that kept rising are moved far out, and the links then run
-on. Those that stay far are followed along every outcome, to tell never from rarely.
+1. Search every state that the policy can reach, however unlikely, up to an age or a size.
+2. A starved source's age passes every bound, so each trap leads to the search's *frontier*. Run on
+   from every state there, and from its twin with the old ages moved far out. A run that refreshes
+   every source proves that its state is in no trap; chance never hides one.
+3. Take the other states through a long outage, to see which entries rise for good. Move those far
+   out, and follow every outcome, to tell never from rarely.
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from aoi_gym.baselines._chain.exploration import Chances
-from aoi_gym.baselines._long_run import FAR
-from aoi_gym.core.problem import Problem
+from aoi_gym._checks import TooLarge
+from aoi_gym.baselines._chain.exploration import BATCH, Chain
+from aoi_gym.baselines._chain.stationary import fates
+from aoi_gym.baselines._chain.visits import in_order_of_age
+from aoi_gym.core.layout import FAR
+from aoi_gym.core.numbering import in_batches
+from aoi_gym.core.problem import Chooser, Problem
 from aoi_gym.policies import draw
 
-CROWD = 96
-SHORT_OUTAGE, LONG_OUTAGE = 32, 512
+SEARCHED_STATES = 600_000  # divided by the number of sources
+LEAST_HORIZON = 64  # the search goes to this age, or to twice the problem's old ages
+LONG_OUTAGE = 512
+MOST_SUSPECTS = 512  # that go through the outage, for each set of unrefreshed sources
+TRIES = 4  # states of one kind that are followed along every outcome
 BEAM = 512  # the likeliest states that are followed in each slot
 
 
 class Trap(NamedTuple):
-    """`entry` is reachable, and `far` is a state of the trap with the starved entries at FAR."""
+    """`entry` is reachable, and `far` is a state of the trap with the rising entries past FAR."""
 
     entry: tuple[int, ...]
     far: np.ndarray
     starved: np.ndarray  # by source
 
 
+class Ending(NamedTuple):
+    """A state of one of the policy's fates, and the probability of that fate."""
+
+    state: np.ndarray
+    probability: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """What the search found.
+
+    Attributes:
+        wait: About how many slots a very old source waits for a refresh, outside the traps.
+        unrefreshed: [frontier state, source]: who was not refreshed when the policy ran on.
+        complete: Whether the search ended at its age, and not at its size.
+    """
+
+    traps: list[Trap]
+    wait: float
+    chain: Chain
+    unrefreshed: np.ndarray
+    complete: bool
+
+    def endings(self) -> list[Ending]:
+        """The traps that the policy can end in, and the closed sets that starve no one."""
+        chain, count = self.chain, len(self.traps)
+        order = in_order_of_age(chain)
+        frontier = np.argsort(order)[chain.open]
+        trap_of = np.full(len(frontier), -1)
+        for number in np.argsort([trap.starved.sum() for trap in self.traps]):
+            trap_of[self.unrefreshed[:, self.traps[number].starved].all(axis=1)] = number
+        doomed = trap_of >= 0
+        places = frontier[doomed], trap_of[doomed]
+        entries = sparse.coo_array((np.ones(doomed.sum()), places), (chain.size, count))
+        whole = sparse.block_array(
+            [[chain.matrix(order), entries], [None, sparse.eye_array(count)]]
+        )
+        found = fates(sparse.csr_array(whole), int(order.argmin()))
+        if len(found) > 1 and not (self.complete and found[0].is_sure):
+            raise TooLarge(
+                "the policy starves a source on some of its paths, and reaches too many states to "
+                "tell on what share of them; give max_age"
+            )
+        states = np.concatenate([chain.states[order], [trap.far for trap in self.traps]])
+        return [Ending(states[fate.members[0]], fate.probability) for fate in found]
+
+
 class Prober:
-    def __init__(self, problem: Problem, chances: Chances) -> None:
-        self._problem, self._layout, self._chances = problem, problem.layout, chances
-        self._patience = int(max(256, 3 * max(problem.old_ages)))
+    """Asks a policy about the states in which it might starve a source."""
+
+    def __init__(self, problem: Problem, choose: Chooser) -> None:
+        self._problem, self._layout, self._choose = problem, problem.layout, choose
+        self._patience = int(max(256, 3 * max(problem.old_ages)))  # slots that count as for good
         self._random = np.random.default_rng(0)
 
-    def recovery_time(self) -> float:
-        """About how many slots a very old source waits for a decoding; inf if it may for good."""
-        crowd = self._through_outages(np.full(CROWD, SHORT_OUTAGE), SHORT_OUTAGE)[-1]
-        # Half have one source old alone, in case the outage does not reach it.
-        alone = np.eye(len(self._layout.sizes), dtype=bool)[
-            np.arange(CROWD) % len(self._layout.sizes)
-        ]
-        ages, d, _ = self._layout.sources(crowd)
-        old = np.where(np.arange(CROWD)[:, None] < CROWD // 2, alone, ages > SHORT_OUTAGE)
-        ages += FAR * old
-        d += FAR * (old & (d >= SHORT_OUTAGE))
-        crowd, slots = self._run_on(crowd)
-        waits = [self.wait(state) for state in self._kinds(crowd[self._is_far(crowd)])]
-        return max(waits, default=slots)
+    def search(self, most_states: int = SEARCHED_STATES) -> Search:
+        layout, chain = self._layout, Chain(self._problem, self._choose)
+        horizon = max(LEAST_HORIZON, 2 * max(self._problem.old_ages))
+        last_ages = np.full(layout.source_count, horizon)
+        complete = chain.grow(-math.inf, most_states // layout.source_count, last_ages)
+        frontier = chain.states[chain.open].astype(np.int64)
 
-    def trap(self) -> Trap | None:
-        """A trap that can be reached from a reset, by a way however unlikely."""
-        longest = max(LONG_OUTAGE, 2 * self._patience)
-        outages = np.geomspace(1, 3 * longest // 2, CROWD).round() - 1
-        path = self._through_outages(outages, longest)
-        crowd = path[-1].copy()
-        ages, d, _ = self._layout.sources(crowd)
-        ages += FAR * (ages > longest // 2)
-        d += FAR * (d > longest // 2)
-        crowd = self._run_on(crowd)[0]
-        for far in self._kinds(crowd[self._is_far(crowd)]):
-            if math.isinf(self.wait(far)):
-                link = (crowd == far).all(axis=1).argmax()
-                starved = self._layout.ages(far) >= FAR
-                entry = self._first_doomed(path[:, link], int(starved.argmax()))
-                d = self._layout.sources(far := far.copy())[1]
-                d += FAR * (starved & (d >= self._patience) & (d < FAR))
-                return Trap(tuple((far if entry is None else entry).tolist()), far, starved)
+        everyone = np.ones((len(frontier), layout.source_count), bool)
+        unrefreshed = self._run_on(frontier, everyone)[1]
+        twins = self._moved_far(frontier, past=layout.ages(frontier).max(initial=0) // 2)
+        stuck, unrefreshed_far, wait = self._run_on(twins, layout.ages(twins) >= FAR)
+        traps = self._traps(
+            chain, np.tile(frontier, (2, 1)), np.vstack([unrefreshed, unrefreshed_far])
+        )
+        if not traps:
+            slow = self._of_each_kind(stuck, unrefreshed_far)
+            waits = (self.wait(stuck[row], unrefreshed_far[row]) for row in slow)
+            wait = max([wait, *filter(math.isfinite, waits)])  # an endless one is out of reach
+        return Search(traps, wait, chain, unrefreshed | unrefreshed_far, complete)
+
+    def wait(self, state: np.ndarray, sources: np.ndarray) -> float:
+        """About the slots until the `sources` of a mask are refreshed."""
+        probability = min(
+            self._refresh_probability(state, s) for s in np.flatnonzero(sources).tolist()
+        )
+        return self._patience / probability if probability else math.inf
+
+    def _traps(self, chain: Chain, states: np.ndarray, unrefreshed: np.ndarray) -> list[Trap]:
+        """One for each set of sources that some of these states starve."""
+        traps: dict[bytes, Trap] = {}
+        for suspected in np.unique(unrefreshed[unrefreshed.any(axis=1)], axis=0):
+            suspects = states[(unrefreshed == suspected).all(axis=1)]
+            spread = np.linspace(0, len(suspects) - 1, min(len(suspects), MOST_SUSPECTS)).astype(
+                int
+            )
+            path = self._through_an_outage(suspects[spread], suspected)
+            far = self._moved_far(path[-1], past=len(path) // 2)
+            far, starving, _ = self._run_on(far, self._layout.ages(far) >= FAR)
+            for row in self._of_each_kind(far, starving):
+                starved = self._never_refreshed(far[row], starving[row])
+                if starved.any() and starved.tobytes() not in traps:
+                    entry = self._entry(chain, path[:, row], int(starved.argmax()))
+                    entry = far[row] if entry is None else entry
+                    resting = self._at_rest(far[row], starved)
+                    traps[starved.tobytes()] = Trap(tuple(entry.tolist()), resting, starved)
+        return list(traps.values())
+
+    def _never_refreshed(self, state: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        never = sources.copy()
+        for source in np.flatnonzero(sources).tolist():
+            never[source] = self._refresh_probability(state, source, enough=0.0) == 0
+        return never
+
+    def _at_rest(self, state: np.ndarray, starved: np.ndarray) -> np.ndarray:
+        """The starved sources' entries that have risen for so long are moved far too."""
+        moved = self._moved_far(state[None], past=self._patience // 2)[0]
+        return np.where(starved[self._layout.column_sources], moved, state)
+
+    def _entry(self, chain: Chain, path: np.ndarray, source: int) -> np.ndarray | None:
+        """An early state from which the source is never refreshed: in the search, or on a path."""
+        ages = self._layout.ages(chain.states)[:, source]
+        edges = chain.matrix(np.arange(chain.size)).tocoo()
+        refreshing = np.unique(edges.row[ages[edges.col] <= ages[edges.row]])
+        hopeless = np.arange(chain.size)
+        if len(refreshing):
+            steps = csgraph.dijkstra(edges.T, indices=refreshing, unweighted=True, min_only=True)
+            hopeless = np.flatnonzero(np.isinf(steps))
+        slots = np.unique(np.geomspace(1, len(path), 60).astype(int)) - 1
+        for state in [*chain.states[hopeless[:TRIES]].astype(np.int64), *path[slots]]:
+            if self._refresh_probability(state, source, enough=0.0) == 0:
+                return np.array(state)
         return None
 
-    def decode_chance(self, state: np.ndarray, source: int, enough: float = 0.5) -> float:
-        """The chance that this source decodes soon, or any figure above `enough`."""
+    def _refresh_probability(self, state: np.ndarray, source: int, enough: float = 0.5) -> float:
+        """The probability that this source is refreshed soon, or any figure above `enough`."""
+        column = self._layout.age_columns[source]
         states, weights, total = state[None], np.ones(1), 0.0
         for _ in range(self._patience):
-            chances = self._chances(states)
-            which, actions = np.nonzero(chances)
-            weights = weights[which] * chances[which, actions]
-            odds, afters = zip(*self._problem.outcomes(states[which], actions), strict=True)
-            before = np.tile(self._layout.ages(states)[which, source], len(odds))
-            states, weights = np.concatenate(afters), np.ravel(odds * weights)
-            decoded = self._layout.ages(states)[:, source] <= before
-            total += weights[decoded].sum()
-            states, weights = _likeliest(states, weights * ~decoded)
+            choices = self._choose(states)
+            before = states[choices.rows]
+            outcomes = self._problem.outcomes(before, choices.actions)
+            weights = (weights[choices.rows] * choices.probabilities)[
+                :, None
+            ] * outcomes.probabilities
+            refreshed = outcomes.states[..., column] <= before[:, None, column]
+            total += weights[refreshed].sum()
+            states, weights = _likeliest(outcomes.states[~refreshed], weights[~refreshed])
             if total > enough or not len(states):
                 break
         return float(total)
 
-    def wait(self, state: np.ndarray) -> float:
-        """About the slots until the far sources of this state decode."""
-        far = np.flatnonzero(self._layout.ages(state) >= FAR)
-        chance = min(self.decode_chance(state, source) for source in far.tolist())
-        return self._patience / chance if chance else math.inf
+    def _run_on(
+        self, states: np.ndarray, watched: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Sample a run from each state, until its `watched` sources have been refreshed.
 
-    def _first_doomed(self, path: np.ndarray, source: int) -> np.ndarray | None:
-        """An early state of this path from which the source never decodes."""
-        ages = self._layout.ages(path)[:, source]
-        slot = int(np.flatnonzero(np.diff(ages, prepend=FAR) <= 0)[-1])  # its last decoding
-        while slot < len(path):
-            if self.decode_chance(path[slot], source, enough=0.0) == 0:
-                return np.array(path[slot])
-            slot += 1 + ages[slot] // 32
-        return None
+        Returns the last states, who is still waiting, and the slots that nearly all the runs took.
+        """
+        states, waiting = states.copy(), watched.copy()
+        running = np.flatnonzero(waiting.any(axis=1))
+        few, usual_slots = len(running) // 100, 0
+        for _ in range(self._patience):
+            if not len(running):
+                break
+            before = states[running]
+            states[running] = after = np.concatenate(
+                [self._step(s) for s in in_batches(before, BATCH)]
+            )
+            ages = self._layout.ages(after)
+            # An update that is itself far too old does not end the wait.
+            waiting[running] &= (ages > self._layout.ages(before)) | (ages >= FAR)
+            usual_slots += len(running) > few
+            running = running[waiting[running].any(axis=1)]
+        return states, waiting, usual_slots
 
-    def _through_outages(self, lengths: np.ndarray, slots: int) -> np.ndarray:
-        """[slot, link]: an ordinary while, and then `slots` that begin with each link's outage."""
-        path = [np.tile(self._layout.start, (CROWD, 1))]
-        for slot in range(-self._patience // 8, slots):
-            path.append(self._step(path[-1], (slot >= 0) & (slot < lengths)))
+    def _step(self, states: np.ndarray, jammed: np.ndarray | None = None) -> np.ndarray:
+        """A random successor of each state; if possible, one that refreshes no `jammed` source."""
+        choices = self._choose(states)
+        before = states[choices.rows]
+        outcomes = self._problem.outcomes(before, choices.actions)
+        weights = outcomes.probabilities * choices.probabilities[:, None]
+        if jammed is not None:
+            refreshed = self._layout.ages(outcomes.states) <= self._layout.ages(before)[:, None]
+            weights = (weights > 0) * np.where(refreshed[..., jammed].any(axis=-1), 1e-100, 1.0)
+        chosen = np.arange(len(states))
+        if len(before) > len(states):  # the choice with the earliest of some random alarms wins
+            alarms = self._random.exponential(size=len(before)) / weights.sum(axis=1)
+            chosen = np.lexsort([alarms, choices.rows])[np.searchsorted(choices.rows, chosen)]
+        return outcomes.states[chosen, draw(weights[chosen], self._random)]
+
+    def _through_an_outage(self, states: np.ndarray, jammed: np.ndarray) -> np.ndarray:
+        """[slot, state]: possible paths on which the `jammed` sources grow as old as they can."""
+        path = [states]
+        for _ in range(max(LONG_OUTAGE, 2 * self._patience)):
+            path.append(self._step(path[-1], jammed))
         return np.array(path)
 
-    def _run_on(self, crowd: np.ndarray) -> tuple[np.ndarray, int]:
-        for slot in range(self._patience):
-            if not (far := self._is_far(crowd)).any():
-                return crowd, slot
-            crowd[far] = self._step(crowd[far], False)
-        return crowd, self._patience
+    def _moved_far(self, states: np.ndarray, past: int) -> np.ndarray:
+        """All the old entries move alike, so that their differences stay."""
+        moved, columns = states.copy(), self._layout.unbounded_columns
+        moved[:, columns] += FAR * ((states[:, columns] > past) & (states[:, columns] < FAR))
+        return moved
 
-    def _step(self, states: np.ndarray, jammed: np.ndarray | bool) -> np.ndarray:
-        actions = draw(self._chances(states), self._random)
-        odds, afters = map(np.array, zip(*self._problem.outcomes(states, actions), strict=True))
-        outcome = np.where(jammed & (odds[-1] > 0), -1, draw(odds.T, self._random))
-        return afters[outcome, np.arange(len(states))]
-
-    def _is_far(self, states: np.ndarray) -> np.ndarray:
-        return np.asarray((self._layout.ages(states) >= FAR).any(axis=1))
-
-    def _kinds(self, stuck: np.ndarray) -> np.ndarray:
-        """The first of each kind: by who is far, and whose update is."""
-        ages, d, _ = self._layout.sources(stuck)
-        kinds = (ages >= FAR) * (1 + (d >= FAR))
-        return stuck[np.sort(np.unique(kinds, axis=0, return_index=True)[1])]
+    def _of_each_kind(self, states: np.ndarray, waiting: np.ndarray) -> list[int]:
+        """A few rows for each pattern of sources that wait, and of entries that are far."""
+        rows = np.flatnonzero(waiting.any(axis=1))
+        patterns = np.hstack([waiting[rows], states[rows] >= FAR])
+        kinds = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
+        chosen: list[int] = []
+        for kind in np.unique(kinds):
+            own = rows[kinds == kind]
+            chosen += own[np.unique(np.linspace(0, len(own) - 1, TRIES).astype(int))].tolist()
+        return chosen
 
 
 def _likeliest(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Join equal states, and keep the likeliest that are possible."""
+    if not len(states):
+        return states, weights
     order = np.lexsort(states.T)
     states = states[order]
     firsts = np.flatnonzero(np.append(True, (states[1:] != states[:-1]).any(axis=1)))

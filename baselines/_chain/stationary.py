@@ -1,109 +1,196 @@
 """The long-run shares of time in a sparse chain that may be periodic or have several classes.
 
-The states are in order of one source's age. A step leads to a later state unless that source
-decodes, so one sweep in this order follows a whole cycle from one decoding to the next. That
+The states are in order of one source's age. A step leads to a later state unless that source is
+refreshed, so one sweep in this order follows a whole *cycle* from one refresh to the next. That
 leaves a small system, on the states in which cycles begin.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator, gmres, spsolve
 
+from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
 
 ACCURACY = 1e-13
-MAX_CYCLES = 2000
+MAX_CYCLES = 300
+ALIKE = 1e-6  # the relative difference in figures up to which it does not matter which fate is met
+STEADY = 1e-10  # how little the proportions of a set's exits change, once it has mixed
+MAX_FACTORED = 300_000  # states of a class that is solved directly, where iteration fails
 UNSETTLED = "the policy's chain mixes too slowly for its long-run averages to be found"
 
 
-def long_run_shares(matrix: sparse.csr_array, start: int) -> tuple[np.ndarray, float]:
-    """Each state's share of the time, and the mean length of a cycle.
+class Fate(NamedTuple):
+    """A set of states that the chain never leaves, and the probability of ending in it."""
+
+    members: np.ndarray  # their rows
+    probability: float
+    is_sure: bool = True  # False if events on very different scales of rarity blur the probability
+
+
+class Shares(NamedTuple):
+    """Each state's share of the time, and the mean length of a cycle."""
+
+    time: np.ndarray
+    cycle: float
+    is_sure: bool
+
+
+def long_run_shares(
+    matrix: sparse.csr_array, start: int, figures: np.ndarray | None = None
+) -> Shares:
+    """The long run from the state `start`.
 
     A state with an empty row ends the chain's known part, and gets the rate of entering it.
+
+    Args:
+        figures: [state, figure]. Fates with the same means of these need no sure probabilities,
+            like the orders in which equal sources can take turns.
     """
-    classes = _closed_classes(matrix)
-    shares, length = np.zeros(matrix.shape[0]), 0.0
-    for members, weight in zip(classes, _absorption(matrix, start, classes), strict=True):
-        visits = _cycle_visits(matrix, members)
-        shares += weight * visits / visits.sum()
+    shares, length, unsure_means = np.zeros(matrix.shape[0]), 0.0, []
+    for fate in fates(matrix, start):
+        visits = _cycle_visits(matrix, fate.members)
         length = max(length, float(visits.sum()))
-    return shares, length
+        visits /= visits.sum()
+        shares += fate.probability * visits
+        if not fate.is_sure:
+            unsure_means.append(visits if figures is None else visits @ figures)
+    are_alike = all(np.allclose(own, unsure_means[0], rtol=ALIKE, atol=0) for own in unsure_means)
+    return Shares(shares, length, are_alike)
 
 
-def _closed_classes(matrix: sparse.csr_array) -> list[np.ndarray]:
+def fates(matrix: sparse.csr_array, start: int) -> list[Fate]:
     """The sets of states that lead to each other, and to no other such set."""
     count, labels = csgraph.connected_components(matrix, connection="strong")
     cyclic = np.bincount(labels, minlength=count) > 1
     cyclic[labels[matrix.diagonal() > 0]] = True
-    if cyclic.sum() > 1:
-        roots = np.flatnonzero(cyclic[labels])
-        steps = csgraph.dijkstra(matrix.T, indices=roots, unweighted=True, min_only=True)
-        sources, targets = matrix.nonzero()
-        leaving = (labels[sources] != labels[targets]) & np.isfinite(steps[targets])
-        cyclic[labels[sources[leaving]]] = False
-    return [labels == label for label in np.flatnonzero(cyclic)]
+    if cyclic.sum() < 2:
+        return [Fate(np.flatnonzero(labels == label), 1.0) for label in np.flatnonzero(cyclic)]
+
+    roots = np.flatnonzero(cyclic[labels])
+    steps = csgraph.dijkstra(matrix.T, indices=roots, unweighted=True, min_only=True)
+    edges = matrix.tocoo()
+    leaving = (labels[edges.row] != labels[edges.col]) & np.isfinite(steps[edges.col])
+    closed = cyclic.copy()
+    closed[labels[edges.row[leaving]]] = False
+    probabilities, is_sure = np.ones(count), True
+    if closed.sum() > 1:
+        leaving &= cyclic[labels[edges.row]]
+        exits = _Exits(edges.row[leaving], edges.col[leaving], edges.data[leaving], labels)
+        absorbed, is_sure = _absorbed(matrix, start, closed[labels], exits)
+        probabilities = np.bincount(labels, absorbed / absorbed.sum(), count)
+    found = np.flatnonzero(closed & (probabilities > 0))
+    return [
+        Fate(np.flatnonzero(labels == label), float(probabilities[label]), is_sure)
+        for label in found
+    ]
 
 
-def _absorption(matrix: sparse.csr_array, start: int, classes: list[np.ndarray]) -> np.ndarray:
-    """The chance of ending in each class."""
-    if len(classes) < 2:
-        return np.ones(len(classes))
-    passing = ~np.any(classes, axis=0)
-    onward = sparse.csr_array(sparse.diags_array(passing.astype(float)) @ matrix)
-    arrivals, ended = np.eye(1, len(passing), start)[0], np.zeros(len(passing))
+class _Exits(NamedTuple):
+    """The edges by which the chain leaves sets of states that lead to each other."""
+
+    origins: np.ndarray
+    targets: np.ndarray
+    probabilities: np.ndarray
+    labels: np.ndarray  # of each state's set
+
+
+def _absorbed(
+    matrix: sparse.csr_array, start: int, closed: np.ndarray, exits: _Exits
+) -> tuple[np.ndarray, bool]:
+    """For each `closed` state, the probability that it is the first such to be entered.
+
+    A set may hold the chain for 10^12 cycles. Once it has mixed, its exits keep their
+    proportions, so all that is still inside is sent out by them at once. Also returns whether
+    every set has mixed.
+    """
+    onward = sparse.csr_array(sparse.diags_array((~closed).astype(float)) @ matrix)
+    size, sets = len(closed), exits.labels[exits.origins]
+    arrivals, absorbed = np.eye(1, size, start)[0], np.zeros(size)
+    proportions = np.zeros(len(sets))
     for _ in range(MAX_CYCLES):
-        visits, arrivals = _sweep(onward.indptr, onward.indices, onward.data, arrivals)
-        ended += visits
-        if arrivals.sum() < ACCURACY:
-            return np.array([ended[members].sum() for members in classes])
-    raise ValueError(UNSETTLED)
+        # Only half moves on, so that a periodic set mixes too.
+        visits, back = _sweep(onward.indptr, onward.indices, onward.data, arrivals / 2)
+        absorbed += visits * closed
+        arrivals = arrivals / 2 + back
+        if arrivals.sum() < ACCURACY * absorbed.sum():
+            return absorbed, True
+
+        flows = visits[exits.origins] * exits.probabilities
+        outflows = np.bincount(sets, flows, size)
+        before, proportions = proportions, flows / np.maximum(outflows[sets], 1e-300)
+        mixed = (outflows > 1e-300) & (np.bincount(sets, abs(proportions - before), size) < STEADY)
+        held = np.bincount(exits.labels, arrivals, size) * mixed
+        arrivals *= ~mixed[exits.labels]
+        arrivals += np.bincount(exits.targets, held[sets] * proportions, size)
+    # What is left goes to every closed state alike, so that each fate gets followed.
+    return absorbed + arrivals.sum() * closed / closed.sum(), False
 
 
 def _cycle_visits(matrix: sparse.csr_array, members: np.ndarray) -> np.ndarray:
     """The mean visits to each state in one cycle of this class."""
     edges = matrix.indptr, matrix.indices, matrix.data
+    inside = np.zeros(matrix.shape[0], bool)
+    inside[members] = True
     # Whatever a sweep carries over from the members begins a cycle.
-    seeds = _sweep(*edges, members.astype(float))[1] * members
+    seeds = _sweep(*edges, inside.astype(float))[1] * inside
     firsts = np.flatnonzero(seeds)
-    guess = seeds[firsts] / seeds.sum()
 
     def sweep(beginning: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        arrivals = np.zeros(len(members))
+        arrivals = np.zeros(len(inside))
         arrivals[firsts] = beginning
         return _sweep(*edges, arrivals)
 
     def cycle(beginning: np.ndarray) -> np.ndarray:
         return sweep(beginning)[1][firsts]
 
-    guess = cycle(cycle(guess))
+    guess = cycle(cycle(seeds[firsts] / seeds.sum()))
     guess /= guess.sum()
     # x = K x with Σ x = 1, as one regular system; what the open states take returns as `guess`.
     system = LinearOperator(
         (len(firsts),) * 2, lambda x: x - cycle(x) + guess * x.sum(), dtype=float
     )
-    beginning, failed = gmres(system, guess, guess, rtol=ACCURACY, restart=100, maxiter=20)
-    if failed:
-        raise ValueError(UNSETTLED)
+    beginning, failed = gmres(system, guess, guess, rtol=ACCURACY, restart=100, maxiter=10)
+    if failed and not abs(system @ beginning - guess).sum() < 100 * ACCURACY:
+        beginning = _solved_directly(matrix, members, firsts, guess)
     # The solver's rounding swamps the rarest entries, which further cycles restore.
     beginning = cycle(cycle(np.maximum(beginning, 0.0)))
     visits, back = sweep(beginning / beginning.sum())
-    while (leaving := back * ~members).any():  # on its way to the open states
+    while (leaving := back * ~inside).any():  # on its way to the open states
         more, back = _sweep(*edges, leaving)
         visits += more
     return visits
 
 
+def _solved_directly(
+    matrix: sparse.csr_array, members: np.ndarray, firsts: np.ndarray, guess: np.ndarray
+) -> np.ndarray:
+    """How often cycles begin in each of `firsts`, for a chain with a long period."""
+    if len(members) > MAX_FACTORED:
+        raise TooLarge(UNSETTLED)
+    within = matrix[members][:, members]
+    anchor = int(np.searchsorted(members, firsts[guess.argmax()]))
+    others = np.arange(len(members)) != anchor
+    system = sparse.identity(len(members) - 1) - within[others][:, others].T
+    visits = np.ones(len(members))  # between two visits to the anchor
+    visits[others] = spsolve(sparse.csc_matrix(system), within[[anchor]].toarray()[0, others])
+    going_back = sparse.tril(within).T @ visits
+    return np.asarray(going_back[np.searchsorted(members, firsts)])
+
+
 @compiled
 def _sweep(
-    starts: np.ndarray, targets: np.ndarray, chances: np.ndarray, arrivals: np.ndarray
+    starts: np.ndarray, targets: np.ndarray, probabilities: np.ndarray, arrivals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Push `arrivals` through the states in order. Returns the visits, and what went back."""
     visits, back = arrivals.copy(), np.zeros(len(arrivals))
     for state in range(len(visits)):
         for edge in range(starts[state], starts[state + 1]):
             if targets[edge] > state:
-                visits[targets[edge]] += chances[edge] * visits[state]
+                visits[targets[edge]] += probabilities[edge] * visits[state]
             else:
-                back[targets[edge]] += chances[edge] * visits[state]
+                back[targets[edge]] += probabilities[edge] * visits[state]
     return visits, back

@@ -1,6 +1,5 @@
 """What each action loses against the best one, from a backward pass that keeps its differences."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +13,6 @@ from aoi_gym.model import Model
 
 class Advantages:
     """Each state is answered from the smallest of a ladder of lattices, made when first needed."""
-
-    exact_ages = math.inf
 
     def __init__(self, model: Model, values: Values) -> None:
         self._model, self._values = model, values

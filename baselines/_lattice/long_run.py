@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 
 from aoi_gym._checks import TooLarge
+from aoi_gym.baselines._chain import long_run as chain
 from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._lattice import forward, grid
 from aoi_gym.baselines._lattice.markov import long_run_rates
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._lattice.starvation import traps_reached
-from aoi_gym.baselines._long_run import FAR, NEARLY_STARVES, LongRun
+from aoi_gym.baselines._long_run import NEARLY_STARVES, LongRun
+from aoi_gym.core.layout import FAR
 from aoi_gym.model import Model
-from aoi_gym.policies import Policy, TablePolicy, ThresholdPolicy, chances_of
+from aoi_gym.policies import Policy, TablePolicy, ThresholdPolicy, chooser
 from aoi_gym.rateless.link import Link
 
 TOLERANCE = 1e-13  # the share of the age and of the cost that may lie past the reach
@@ -97,12 +99,12 @@ def _is_an_optimum(policy: Policy) -> bool:
 
 def _wait_when_old(policy: Policy, link: Link) -> float:
     """About the slots until a very old monitor gets an update; 0 if it cannot get so old."""
-    wait = _prober(policy, link).wait(np.array([FAR, *link.layout.start[1:]]))
+    wait = _prober(policy, link).wait(np.array([FAR, *link.layout.start[1:]]), np.ones(1, bool))
     return wait if math.isfinite(wait) and link.model.delivery.min() < 1 else 0.0
 
 
 def _prober(policy: Policy, link: Link) -> Prober:
-    return Prober(link, partial(chances_of, policy, count=2))
+    return Prober(link, chooser(policy))
 
 
 def _visits(policy: Policy, model: Model, reach: int) -> tuple[np.ndarray, np.ndarray]:
@@ -180,6 +182,9 @@ def starved_run(policy: Policy, link: Link) -> LongRun | None:
     model = link.model
     if not (traps := traps_reached(policy, model, first_reach(model, Service(model)))):
         return None
+    search = _prober(policy, link).search()
+    if model.deadline and search.traps:  # the cost is bounded, so each fate's share counts
+        return chain.starved_run(chooser(policy), link, search)
     send_rate = math.nan if len(traps) == 2 else float("preempts" in traps)
     cost = math.inf
     if model.deadline:  # the one cost that is bounded
@@ -188,9 +193,12 @@ def starved_run(policy: Policy, link: Link) -> LongRun | None:
                 "the policy starves both by idling and by preempting, so its energy is not computed"
             )
         cost = 1.0 + model.energy_price * ("preempts" in traps)
-    trap = _prober(policy, link).trap()
     far = (FAR, int("idles" not in traps), *link.layout.start[2:])
     preemption_rate = math.nan if send_rate else 0.0
     return LongRun(
-        (math.inf,), cost, send_rate, preemption_rate, starves_from=trap.entry if trap else far
+        (math.inf,),
+        cost,
+        send_rate,
+        preemption_rate,
+        starves_from=search.traps[0].entry if search.traps else far,
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym._checks import TooLarge
+from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym.baselines._lattice.box import LARGE_K, NOTHING, Box, Sweep, Values
 from aoi_gym.baselines._lattice.iteration import SMALLEST_COST, Iteration
 from aoi_gym.baselines._lattice.service import MAX_REACH, Service
@@ -18,14 +18,14 @@ MAX_CELLS = 10**12  # of the lattices, in one sweep
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Enclosure:
     tau: np.ndarray  # [a, d, c]
     values: Values
     lower: float
     upper: float
 
 
-def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -> Optimum:
+def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -> Enclosure:
     """Solve the problem among the policies that keep sending, on a box that closes the bounds."""
     service = Service(model)
     floor, reach = _reaches(model, service)
@@ -62,7 +62,7 @@ def _begin_on_small_boxes(model: Model, service: Service, floor: int, reach: int
     return iteration
 
 
-def enclose(iteration: Iteration) -> tuple[Optimum, float]:
+def enclose(iteration: Iteration) -> tuple[Enclosure, float]:
     """Settle on one box. Also returns the part of the bounds' distance that its reach causes."""
     values, last, exits = iteration.settle_counting_exits(WIDTH / 10)
     box, better = iteration.box, iteration.values
@@ -73,8 +73,11 @@ def enclose(iteration: Iteration) -> tuple[Optimum, float]:
         box = Box(box.model, box.service, box.reach)
         last = box.sweep(values, NOTHING)
     lower = max(values.gain - _drift(box, values, last, sign=-1), 0.0)
+    check_not_below(upper, lower, 1e-15, f"for {box.model}, the upper bound")
+    upper = max(upper, lower)  # they differ by rounding at most
+    # The last step on g is only an estimate, which the bounds can improve.
     better = better._replace(gain=min(max(better.gain, lower), upper))
-    return Optimum(box.tau, better, float(lower), float(upper)), truncation
+    return Enclosure(box.tau, better, float(lower), float(upper)), truncation
 
 
 def _drift(box: Box, values: Values, sweep: Sweep, sign: int) -> float:

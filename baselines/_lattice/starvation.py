@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from aoi_gym.baselines._long_run import FAR
+from aoi_gym.core.layout import FAR
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy
 

@@ -1,9 +1,4 @@
-"""One source of a network alone: served with a fixed chance, or whenever it pays a price.
-
-Waiting in mid-update and then going on never helps such a source: it could have sent the same
-symbols at once, and learnt their outcomes sooner. So with a price it continues, starts anew, or
-drops its update and waits, and d stays small.
-"""
+"""One rateless source that is served with a fixed probability: the values behind `one_step`."""
 
 from dataclasses import dataclass
 
@@ -14,7 +9,7 @@ from aoi_gym.baselines._chain.renewal import Settled, settle_values
 
 
 @dataclass(frozen=True)
-class LoneSource:
+class ServedAtRandom:
     """Ages stop at `cap` and d at `depth`, which can only lower the cost."""
 
     k: int
@@ -22,8 +17,7 @@ class LoneSource:
     exponent: float
     cap: int
     depth: int
-    share: float = 1.0
-    price: float = 0.0
+    share: float
 
     def solve(self, gain: float, tolerance: float, layers: np.ndarray | None = None) -> Settled:
         """Fills `layers`, if given, with the values [δ, l, d]; the row l = k is for a decoding."""
@@ -34,21 +28,19 @@ class LoneSource:
         # Carried are the values after a decoding, by d, and then the oldest layer's.
         def sweep(carried: np.ndarray, gain: float) -> np.ndarray:
             layer = np.roll(carried, -1, axis=0)
-            return np.roll(
-                _sweep(layer, costs - gain, self.p, self.share, self.price, kept), 1, axis=0
-            )
+            return np.roll(_sweep(layer, costs - gain, self.p, self.share, kept), 1, axis=0)
 
         scale = np.full((k + 1, depth + 2), costs[-1])
         scale[0] = costs[np.clip(np.arange(depth + 2), k, depth)]
         # From below, the oldest layer would creep up while the source rests. So it starts above.
         first = np.zeros(scale.shape)
-        first[1:] = (self.price + costs[-1] / self.share) * np.arange(k, 0, -1)[:, None] / self.p
+        first[1:] = costs[-1] / self.share * np.arange(k, 0, -1)[:, None] / self.p
         return settle_values(sweep, first, scale, gain, tolerance)
 
 
 @compiled
 def _sweep(
-    oldest: np.ndarray, costs: np.ndarray, p: float, share: float, price: float, layers: np.ndarray
+    oldest: np.ndarray, costs: np.ndarray, p: float, share: float, layers: np.ndarray
 ) -> np.ndarray:
     """From the oldest layer down. Returns that layer anew, with the new values after a decoding."""
     k, depth, cap = len(oldest) - 1, oldest.shape[1] - 2, len(costs) - 1
@@ -56,11 +48,11 @@ def _sweep(
     for age in range(cap + depth, k - 1, -1):  # at the cap the age stands still, so repeat it
         cost, resting = costs[min(age, cap)], ahead[0, 0]
         anew = p * ahead[1, 1] + (1 - p) * resting
-        layer[0, 0] = cost + min(resting, (1 - share) * resting + share * (price + anew))
+        layer[0, 0] = cost + min(resting, (1 - share) * resting + share * anew)
         for l in range(1, k):
             for d in range(depth + 1):
                 waiting = ahead[l, d + 1]
-                served = price + min(p * ahead[l + 1, d + 1] + (1 - p) * waiting, anew)
+                served = min(p * ahead[l + 1, d + 1] + (1 - p) * waiting, anew)
                 layer[l, d] = cost + min(resting, (1 - share) * waiting + share * served)
             layer[l, depth + 1] = layer[l, depth]
         if age == cap:

@@ -1,0 +1,142 @@
+"""The age sawtooth, as text and as a picture. Matplotlib is loaded only for pictures."""
+
+from collections import deque
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.core.layout import Layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SLOTS_SHOWN = 60
+SOURCES_SHOWN = 4
+TEXT_ROWS = 10
+AGE_COLOUR = "#0072B2"
+
+
+class Record(NamedTuple):
+    """A state, the action taken in it, and the step's info."""
+
+    state: np.ndarray
+    action: np.ndarray
+    info: dict[str, Any]
+
+
+class Renderer:
+    """Remembers the latest slots of an episode, and shows the first few sources' ages."""
+
+    def __init__(self, layout: Layout, fps: int) -> None:
+        self._layout, self._fps = layout, fps
+        self._shown = range(min(layout.source_count, SOURCES_SHOWN))
+        self._records = deque[Record](maxlen=SLOTS_SHOWN)
+        self._window: Figure | None = None
+        self.restart(layout.start)
+
+    def restart(self, state: tuple[int, ...]) -> None:
+        self._records.clear()
+        self._state, self._time = np.array(state), 0
+
+    def record(self, action: Any, info: dict[str, Any], after: tuple[int, ...]) -> None:
+        self._records.append(Record(self._state, np.array(action), dict(info)))
+        self._state = np.array(after)
+        self._time += 1
+
+    def text(self) -> str:
+        """In ASCII, which every terminal can print."""
+        lines = []
+        for source in self._shown:
+            lines += [self._headline(source), *self._bars(source), *self._marks(source)]
+        return "\n".join([*lines, self._key(), ""])
+
+    def pixels(self) -> np.ndarray:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        canvas = FigureCanvasAgg(Figure(figsize=self._inches, dpi=80))
+        self._draw(canvas.figure)
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+    def show(self) -> None:
+        from matplotlib import pyplot
+
+        if self._window is None:
+            self._window = pyplot.figure(figsize=self._inches)
+        self._draw(self._window)
+        if self._window.canvas.required_interactive_framework:  # there is a screen
+            pyplot.pause(1 / self._fps)
+
+    def close(self) -> None:
+        if self._window is not None:
+            from matplotlib import pyplot
+
+            pyplot.close(self._window)
+            self._window = None
+
+    def _name(self, source: int) -> str:
+        count = self._layout.source_count
+        return f"source {source} of {count}, " if count > 1 else ""
+
+    def _ages(self, source: int) -> list[int]:
+        states = [*(record.state for record in self._records), self._state]
+        return [int(self._layout.ages(state)[source]) for state in states]
+
+    def _own_actions(self, source: int) -> list[int]:
+        own = (self._layout.own_actions(record.action[None]) for record in self._records)
+        return [int(actions[0, source]) for actions in own]
+
+    def _headline(self, source: int) -> str:
+        entries = self._layout.entries_of(source, self._state).tolist()
+        named = zip(self._layout.shapes[source].entries, entries, strict=True)
+        return f"slot {self._time}: {self._name(source)}" + ", ".join(
+            f"{n} = {v}" for n, v in named
+        )
+
+    def _bars(self, source: int) -> list[str]:
+        ages, rows = self._ages(source), max(TEXT_ROWS // len(self._shown), 4)
+        step = max(-(-max(ages) // rows), 1)
+        lines = []
+        for level in range(step * rows, 0, -step):
+            bars = "".join("#" if age > level - step else " " for age in ages)
+            lines.append(f"{level:>7} |{bars}".rstrip())
+        return lines
+
+    def _marks(self, source: int) -> list[str]:
+        actions = (str(action % 10) if action else "." for action in self._own_actions(source))
+        return [f" action |{''.join(actions)}"]
+
+    def _key(self) -> str:
+        return ". not served; a number is the source's own action"
+
+    @property
+    def _inches(self) -> tuple[int, int]:
+        return 8, 2 + 2 * len(self._shown)
+
+    def _draw(self, figure: "Figure") -> None:
+        figure.clear()
+        first, height = self._time - len(self._records), self._inches[1]
+        margins = {"left": 0.08, "right": 0.97, "bottom": 0.52 / height, "top": 1 - 0.64 / height}
+        column = figure.subplots(len(self._shown), sharex=True, squeeze=False, gridspec_kw=margins)
+        for source, axes in enumerate(column[:, 0]):
+            self._draw_source(axes, source, first)
+            axes.set(xlim=(first, first + SLOTS_SHOWN), ylabel=f"{self._name(source)}slots")
+            axes.label_outer()
+
+    def _draw_source(self, axes: "Axes", source: int, first: int) -> None:
+        shape, ages = self._layout.shapes[source], self._ages(source)
+        top = max(max(ages) + 2, 6)
+        axes.stairs(ages, first + np.arange(len(ages) + 1), color=AGE_COLOUR, label=shape.ages[0])
+        actions = np.array(self._own_actions(source))
+        for action, name in list(enumerate(shape.actions))[1:]:
+            when = first + np.flatnonzero(actions == action) + 0.5
+            marker = "o^sxd"[(action - 1) % 5]
+            style: dict[str, Any] = {"color": "black", "markersize": 4, "fillstyle": "none"}
+            axes.plot(when, np.full(len(when), -0.07 * top), marker, label=name, **style)
+        axes.set(xlabel="slot", ylim=(-0.16 * top, 1.25 * top))
+        axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= tick <= top and tick % 1 == 0])
+        legend = axes.legend(loc="upper right", ncols=6, frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)

@@ -1,0 +1,114 @@
+"""A compiled hash table that numbers rows of integers in the order in which they are met."""
+
+import numpy as np
+
+from aoi_gym._jit import compiled, inlined
+
+UNKNOWN = -1
+
+
+class StateIndex:
+    """Numbers states. Compiled code may add one through `slot_of`, once `reserve` has made room.
+
+    Attributes:
+        rows: The states so far, and room for more.
+        slots: The hash table, which holds their numbers.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.rows = np.zeros((0, width), np.int32)
+        self.slots = np.full(1, UNKNOWN, np.int32)
+        self.size = 0
+
+    @classmethod
+    def of(cls, states: np.ndarray) -> "StateIndex":
+        index = cls(states.shape[1])
+        index.add(states)
+        return index
+
+    @property
+    def states(self) -> np.ndarray:
+        return self.rows[: self.size]
+
+    def reserve(self, more: int) -> None:
+        if self.size + more > len(self.rows):
+            room = 1 << max(self.size + more, 2**8).bit_length()
+            self.rows = lengthened(self.rows, room)
+            self.slots = _hash_table(self.states, 2 * room)
+
+    def add(self, states: np.ndarray) -> np.ndarray:
+        """The number of each state. New ones get the next numbers."""
+        self.reserve(len(states))
+        numbers, self.size = _add(self.rows, self.slots, self.size, _plain(states))
+        return numbers
+
+    def find(self, states: np.ndarray, highest: np.ndarray | None = None) -> np.ndarray:
+        """The number of each state (..., entries) once clipped at `highest`, or `UNKNOWN`."""
+        flat = _plain(states).reshape(-1, states.shape[-1])
+        highest = np.full(flat.shape[1], 2**62) if highest is None else highest
+        return _find(self.rows, self.slots, highest, flat).reshape(states.shape[:-1])
+
+
+def _plain(states: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(states, np.int64)
+
+
+def lengthened(array: np.ndarray, length: int) -> np.ndarray:
+    """A copy with more rows, which are zero."""
+    longer = np.zeros((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
+
+
+@inlined
+def slot_of(rows: np.ndarray, slots: np.ndarray, state: np.ndarray) -> np.int64:
+    """The slot that holds this state's number, or the empty one that should."""
+    mixed = np.uint64(0)
+    for i in range(len(state)):
+        mixed = (mixed + np.uint64(state[i]) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+    slot = np.int64(mixed >> np.uint64(1)) & (len(slots) - 1)
+    while slots[slot] != UNKNOWN:
+        differences = 0
+        for i in range(len(state)):
+            differences |= rows[slots[slot], i] ^ state[i]
+        if differences == 0:
+            break
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot
+
+
+@compiled
+def _hash_table(rows: np.ndarray, size: int) -> np.ndarray:
+    slots = np.full(size, UNKNOWN, np.int32)
+    for number in range(len(rows)):
+        slots[slot_of(rows, slots, rows[number])] = number
+    return slots
+
+
+@compiled
+def _add(
+    rows: np.ndarray, slots: np.ndarray, size: int, states: np.ndarray
+) -> tuple[np.ndarray, int]:
+    numbers = np.empty(len(states), np.int64)
+    for i in range(len(states)):
+        slot = slot_of(rows, slots, states[i])
+        if slots[slot] == UNKNOWN:
+            for entry in range(rows.shape[1]):
+                rows[size, entry] = states[i, entry]
+            slots[slot] = size
+            size += 1
+        numbers[i] = slots[slot]
+    return numbers, size
+
+
+@compiled
+def _find(
+    rows: np.ndarray, slots: np.ndarray, highest: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    numbers, state = np.empty(len(states), np.int64), np.empty(len(highest), np.int64)
+    for i in range(len(states)):
+        for entry in range(len(state)):
+            state[entry] = min(states[i, entry], highest[entry])
+        numbers[i] = slots[slot_of(rows, slots, state)]
+    return numbers

@@ -1,0 +1,1 @@
+"""Problems made of sources that are written in plain Python, as a layer on the core."""

@@ -1,0 +1,167 @@
+"""The checks that need more than one state: of entries that grow, and of ages that never fall."""
+
+import contextlib
+import random
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.custom.asking import SAMPLING_REMEDY, Asker, State, WrongModel
+from aoi_gym.custom.listing import Listing, TooManyStates, list_states
+
+FIRST_SPAN = 8  # how far past their start the ages go in the first search
+LONGEST_SPAN = 2048  # a source may wait for nearly so long before it can be refreshed
+MAX_SURVEYED = 120_000
+REPEATS_AT_START = 200
+PROBED_AGES = (4096, 8192)
+
+
+def survey(asker: Asker, may_sample: bool) -> Listing:
+    """A small table of the source, which has passed every check."""
+    with _refusing_draws(asker) if may_sample else contextlib.nullcontext():
+        for action in range(len(asker.shape.actions) * may_sample):
+            asker.law(asker.shape.start, action, REPEATS_AT_START)
+        listing = _first_listing(asker)
+    _check_age_is_not_negative(asker, listing)
+    with contextlib.suppress(OverflowError):  # a formula need not reach so far
+        _check_bounded(asker, listing)
+    span = FIRST_SPAN
+    while fault := _refresh_fault(asker, listing):
+        span *= 4
+        try:
+            listing = list_states(asker, _caps(asker, span), MAX_SURVEYED)
+        except TooManyStates:
+            raise fault from None
+        if span > LONGEST_SPAN:
+            raise fault
+    return listing
+
+
+def older(asker: Asker, state: State, slots: int) -> State:
+    """The same state with a reported age that is so much higher."""
+    place = asker.shape.age_places[0]
+    return (*state[:place], state[place] + slots, *state[place + 1 :])
+
+
+def _caps(asker: Asker, span: int) -> tuple[int, ...]:
+    """The reported age goes a little further, so that it can fall to any of the others."""
+    first, *others = (max(asker.shape.start[place], 0) for place in asker.shape.age_places)
+    return max([first, *others]) + span + 2, *(start + span for start in others)
+
+
+def _first_listing(asker: Asker) -> Listing:
+    try:
+        return list_states(asker, _caps(asker, FIRST_SPAN), MAX_SURVEYED)
+    except TooManyStates as error:
+        states = np.array(error.states)
+        growth = np.ptp(states, axis=0) - np.ptp(states[: len(states) // 2], axis=0)
+        if not growth.any():
+            raise
+        place = int(growth.argmax())
+        latest = error.states[abs(states[:, place] - states[0, place]).argmax()]
+        raise _growing(asker, place, latest) from None
+
+
+def _growing(asker: Asker, place: int, state: State) -> WrongModel:
+    name = asker.shape.entries[place]
+    remedy = f"List it in `ages` if it has no upper end, or else bound it, as with min({name}, 10)"
+    if state[place] < 0:
+        remedy = f"Every entry needs a lower end, as with max({name}, 0)"
+    way = _way_to(asker, state, place)
+    return WrongModel(f"in {asker.name}, the entry {name!r} keeps growing: {way}. {remedy}")
+
+
+def _way_to(asker: Asker, state: State, place: int) -> str:
+    for action, name in enumerate(asker.shape.actions):
+        for after in asker.law(state, action):
+            if abs(after[place]) > abs(state[place]):
+                return (
+                    f"from the state {asker.named(state)}, action {action} ({name!r}) leads to "
+                    f"{asker.named(after)}"
+                )
+    return f"it reaches the state {asker.named(state)}"
+
+
+def _check_age_is_not_negative(asker: Asker, listing: Listing) -> None:
+    if listing.states[0, asker.shape.age_places[0]] < 0:
+        raise WrongModel(
+            f"{asker.name} reaches the state {asker.named(listing.states[0].tolist())}, but the "
+            "first of `ages` is the age that is reported, and must not be negative"
+        )
+
+
+def _check_bounded(asker: Asker, listing: Listing) -> None:
+    """An entry that copies an age has no upper end either, though clipping hides that."""
+    shape = asker.shape
+    others = [place for place in range(len(shape.entries)) if place not in shape.age_places]
+    ages = listing.states[:, shape.age_places[0]]
+    oldest = listing.states[ages == ages.max()]
+    for state in oldest[:: -(-len(oldest) // 16)].tolist() if others else []:
+        for action in range(len(shape.actions)):
+            near, far = (asker.law(older(asker, state, age), action) for age in PROBED_AGES)
+            for place in others:
+                highest = max(far, key=lambda after: abs(after[place]))  # noqa: B023
+                before = max(abs(after[place]) for after in near)
+                if abs(highest[place]) > max(before, abs(listing.states[:, place]).max()):
+                    raise _growing(asker, place, highest)
+
+
+def _refresh_fault(asker: Asker, listing: Listing) -> WrongModel | None:
+    shape = asker.shape
+    every_action = np.ones(listing.table.costs.shape, bool)
+    by_default = listing.default_actions[:, None] == np.arange(len(shape.actions))
+    if (row := _never_refreshed(listing, every_action)) is not None:
+        return WrongModel(
+            f"{asker.name} can never be refreshed from the state "
+            f"{asker.named(listing.states[row].tolist())}: under every action of {shape.actions}, "
+            f"{shape.ages[0]!r} only rises. Give some action an outcome that lowers it"
+        )
+    if (row := _never_refreshed(listing, by_default)) is not None:
+        action = listing.default_actions[row]
+        return WrongModel(
+            f"{asker.name} is never refreshed from the state "
+            f"{asker.named(listing.states[row].tolist())} if it always takes its default action, "
+            f"there {action} ({shape.actions[action]!r}). Define `default_action(self, state)`, "
+            "so that serving the source by it delivers an update in the end"
+        )
+    return None
+
+
+def _never_refreshed(listing: Listing, allowed: np.ndarray) -> int | None:
+    """The youngest state from which the `allowed` actions [state, action] lead to no refresh."""
+    possible = (listing.table.probabilities > 0) & allowed[..., None]
+    can = (possible & listing.refreshes).any(axis=(1, 2))
+    while not can.all():
+        more = can | (possible & can[listing.table.targets]).any(axis=(1, 2))
+        if (more == can).all():
+            return int(can.argmin())
+        can = more
+    return None
+
+
+@contextlib.contextmanager
+def _refusing_draws(asker: Asker) -> Iterator[None]:
+    """A draw that nearly always comes out the same still moves its generator."""
+    source = asker.source
+    names = getattr(type(source).outcomes, "__globals__", {})
+    nearby = [*getattr(source, "__dict__", {}).values(), *vars(type(source)).values()]
+    kinds = np.random.Generator | np.random.RandomState | random.Random
+    own = [each for each in [*nearby, *names.values()] if isinstance(each, kinds)]
+    generators = [random, np.random, *own]
+    before = list(map(_position, generators))
+    yield
+    if list(map(_position, generators)) != before:
+        raise WrongModel(
+            f"{asker.name} draws random numbers, in the state {asker.named(asker.shape.start)} or "
+            f"soon after it, under some action of {asker.shape.actions}. {SAMPLING_REMEDY}"
+        )
+
+
+def _position(generator: Any) -> object:
+    if isinstance(generator, np.random.Generator):
+        return repr(generator.bit_generator.state)
+    if hasattr(generator, "get_state"):
+        _, key, *rest = generator.get_state()
+        return key.tobytes(), rest
+    return None if isinstance(generator, random.SystemRandom) else generator.getstate()

@@ -1,0 +1,230 @@
+"""A table of all the sources' states that grows as they are met, for compiled code to read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aoi_gym._checks import TooLarge
+from aoi_gym._jit import compiled
+from aoi_gym.core.kernels import DRAWS, STRIDE, draw
+from aoi_gym.core.layout import FAR, Layout
+from aoi_gym.core.problem import Outcomes
+from aoi_gym.core.source_index import SourceIndex
+from aoi_gym.core.state_index import lengthened
+from aoi_gym.custom.checked import CheckedSource
+
+MAX_ROWS = 2**19  # a fuller table is emptied, so that memory stays bounded while ages grow
+MAX_OUTCOMES = 4096  # of all the sources together, in one slot
+NOT_ASKED = -1
+
+
+class GrowingTable:
+    """A row is one state of one kind of source. The source is asked when a row is first used.
+
+    Attributes:
+        default_actions: [row], or `NOT_ASKED`.
+        costs, counts: [row, action]; the latter of the outcomes.
+        targets, probabilities: [row, action, outcome].
+    """
+
+    def __init__(self, layout: Layout, sources: Sequence[CheckedSource]) -> None:
+        self._layout, self._kinds = layout, list(dict.fromkeys(sources))
+        numbers = {kind: number for number, kind in enumerate(self._kinds)}
+        self._kind_of_source = np.array([numbers[source] for source in sources])
+        self.clear()
+
+    def clear(self) -> None:
+        actions = max(len(kind.shape.actions) for kind in self._kinds)
+        self.index = SourceIndex(self._layout, self._kind_of_source)
+        self.default_actions = np.zeros(0, np.int32)
+        self.costs, self.counts = np.zeros((0, actions)), np.zeros((0, actions), np.int32)
+        self.targets = np.zeros((0, actions, 1), np.int32)
+        self.probabilities = np.zeros((0, actions, 1))
+
+    def is_full(self, rows_in_use: int = 0) -> bool:
+        return self.index.size > MAX_ROWS + 8 * rows_in_use
+
+    def rows_of(self, states: np.ndarray) -> np.ndarray:
+        """[state, source], all of them filled. Rows from an earlier call are no longer valid."""
+        if self.is_full():
+            self.clear()
+        rows = self.index.add(states)
+        self.fill(rows)
+        return rows
+
+    def fill(self, rows: np.ndarray) -> None:
+        """Ask the sources about those of these rows that are new."""
+        self._make_room(outcomes=1)
+        new_rows = np.unique(rows[self.default_actions[rows] == NOT_ASKED])
+        if not len(new_rows):
+            return
+        places, keys, probabilities, defaults = [], [], [], []
+        for row, (kind, *entries) in zip(
+            new_rows.tolist(), self.index.keys[new_rows].tolist(), strict=True
+        ):
+            asker = self._kinds[kind].asker
+            state = tuple(entries[: len(asker.shape.entries)])
+            padding = entries[len(state) :]
+            defaults.append(asker.default_action(state))
+            for action in range(len(asker.shape.actions)):
+                law = asker.law(state, action)
+                # A cost may take for ever at an age that only serves to look for starvation.
+                self.costs[row, action] = (
+                    asker.cost(state, action) if max(state) < FAR // 2 else np.nan
+                )
+                self.counts[row, action] = len(law)
+                places += [(row, action, outcome) for outcome in range(len(law))]
+                keys += [(kind, *after, *padding) for after in law]
+                probabilities += law.values()
+        targets = self.index.add_keys(np.array(keys))
+        self._make_room(outcomes=int(self.counts[new_rows].max()))
+        where = tuple(np.array(places).T)
+        self.targets[where], self.probabilities[where] = targets, probabilities
+        self.default_actions[new_rows] = defaults
+
+    def source_costs(self, states: np.ndarray, own_actions: np.ndarray) -> np.ndarray:
+        rows = self.rows_of(states)
+        return np.asarray(self.costs[rows, own_actions])
+
+    def defaults_in(self, states: np.ndarray) -> np.ndarray:
+        rows = self.rows_of(states.reshape(-1, states.shape[-1]))
+        return self.default_actions[rows].reshape(*states.shape[:-1], -1)
+
+    def outcomes(self, states: np.ndarray, own_actions: np.ndarray) -> Outcomes:
+        """Every combination of the sources' own outcomes."""
+        rows = self.rows_of(states)
+        most = self.counts[rows, own_actions].prod(axis=1, dtype=float).max(initial=1)
+        if most > MAX_OUTCOMES:
+            raise TooLarge(f"a slot has {most:.3g} outcomes, and the limit is {MAX_OUTCOMES:,}")
+        tables = self.counts, self.targets, self.probabilities, self.index.keys
+        return Outcomes(
+            *_combine(rows, own_actions, int(most), self._layout.first_columns, *tables)
+        )
+
+    def _make_room(self, outcomes: int) -> None:
+        had, room = len(self.costs), len(self.index.keys)
+        if room > had:
+            for name in ("default_actions", "costs", "counts", "targets", "probabilities"):
+                setattr(self, name, lengthened(getattr(self, name), room))
+            self.default_actions[had:] = NOT_ASKED
+        if (more := outcomes - self.targets.shape[2]) > 0:
+            self.targets = np.pad(self.targets, [(0, 0), (0, 0), (0, more)])
+            self.probabilities = np.pad(self.probabilities, [(0, 0), (0, 0), (0, more)])
+
+
+class TableCopies:
+    """The copies of a vector env, each as its sources' rows in a table of their own."""
+
+    def __init__(
+        self, layout: Layout, sources: Sequence[CheckedSource], weights: np.ndarray, count: int
+    ) -> None:
+        self._layout, self._weights, self._table = layout, weights, GrowingTable(layout, sources)
+        self._rows = self._table.rows_of(np.array([layout.start])).repeat(count, axis=0)
+
+    def put(self, chosen: np.ndarray, states: np.ndarray) -> None:
+        if chosen.any():
+            rows = self._table.index.add(states)
+            self._table.fill(rows)
+            self._rows[chosen] = rows
+
+    def states(self) -> np.ndarray:
+        return self._table.index.states_at(self._rows)
+
+    def step(
+        self, actions: np.ndarray, key: int, recorded: np.ndarray | None
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        table, layout, count = self._table, self._layout, len(actions)
+        own_actions = _own_actions(
+            actions.reshape(count, -1), layout.action_meanings, layout.source_count
+        )
+        arrays = (
+            table.default_actions,
+            table.costs,
+            table.counts,
+            table.targets,
+            table.probabilities,
+        )
+        rewards, costs, met_new = _step(self._rows, own_actions, key, self._weights, *arrays)
+        if met_new and table.is_full(self._rows.size):
+            self._rows = table.rows_of(self.states())
+        elif met_new:
+            table.fill(self._rows)
+        return rewards, {"source_costs": costs, "_source_costs": np.ones(count, bool)}
+
+
+@compiled
+def _own_actions(actions: np.ndarray, meanings: np.ndarray, sources: int) -> np.ndarray:
+    """`Layout.own_actions`, compiled."""
+    own = np.zeros((len(actions), sources), np.uint16)
+    for channel in range(actions.shape[1]):
+        for copy in range(len(actions)):
+            action = np.uint64(actions[copy, channel])
+            source = np.uint64(meanings[action, 0])
+            own[copy, source] += meanings[action, 1] * (own[copy, source] == 0)
+    return own
+
+
+@compiled
+def _step(
+    rows: np.ndarray,
+    own_actions: np.ndarray,
+    key: int,
+    weights: np.ndarray,
+    default_actions: np.ndarray,
+    costs: np.ndarray,
+    counts: np.ndarray,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Advance `rows` in place. Returns the rewards, each source's cost, and if any row is new."""
+    rewards, source_costs = np.zeros(len(rows)), np.empty(rows.shape)
+    counter, met_new = np.uint64(key), False
+    for copy in range(len(rows)):
+        for source in range(len(weights)):
+            row, action = np.uint64(rows[copy, source]), own_actions[copy, source]
+            source_costs[copy, source] = weights[source] * costs[row, action]
+            rewards[copy] -= source_costs[copy, source]
+            counter += STRIDE  # one draw for each source, whatever it does
+            level, outcome = draw(counter) * (1.0 / DRAWS), 0
+            # With no branch on the draw or the action, which the processor could not foresee.
+            for passed in range(targets.shape[2] - 1):
+                level -= probabilities[row, action, passed]
+                outcome += level >= 0.0
+            target = targets[row, action, np.uint64(min(outcome, counts[row, action] - 1))]
+            rows[copy, source] = target
+            met_new |= default_actions[np.uint64(target)] == NOT_ASKED
+    return rewards, source_costs, met_new
+
+
+@compiled
+def _combine(
+    rows: np.ndarray,
+    own_actions: np.ndarray,
+    most: int,
+    first_columns: np.ndarray,
+    counts: np.ndarray,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+    keys: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Outcome n is read as a number whose digits are the sources' own outcomes."""
+    joint = np.ones((len(rows), most))
+    after = np.empty((len(rows), most, first_columns[-1]), np.int64)
+    for i in range(len(rows)):
+        period = 1  # for how many outcomes in a row this source's digit stays the same
+        for source in range(rows.shape[1]):
+            row, action = rows[i, source], own_actions[i, source]
+            first, count = first_columns[source], counts[row, action]
+            digit = repeats = 0
+            for outcome in range(most):
+                joint[i, outcome] *= probabilities[row, action, digit]
+                target = targets[row, action, digit]
+                for entry in range(first_columns[source + 1] - first):
+                    after[i, outcome, first + entry] = keys[target, 1 + entry]
+                repeats += 1
+                if repeats == period:
+                    digit, repeats = (digit + 1) * (digit + 1 < count), 0
+            period *= count
+        for outcome in range(period, most):
+            joint[i, outcome] = 0.0
+    return joint, after

@@ -1,0 +1,114 @@
+"""The states and actions of sources that are written in plain Python."""
+
+import dataclasses
+import math
+from functools import cached_property
+from reprlib import repr as short
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from gymnasium import spaces
+
+from aoi_gym.core.layout import UNBOUNDED, Layout, Shape
+from aoi_gym.core.numbering import MAX_STATES, affordable, too_large
+from aoi_gym.core.rendering import Renderer
+from aoi_gym.custom.checked import CheckedSource
+from aoi_gym.custom.features import SourceFeatures
+from aoi_gym.custom.listing import ListedNumbering, oldest_first
+
+if TYPE_CHECKING:
+    from aoi_gym.custom.growing import GrowingTable
+
+LARGEST_START = 10**8
+DISCRETE_STATES = 10**6  # by default, at most
+
+
+class SourcesLayout(Layout):
+    """It asks the sources only which states they can reach, and for their default actions."""
+
+    def __init__(self, sources: tuple[CheckedSource, ...], channels: int) -> None:
+        self._sources, self.channels = sources, channels
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SourcesLayout) and self._meaning == other._meaning
+
+    def __hash__(self) -> int:
+        return hash(self._meaning)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_sources": self._sources, "channels": self.channels}
+
+    @cached_property
+    def _meaning(self) -> tuple[object, ...]:
+        """A policy suits any sources with the same entries and actions."""
+        return self.channels, *((each.entries, each.ages, each.actions) for each in self.shapes)
+
+    @cached_property
+    def shapes(self) -> tuple[Shape, ...]:
+        return tuple(source.shape for source in self._sources)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        entries = short([shape.entries for shape in self.shapes])
+        actions = short([shape.actions for shape in self.shapes])
+        return {"entries": entries, "actions": actions, "channels": self.channels}
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The keywords of a problem with this layout, as plain data with no parameters."""
+        shapes = map(dataclasses.asdict, self.shapes)
+        sources = [{"type": "unnamed:Source", "parameters": {}, "shape": own} for own in shapes]
+        return {"sources": sources, "channels": self.channels}
+
+    @cached_property
+    def _table(self) -> "GrowingTable":
+        from aoi_gym.custom.growing import GrowingTable  # one env must not load Numba
+
+        return GrowingTable(self, self._sources)
+
+    @cached_property
+    def _has_own_defaults(self) -> bool:
+        return any(source.has_own_default for source in self._sources)
+
+    def finish(self, states: np.ndarray) -> np.ndarray:
+        defaults = self._table.defaults_in(states) if self._has_own_defaults else 1
+        return oldest_first(self, states, defaults)
+
+    def observation_space(self) -> spaces.Box:
+        # Nothing says how far an entry goes at ages that no search has reached.
+        return spaces.Box(-UNBOUNDED // 2, UNBOUNDED // 2, (len(self.start),), np.int64)
+
+    def valid(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray((abs(values) <= LARGEST_START).all(axis=-1))
+
+    def describe(self) -> str:
+        names = [entry for shape in self.shapes for entry in shape.entries]
+        return f"for the entries {short(names)}, none past {LARGEST_START:,}"
+
+    @cached_property
+    def least_ages(self) -> np.ndarray:
+        starts = [max(shape.start[place] for place in shape.age_places) for shape in self.shapes]
+        return np.maximum(starts, 1) + 1
+
+    @property
+    def discrete_ages(self) -> np.ndarray:
+        wanted = 10 * self.least_ages + 4 * self.source_count // self.channels
+        return self.last_ages(affordable(self, wanted, DISCRETE_STATES))
+
+    def numbering(self, max_age: Any) -> ListedNumbering:
+        last_ages = self.last_ages(max_age)
+        if (log_size := self.log_table_size(last_ages)) > math.log(4 * MAX_STATES):
+            raise too_large(last_ages, log_size)
+        parts = map(CheckedSource.listed_states, self._sources, last_ages.tolist())
+        return ListedNumbering(self, last_ages, list(parts))
+
+    def log_table_size(self, last_ages: np.ndarray) -> float:
+        return sum(map(CheckedSource.log_size, self._sources, last_ages.tolist()))
+
+    def features(self, age_scale: Any = None) -> SourceFeatures:
+        seen = [source.overview.states for source in self._sources]
+        ranges = [np.array([column.min(), column.max()]) for own in seen for column in own.T]
+        return SourceFeatures(self, ranges, age_scale)
+
+    def renderer(self, fps: int) -> Renderer:
+        return Renderer(self, fps)

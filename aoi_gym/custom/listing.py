@@ -1,0 +1,155 @@
+"""A source's table, found by a search from its start with the ages clipped at their caps."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym import progress
+from aoi_gym._checks import TooLarge
+from aoi_gym.core.layout import UNBOUNDED, Layout, Shape
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.tables import Table
+from aoi_gym.custom.asking import Asker, State
+
+if TYPE_CHECKING:
+    from aoi_gym.core.state_index import StateIndex
+
+MAX_LISTED = 2_000_000  # states of one source; each takes a few calls of Python code
+
+
+class Listing(NamedTuple):
+    """The states are in order of their ages."""
+
+    states: np.ndarray
+    table: Table
+    default_actions: np.ndarray
+    refreshes: np.ndarray  # [state, action, outcome]: whether the age does not rise, unclipped
+
+
+class TooManyStates(TooLarge):
+    """`states` are those that the search had met, in that order."""
+
+    def __init__(self, message: str, states: list[State]) -> None:
+        super().__init__(message)
+        self.states = states
+
+
+def list_states(asker: Asker, caps: tuple[int, ...], most: int = MAX_LISTED) -> Listing:
+    """`caps` has one cap for each of the source's ages."""
+    shape = asker.shape
+    limits = list(zip(shape.age_places, caps, strict=True))
+    age, actions = shape.age_places[0], range(len(shape.actions))
+    states, rows = [shape.start], {shape.start: 0}
+    costs, counts, targets, refreshes = [], [], [], []
+    probabilities: list[float] = []
+    for state in states:
+        if len(states) > most:
+            message = f"{asker.name} has more than {most:,} states with ages up to {caps[0]:,}"
+            raise TooManyStates(message, states)
+        for action in actions:
+            law = asker.law(state, action)
+            costs.append(asker.cost(state, action))
+            counts.append(len(law))
+            probabilities += law.values()
+            for after in law:
+                refreshes.append(after[age] <= state[age])
+                row = rows.get(after)
+                if row is None:
+                    clipped = _clipped(after, limits)
+                    row = rows.setdefault(clipped, len(states))
+                    if row == len(states):
+                        states.append(clipped)
+                        if row % 10_000 == 0:
+                            progress.report(f"listing the states of {asker.name}: {row:,}")
+                targets.append(row)
+
+    listed = np.array(states)
+    order = np.lexsort(listed.T[list(shape.age_places[::-1])])
+    new_rows = np.argsort(order).astype(np.int32)
+    needed = np.arange(max(counts)) < np.reshape(counts, (len(states), -1, 1))
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        array = np.zeros(needed.shape, values.dtype)
+        array[needed] = values
+        return array[order]
+
+    table = Table(
+        np.reshape(costs, (len(states), -1))[order],
+        padded(new_rows[targets]),
+        padded(np.array(probabilities)),
+    )
+    defaults = np.array([asker.default_action(state) for state in states])
+    return Listing(listed[order], table, defaults[order], padded(np.array(refreshes)))
+
+
+def _clipped(state: State, limits: list[tuple[int, int]]) -> State:
+    for place, cap in limits:
+        if state[place] > cap:
+            state = (*state[:place], cap, *state[place + 1 :])
+    return state
+
+
+class ListedStates:
+    """One source's part of a numbering. It needs none of the source's code.
+
+    Args:
+        endless: Whether the rows at the cap stand for all older ages, with no fallback policy.
+    """
+
+    def __init__(
+        self, shape: Shape, cap: int, states: np.ndarray, default_actions: np.ndarray, endless: bool
+    ) -> None:
+        self.states, self.default_actions, self.endless = states, default_actions, endless
+        self.size, self.width = states.shape
+        self._highest = np.full(self.width, np.iinfo(np.int64).max)
+        self._highest[list(shape.age_places)] = cap
+
+    @cached_property
+    def _index(self) -> "StateIndex":
+        from aoi_gym.core.state_index import StateIndex  # one env must not load Numba
+
+        return StateIndex.of(self.states)
+
+    def index(self, states: Any) -> Any:
+        """A state that the search never met gets the last row."""
+        return self.find(np.asarray(states)) % self.size
+
+    def find(self, states: np.ndarray) -> Any:
+        """The rows of the states' clipped twins, or −1."""
+        return self._index.find(states, self._highest)[()]
+
+
+class ListedNumbering(Numbering):
+    """The product of each source's listed states."""
+
+    parts: Sequence[ListedStates]
+
+    def __init__(self, layout: Layout, last_ages: np.ndarray, parts: list[ListedStates]) -> None:
+        super().__init__(layout, last_ages, parts)
+        self._fallback_ages = np.where([part.endless for part in parts], UNBOUNDED, last_ages)
+
+    def locate(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, held = np.zeros(len(states), np.int64), self.layout.young(states, self._fallback_ages)
+        for part, entries in zip(self.parts, self.split(states), strict=True):
+            own = part.find(entries)
+            held &= own >= 0
+            rows = rows * part.size + own % part.size
+        return rows, held
+
+    def finish(self, states: np.ndarray) -> np.ndarray:
+        each = zip(self.parts, self.split(states), strict=True)
+        defaults = [part.default_actions[part.index(entries)] for part, entries in each]
+        return oldest_first(self.layout, states, np.stack(defaults, axis=-1))
+
+    @property
+    def may_starve(self) -> bool:
+        return any(part.endless for part in self.parts)
+
+
+def oldest_first(layout: Layout, states: np.ndarray, default_actions: Any) -> np.ndarray:
+    """Serve the oldest sources, each by its default action."""
+    ages = layout.ages(states)
+    positive = ages - ages.min(axis=-1, keepdims=True) + 1.0
+    return layout.serving(positive, default_actions)

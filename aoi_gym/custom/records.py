@@ -1,0 +1,71 @@
+"""Sources as plain data, for files that open without the user's code."""
+
+import dataclasses
+import enum
+import hashlib
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from aoi_gym import sources as shipped
+from aoi_gym.core.layout import Shape
+from aoi_gym.custom.source import Source
+
+LONGEST_ARRAY = 1000  # a longer one is recorded by its digest
+
+
+def is_shipped(source: Source) -> bool:
+    return type(source).__module__ == shipped.__name__
+
+
+def record_of(source: Source, shape: Shape, digest: str) -> dict[str, Any]:
+    """One of ours is named by its parameters. A user's also gets a digest of its behaviour."""
+    kind = type(source)
+    parameters = {name: _plain(value) for name, value in _parameters(source).items()}
+    record = {"type": f"{kind.__module__}:{kind.__name__}", "parameters": parameters}
+    own = {"shape": _plain(dataclasses.asdict(shape)), "digest": digest}
+    return record if is_shipped(source) else record | own
+
+
+def shipped_source(record: dict[str, Any]) -> Source | None:
+    """The source of a record, if it is one of ours. Nothing else is ever imported."""
+    module, _, name = record["type"].partition(":")
+    if module != shipped.__name__ or name not in shipped.__all__:
+        return None
+    source: Source = getattr(shipped, name)(**record["parameters"])
+    return source
+
+
+def shape_in(record: dict[str, Any]) -> Shape:
+    return Shape(**{name: tuple(values) for name, values in record["shape"].items()})
+
+
+def _parameters(source: Source) -> dict[str, Any]:
+    """Its dataclass fields, its own attributes, and the numbers that its classes set."""
+    fields: list[Any] = list(dataclasses.fields(source)) if dataclasses.is_dataclass(source) else []
+    names = [field.name for field in sorted(fields, key=lambda field: bool(field.kw_only))]
+    names += getattr(source, "__dict__", {})
+    for kind in type(source).__mro__:
+        names += [name for name, value in vars(kind).items() if isinstance(value, int | float)]
+    hidden = ("start", "actions", "ages")
+    public = (name for name in names if not name.startswith("_") and name not in hidden)
+    return {name: getattr(source, name) for name in public}
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold, and the same in every process."""
+    if isinstance(value, np.ndarray) and value.size > LONGEST_ARRAY:
+        return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:8]}"
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, enum.Enum) or (isinstance(value, float) and not math.isfinite(value)):
+        return str(value)
+    if value is None or isinstance(value, int | float | str):
+        return value
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", getattr(value, "__name__", None) or repr(value))

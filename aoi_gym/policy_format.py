@@ -1,0 +1,149 @@
+"""The policy file: a NumPy archive of plain arrays, read without unpickling."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._checks import whole_number
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import Numbering
+from aoi_gym.core.problem import Problem
+from aoi_gym.custom.layout import SourcesLayout
+from aoi_gym.custom.listing import ListedNumbering, ListedStates
+from aoi_gym.model import MAX_K
+from aoi_gym.policies import RandomTable, StoredPolicy, Table, TablePolicy, ThresholdPolicy, fitted
+from aoi_gym.problems import as_problem, configure
+from aoi_gym.rateless.layout import RatelessLayout
+from aoi_gym.rateless.link import LinkLayout
+from aoi_gym.rateless.numbering import RatelessNumbering
+
+FORMAT_VERSION = 3
+MAX_BYTES = 2**29  # once unpacked
+Arrays = dict[str, Any]
+
+
+def policy_bytes(policy: StoredPolicy) -> bytes:
+    """In the oldest format that can hold it, so that older releases read what they can."""
+    version, arrays = _contents(policy)
+    # Nothing is optional, so a file that has lost a part cannot pass for a whole one.
+    arrays["model"] = json.dumps(policy.model and as_problem(policy.model).record)
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, aoi_gym_policy_format=version, **arrays)
+    return buffer.getvalue()
+
+
+def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
+    if isinstance(policy, ThresholdPolicy):
+        return 1, {"tau": policy.tau, "k": policy.k or 0}
+    numbering = policy.numbering
+    table = policy.chances if isinstance(policy, RandomTable) else policy.actions
+    arrays = {
+        "table": table,
+        "max_age": numbering.last_ages,
+        "layout": _layout_text(numbering.layout),
+    }
+    if isinstance(numbering, ListedNumbering):
+        for source, part in enumerate(numbering.parts):
+            arrays[f"states_{source}"] = part.states
+            arrays[f"default_actions_{source}"] = part.default_actions
+        return 3, arrays | {"endless": [part.endless for part in numbering.parts]}
+    assert isinstance(numbering, RatelessNumbering)
+    if (
+        isinstance(policy, TablePolicy)
+        and isinstance(numbering.layout, LinkLayout)
+        and not numbering.merged
+    ):
+        return 1, {
+            "actions": table,
+            "max_age": policy.max_age,
+            "bursty": policy.bursty,
+            "k": policy.k,
+        }
+    return 2, arrays | {"merged": numbering.merged}
+
+
+def _layout_text(layout: Layout) -> str:
+    return json.dumps(layout.record if isinstance(layout, SourcesLayout) else layout.keywords)
+
+
+def read_policy(path: Path) -> StoredPolicy:
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _policy(_arrays(archive))
+        except KeyError as error:
+            raise ValueError(f"{path} is not an aoi-gym policy: it has no {error}") from error
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"cannot load the policy {path}: {error}") from error
+        except Exception as error:  # zipfile, zlib and NumPy each have their own kinds
+            raise ValueError(f"{path} is damaged, or is not a policy file ({error})") from error
+
+
+def _arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    size = sum(member.file_size for member in archive.infolist())
+    if size > MAX_BYTES:
+        raise ValueError(f"it unpacks to {size:,} bytes; the limit is {MAX_BYTES:,}")
+    arrays = {}
+    for name in archive.namelist():
+        if name.endswith(".npy"):
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(
+                    member, allow_pickle=False
+                )
+                member.read()  # the checksum is tested at the end of a member
+    return arrays
+
+
+def _policy(arrays: dict[str, np.ndarray]) -> StoredPolicy:
+    version = whole_number("the format version", arrays["aoi_gym_policy_format"].item(), 1)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"its format version {version} is newer than {FORMAT_VERSION}; upgrade aoi-gym"
+        )
+    keywords = json.loads(arrays["model"].item())
+    model = None if keywords is None else _problem(keywords).model
+    policy = _link_policy(arrays, model) if version == 1 else _table(arrays, model)
+    if model is not None:
+        fitted(policy, as_problem(model).layout)
+    return policy
+
+
+def _link_policy(arrays: dict[str, np.ndarray], model: Any) -> StoredPolicy:
+    k = whole_number("k", arrays["k"].item(), 0, MAX_K)
+    if "tau" in arrays:
+        return ThresholdPolicy(arrays["tau"], k or None, model)
+    max_age, bursty = arrays["max_age"].item(), arrays["bursty"].item()
+    return TablePolicy(arrays["actions"], k, max_age, bursty, model)
+
+
+def _table(arrays: dict[str, np.ndarray], model: Any) -> Table:
+    if "layout" not in arrays:
+        raise ValueError("it is damaged, or its format is newer than it says; upgrade aoi-gym")
+    layout, table = _problem(json.loads(arrays["layout"].item())).layout, arrays["table"]
+    last_ages = layout.last_ages(arrays["max_age"].tolist())
+    if isinstance(layout, RatelessLayout):
+        numbering: Numbering = layout.numbering(last_ages.tolist(), bool(arrays["merged"]))
+    else:
+        parts = [_listed_states(arrays, layout, source) for source in range(layout.source_count)]
+        numbering = ListedNumbering(layout, last_ages, parts)
+    if table.dtype.kind == "f":
+        return RandomTable(numbering, table, model)
+    return TablePolicy.over(numbering, table, model)
+
+
+def _listed_states(arrays: dict[str, np.ndarray], layout: Layout, source: int) -> ListedStates:
+    shape = layout.shapes[source]
+    states, defaults = arrays[f"states_{source}"], arrays[f"default_actions_{source}"]
+    is_whole = states.dtype.kind == "i" and states.shape == (len(defaults), len(shape.entries))
+    if not (is_whole and np.isin(defaults, range(len(shape.actions))).all()):
+        raise ValueError(f"the states of its source {source} are damaged")
+    cap, endless = int(arrays["max_age"][source]), bool(arrays["endless"][source])
+    return ListedStates(shape, cap, states, defaults, endless)
+
+
+def _problem(keywords: dict[str, Any]) -> Problem:
+    return configure(trace=None, **keywords)[0]  # a file must not name another file to read

@@ -1,0 +1,109 @@
+"""What each action loses against the best one, from values whose caps lie well past the state."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym._checks import TooLarge
+from aoi_gym.baselines._chain.capped_values import solve_capped
+from aoi_gym.baselines._chain.exploration import BATCH
+from aoi_gym.core.numbering import Numbering, in_batches
+from aoi_gym.core.problem import Problem
+
+MAX_STATES = 6 * 10**7  # of one table of values, and of all that are kept
+ROOMY_STATES = 3 * 10**6  # up to this size, one table serves states of very different ages
+RUNG = 1.5  # the ages that a table serves are rounded up to a power of this
+
+
+class Values(NamedTuple):
+    """`last_ages` are those up to which the caps do not bend the values."""
+
+    last_ages: np.ndarray
+    numbering: Numbering
+    values: np.ndarray
+
+
+class Advantages:
+    """Solves the problem again with larger caps, whenever older states are asked about.
+
+    Args:
+        caps: Those that were enough for the optimum.
+    """
+
+    def __init__(self, problem: Problem, caps: np.ndarray, gain: float) -> None:
+        self._problem, self._caps, self._gain = problem, caps, gain
+        self._tables: list[Values] = []
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        """[state, distinct action]."""
+        layout = self._problem.layout
+        q = np.empty((len(states), len(layout.distinct_actions)))
+        left = np.arange(len(states))
+        while len(left):
+            table = self._table_for(states[left])
+            served = layout.young(states[left], table.last_ages)
+            for rows in in_batches(left[served], BATCH):
+                q[rows] = self._q_values(states[rows], table)
+            left = left[~served]
+        return np.asarray(q - q.min(axis=1, keepdims=True))
+
+    def _table_for(self, states: np.ndarray) -> Values:
+        """One that serves the oldest of these states, and all of them if that is cheap."""
+        layout = self._problem.layout
+        for table in self._tables:
+            if layout.young(states, table.last_ages).any():
+                return table
+        columns = layout.unbounded_columns
+        firsts = np.searchsorted(layout.column_sources[columns], np.arange(layout.source_count))
+        ages = np.maximum.reduceat(states[:, columns], firsts, axis=1)
+        oldest = ages[np.log(np.maximum(ages, self._caps // 4) + self._caps).sum(axis=1).argmax()]
+        options = [
+            (self._rounded_up(np.maximum(ages.max(axis=0), self._caps)), ROOMY_STATES),
+            (self._rounded_up(ages.max(axis=0)), 4 * ROOMY_STATES),
+            (self._rounded_up(oldest), MAX_STATES),
+            (np.maximum(oldest, self._caps // 4), max(MAX_STATES, self._size(self._caps) + 1)),
+        ]
+        for last_ages, most in options:
+            if self._size(self._caps_for(last_ages)) <= most:
+                return self._solved(last_ages)
+        raise TooLarge(
+            f"the advantages at the ages {tuple(oldest.tolist())} need a table of "
+            f"{self._size(self._caps_for(oldest)):.1e} states, and the limit is {MAX_STATES:.0e}"
+        )
+
+    def _rounded_up(self, ages: np.ndarray) -> np.ndarray:
+        rungs = np.ceil(np.log(np.maximum(2 * ages / self._caps, 1)) / math.log(RUNG))
+        return np.asarray(np.ceil(self._caps / 2 * RUNG**rungs).astype(int))
+
+    def _caps_for(self, last_ages: np.ndarray) -> np.ndarray:
+        """A source that is far older than usual keeps the others waiting until it is refreshed."""
+        margins = self._caps - self._caps // 4
+        longest = margins[last_ages > 2 * self._caps].max(initial=0)
+        return np.asarray(last_ages + np.maximum(margins, longest))
+
+    def _size(self, caps: np.ndarray) -> float:
+        return math.exp(min(self._problem.log_capped_size(caps), 700))
+
+    def _solved(self, last_ages: np.ndarray) -> Values:
+        caps = self._caps_for(last_ages)
+        while (
+            self._tables
+            and sum(t.values.size for t in self._tables) + self._size(caps) > MAX_STATES
+        ):
+            self._tables.pop(0)
+        product = self._problem.capped(caps)
+        values = product.in_numbering(solve_capped(product, self._gain, 1e-11).values)
+        self._tables.append(Values(last_ages, product.numbering, values))
+        return self._tables[-1]
+
+    def _q_values(self, states: np.ndarray, table: Values) -> np.ndarray:
+        problem, columns = self._problem, []
+        for action in problem.layout.distinct_actions:
+            actions = np.repeat(action[None], len(states), axis=0)
+            outcomes = problem.outcomes(states, actions)
+            ahead = table.values[table.numbering.index(outcomes.states)]
+            columns.append(
+                problem.cost(states, actions) + (outcomes.probabilities * ahead).sum(axis=1)
+            )
+        return np.column_stack(columns)

@@ -1,0 +1,188 @@
+"""The Lagrangian relaxation: in place of M channels, a price λ for each slot of service.
+
+A real policy serves at most M sources a slot. So the sources' own optima at the price λ, less Mλ,
+add up to at most its cost. That holds for every λ ≥ 0, and the best one is searched for.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym import progress
+from aoi_gym.baselines._chain.older_ages import falling_value
+from aoi_gym.baselines._prices.index_tables import IndexTable, thinned
+from aoi_gym.baselines._prices.lone import PricedSource, Response
+from aoi_gym.core.problem import LoneSource, Problem
+
+SAMPLED_KINDS = 40  # with more kinds of source, the price is searched for on a sample of them
+CORRECTIONS = 3  # of that price, by the service that all the sources then ask for
+KEPT_STATES = 5 * 10**6  # of the tables that stay in memory, and of those for the index
+MAX_STEPS = 60  # in search of a range that holds the best price
+NO_GAIN = 1e-9  # a smaller share of the price and the cost is only rounding
+
+
+class Kind(NamedTuple):
+    source: LoneSource
+    weight: float
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """The relaxation at its best price.
+
+    Attributes:
+        caveat: Why `bound` is only an estimate, if it is.
+        kinds: For each source, its place in `caps` and `gains`.
+        gains: What serving each kind saves over letting it wait, before the price.
+    """
+
+    price: float
+    bound: float
+    caveat: str | None
+    kinds: np.ndarray
+    caps: list[tuple[int, ...]]
+    gains: list[IndexTable]
+
+
+@lru_cache(maxsize=2)
+def relaxation(problem: Problem) -> Relaxation:
+    each_source = [Kind(*pair) for pair in problem.lone_sources]
+    counts = Counter(each_source)
+    market = _Market(problem, counts)
+    price = market.best_price()
+    for correction in range(CORRECTIONS + 1):
+        found, demand = market.settle(price)
+        if correction == CORRECTIONS or not market.correct(demand, price):
+            break
+        price = market.best_price(price)
+    places = {kind: place for place, kind in enumerate(counts)}
+    return Relaxation(
+        price=price,
+        bound=sum(n * each.cost for n, each in zip(counts.values(), found, strict=True))
+        - market.channels * price,
+        caveat=next(filter(None, (each.caveat for each in found)), None),
+        kinds=np.array([places[kind] for kind in each_source]),
+        caps=[each.caps for each in found],
+        gains=[each.gains for each in found],
+    )
+
+
+class _Solved(NamedTuple):
+    """One kind at the final price, with its weight."""
+
+    cost: float
+    caveat: str | None
+    caps: tuple[int, ...]
+    gains: IndexTable
+
+
+class _Market:
+    """The sources, and a sample that stands for them while the price is searched for."""
+
+    def __init__(self, problem: Problem, counts: Counter[Kind]) -> None:
+        self._counts, self._checks = counts, not problem.age_never_helps
+        self.channels = problem.layout.channels
+        # With linear costs, each source's share of the service would be in proportion to this.
+        claims = {k: math.sqrt(k.weight * k.source.service_time) for k in counts}
+        total = sum(counts[kind] * claims[kind] for kind in counts)
+        self._periods = {
+            kind: kind.source.service_time * max(total / self.channels / claims[kind], 1.0)
+            for kind in counts
+        }
+        rare = 1e-8 if len(counts) <= 4 else 1e-6 if len(counts) <= SAMPLED_KINDS else 1e-5
+        self._sources = {k: PricedSource(k.source, self._periods[k], rare) for k in counts}
+
+        ranked = sorted(counts, key=claims.__getitem__)
+        stride = math.ceil(len(ranked) / SAMPLED_KINDS)
+        sample = ranked[stride // 2 :: stride]
+        scale = total / sum(counts[kind] * claims[kind] for kind in sample)
+        self._sample = {kind: counts[kind] * scale for kind in sample}
+
+    def best_price(self, guess: float | None = None) -> float:
+        if self._counts.total() <= self.channels:
+            return 0.0
+        price = _highest_point(self._bound, guess or self._fair_price())
+        is_scarce = self._demand(price) > 0.5 * self.channels
+        return price if is_scarce or self._bound(price) > self._bound(0.0) else 0.0
+
+    def settle(self, price: float) -> tuple[list[_Solved], float]:
+        """Every kind at this price, and how many channels they would use together."""
+        found: list[_Solved] = []
+        demand, held = 0.0, 0
+        for kind, count in self._counts.items():
+            progress.report("solving each source alone", len(found) / len(self._counts))
+            source, response = self._sources[kind], self._respond(kind, price)
+            gains = _gains(source, response, price / kind.weight)
+            gains = thinned(
+                gains._replace(indices=kind.weight * gains.indices),
+                KEPT_STATES // len(self._counts),
+            )
+            caveat = _caveat(source, response) if self._checks else None
+            found.append(_Solved(kind.weight * response.cost, caveat, source.caps, gains))
+            demand += count * response.service_rate
+            held += len(response.values)
+            if held > KEPT_STATES and kind not in self._sample:
+                source.forget_table()
+        return found, demand
+
+    def correct(self, demand: float, price: float) -> bool:
+        """Scale the sample to ask for as much service as all the sources. False if it did."""
+        ratio = demand / max(self._demand(price), 1e-12)
+        self._sample = {kind: count * ratio for kind, count in self._sample.items()}
+        return len(self._sample) < len(self._counts) and abs(ratio - 1) > 0.02
+
+    def _respond(self, kind: Kind, price: float) -> Response:
+        return self._sources[kind].respond(price / kind.weight)
+
+    def _bound(self, price: float) -> float:
+        progress.report(f"the lower bound, at a price of {price:.4g}")
+        costs = (n * k.weight * self._respond(k, price).cost for k, n in self._sample.items())
+        return sum(costs) - self.channels * price
+
+    def _demand(self, price: float) -> float:
+        return sum(n * self._respond(k, price).service_rate for k, n in self._sample.items())
+
+    def _fair_price(self) -> float:
+        """About the price at which the sources would choose the periods that were guessed."""
+        logarithms = []
+        for kind in self._sample:
+            source, period = self._sources[kind], self._periods[kind]
+            row = min(int(np.searchsorted(source.ages, period)), len(source.ages) - 1)
+            cost = kind.weight * (source.lone.table.costs[row, 0] + 1e-3)
+            logarithms.append(math.log(cost * period / kind.source.service_time / 2))
+        return math.exp(np.mean(logarithms))
+
+
+def _highest_point(concave: Callable[[float], float], guess: float) -> float:
+    """Walk uphill by ratios until the top is enclosed, and then close in on it."""
+    from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
+
+    height = cache(lambda x: concave(guess * math.exp(x)))
+    step = 0.4 if height(0.0) >= height(-0.4) else -0.4
+    behind, here = (-0.4, 0.0) if step > 0 else (0.0, -0.4)
+    for _ in range(MAX_STEPS):
+        if height(here + step) <= height(here) + 1e-9 * abs(height(here)):
+            break
+        behind, here, step = here, here + step, float(np.clip(1.2 * step, -2, 0.8))
+    ends = sorted([behind, here + step])
+    best = minimize_scalar(lambda x: -height(x), bounds=ends, options={"xatol": 5e-3})
+    return guess * math.exp(max(best.x, here, key=height))
+
+
+def _gains(source: PricedSource, response: Response, price: float) -> IndexTable:
+    states, table = source.lone
+    q = table.costs + table.expected(response.values)
+    gains = q[:, 0] - q[:, 1:].min(axis=1)
+    gains[gains < NO_GAIN * (price + response.cost)] = 0.0
+    return IndexTable(source.source, source.caps, states, gains, 1 + q[:, 1:].argmin(axis=1))
+
+
+def _caveat(source: PricedSource, response: Response) -> str | None:
+    values = response.values.reshape(1, -1, 1)
+    falling = falling_value(source.source.shape, source.lone.states, values, response.cost)
+    return falling or source.source.relief_past(source.caps[0])

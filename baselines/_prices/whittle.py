@@ -1,0 +1,102 @@
+"""Whittle's index of a state: the price at which serving and waiting are equally good in it.
+
+The price is raised from 0. Under a fixed policy, what serving saves is linear in the price,
+so the next state in which the source stops asking for service can be read off.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from aoi_gym import progress
+from aoi_gym.baselines._prices.index_tables import IndexTable
+from aoi_gym.core.problem import LoneSource
+from aoi_gym.core.tables import Table
+
+EXACT_STATES = 600  # a larger table takes the states of nearly equal indices in one step
+NEARLY_EQUAL = 0.03
+LEAK = 1e-11  # a discount that keeps the equations regular when a policy has several classes
+NOISE = 1e-7
+MAX_IMPROVEMENTS = 200
+
+
+class Savings(NamedTuple):
+    """In each state, serving saves `cost − price · work` over waiting."""
+
+    cost: np.ndarray
+    work: np.ndarray
+
+
+def whittle_table(source: LoneSource, caps: tuple[int, ...], serve: int, step: float) -> IndexTable:
+    """`serve` is the source's action that serves it. Indices within the ratio `step` go together.
+
+    An index that would be negative is given as 0.
+    """
+    states, full = source.tabulate(caps)
+    table = Table(*(array[:, [0, serve]] for array in full))
+    step = max(step, NEARLY_EQUAL * (table.size > EXACT_STATES), 1e-9)
+    young = states[:, source.shape.age_places[0]] <= caps[0] // 2  # clipping can upset the others
+    indices, served, price = np.zeros(table.size), _served_for_free(table), 0.0
+    while served.any():
+        progress.report("Whittle's indices", 1 - served.mean())
+        savings = _savings(table, served)
+        stopping = served & (savings.work > NOISE)
+        if not stopping.any():
+            break
+        crossings = np.full(table.size, np.inf)
+        crossings[stopping] = np.maximum(savings.cost[stopping] / savings.work[stopping], price)
+        price = float(crossings.min())
+        size = abs(savings.cost) + price * (1 + abs(savings.work))
+        returning = (
+            young
+            & ~served
+            & (savings.cost - price * savings.work > (2 * step + 1e-6) * size + NOISE)
+        )
+        if returning.any() and (served & young).any():
+            raise _not_indexable(
+                source, states[returning.argmax()], indices[returning.argmax()], price
+            )
+        stopped = crossings <= price * (1 + step)
+        indices[stopped] = crossings[stopped]
+        served &= ~stopped
+    indices[served] = indices.max()
+    return IndexTable(source, caps, states, indices, np.full(table.size, serve))
+
+
+def _served_for_free(table: Table) -> np.ndarray:
+    """Policy iteration at the price 0. In a tie the source waits."""
+    served = np.ones(table.size, bool)
+    for _ in range(MAX_IMPROVEMENTS):
+        saving = _savings(table, served).cost
+        noise = NOISE * (table.costs.mean(axis=1) + 1e-3)
+        improved = np.where(abs(saving) > noise, saving > 0, served)
+        if (improved == served).all():
+            break
+        served = improved
+    return np.asarray(saving > noise)
+
+
+def _savings(table: Table, served: np.ndarray) -> Savings:
+    """From the relative values of the policy's cost and of its work, with state 0 as reference."""
+    actions = served.astype(np.int64)
+    balance = sparse.eye_array(table.size) - (1 - LEAK) * table.matrix(actions)
+    system = sparse.hstack(
+        [np.ones((table.size, 1)), sparse.csc_array(balance)[:, 1:]], format="csc"
+    )
+    each_slot = np.column_stack([table.costs[np.arange(table.size), actions], served])
+    values = splu(system).solve(each_slot)
+    values[0] = 0.0  # its place held the averages
+    q_cost = table.costs + table.expected(values[:, 0])
+    q_work = table.expected(values[:, 1])
+    return Savings(q_cost[:, 0] - q_cost[:, 1], 1 + q_work[:, 1] - q_work[:, 0])
+
+
+def _not_indexable(source: LoneSource, state: np.ndarray, low: float, high: float) -> ValueError:
+    named = ", ".join(map("{}={}".format, source.shape.entries, state.tolist()))
+    return ValueError(
+        f"{source} is not indexable: in the state ({named}) it waits at the price {low:.4g}, but "
+        f"asks to be served at the higher price {high:.4g}. Use `gain_index`, which needs no "
+        "indexability"
+    )

@@ -1,0 +1,100 @@
+"""The scale of a problem's scores: 1 at its optimum, and 0 at its best simple rule."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+from aoi_gym._checks import TooLarge, check_not_below
+from aoi_gym.baselines import rules
+from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines.solver import Solution, doubt_category, optimum
+from aoi_gym.core.problem import Problem
+
+ROUNDING = 1e-9  # costs this close, relatively, are equal as far as the engines can tell
+NEGLIGIBLE_COST = (
+    1e-11  # a deadline that is missed more rarely than this costs 0, as far as they can
+)
+SCORE_ACCURACY = 1e-3  # a score is withheld where the bounds leave more than this of it open
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Turns a policy's cost into its gap and its score.
+
+    Attributes:
+        zero: The cost of the rule that scores 0, or NaN if no rule could be followed.
+        bound_width: The distance between the optimum's bounds.
+        floor: The proved lower bound, or 0 if there is only an estimate.
+        warnings: What every score on this scale should say.
+    """
+
+    problem: Problem
+    optimal: float
+    zero: float
+    bound_width: float
+    floor: float
+    warnings: tuple[Warning, ...]
+
+    def gap(self, cost: float, accuracy: float = 0.0) -> float:
+        excess = self._excess(cost, accuracy)
+        if self.optimal:
+            return excess / self.optimal
+        return math.inf if excess else 0.0
+
+    def score(self, cost: float, accuracy: float = 0.0) -> float | None:
+        span = self.zero - self.optimal
+        if not math.inf > span > max(self._noise, self.bound_width / SCORE_ACCURACY):
+            return None
+        return 1 - self._excess(cost, accuracy) / span
+
+    @property
+    def _noise(self) -> float:
+        return ROUNDING * self.optimal + NEGLIGIBLE_COST
+
+    def _excess(self, cost: float, accuracy: float) -> float:
+        """The cost over the optimum, or 0 where the difference is only rounding."""
+        allowance = self._noise + accuracy
+        check_not_below(cost, self.floor, allowance, f"on {self.problem}, the policy's cost")
+        excess = cost - self.optimal
+        lowest = -allowance - self.bound_width
+        highest = 1e-13 * self.optimal + self.bound_width / 4 + 1e-15
+        is_rounding = lowest <= excess < (highest if self.optimal else NEGLIGIBLE_COST)
+        return 0.0 if is_rounding else excess
+
+
+@lru_cache(maxsize=256)
+def scale_of(problem: Problem) -> Scale:
+    """Refuses a problem that is too large to solve."""
+    best = optimum(problem)
+    warnings = [doubt_category(best)(best.doubt)] if best.doubt else []
+    try:
+        zero = _zero_cost(problem, best)
+    except TooLarge as error:
+        zero = math.nan
+        warnings.append(UserWarning(f"there is no score, since a simple rule has no cost: {error}"))
+    return Scale(
+        problem,
+        optimal=best.average_cost if best.average_cost > NEGLIGIBLE_COST else 0.0,
+        zero=zero,
+        bound_width=best.upper_bound - best.lower_bound,
+        floor=0.0 if best.caveat else best.lower_bound,
+        warnings=tuple(warnings),
+    )
+
+
+def rule_costs(problem: Problem, best: Solution, names: list[str]) -> dict[str, float]:
+    """The exact costs of the problem's rules. None may be below the proved lower bound."""
+    costs = {}
+    for name in names:
+        run = follow(rules.rules_of(problem)[name], problem)
+        allowance = (ROUNDING + 2 * run.left_out) * best.lower_bound + NEGLIGIBLE_COST
+        floor = 0.0 if best.caveat else best.lower_bound
+        check_not_below(run.average_cost, floor, allowance, f"on {problem}, the cost of {name}")
+        costs[name] = run.average_cost
+    return costs
+
+
+def _zero_cost(problem: Problem, best: Solution) -> float:
+    if not problem.variants:
+        return rules.restart_age(**problem.keywords)
+    return min(rule_costs(problem, best, problem.zero_rules).values())
