@@ -102,7 +102,7 @@ def _read_remote(env: Any) -> Stack:
         problems, sent = env.call("run_here", _send_problem), env.call("run_here", _send_stack)[0]
     else:
         if not env.has_attr("run_here"):  # an unknown name would end SB3's worker
-            raise TypeError(f"expected a RatelessAoI or AoI env, got {short(env)} of other envs")
+            raise TypeError(f"expected a RatelessAoI or AoI env, got {short(env)}")
         problems = env.env_method("run_here", _send_problem)
         [sent] = env.env_method("run_here", _send_stack, indices=0)
     if isinstance(sent, str):

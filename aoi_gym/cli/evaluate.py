@@ -17,7 +17,7 @@ from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments.tables import Table, count, number, percent
 from aoi_gym.policies import StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
-from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, configure, without_channel
+from aoi_gym.problems import CHANNEL_KEYWORDS, configure, without_channel
 
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
@@ -105,8 +105,10 @@ def _rule(name: str, problem: Problem) -> Any:
 
 def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
     """The policy's own problem, changed by the flags."""
+    if isinstance(policy.model, Sources) and not given:
+        return policy.model
     if "sources" in given or isinstance(policy.model, Sources):
-        return configure(**given)[0] if given else as_problem(policy.model)
+        return configure(**given)[0]
     own = policy.model.keywords if policy.model else {"k": policy.k} if policy.k else {}
     if policy.model is None and not isinstance(policy, ThresholdPolicy):
         own = without_channel(policy.numbering.layout.keywords) | {"bursty": False}

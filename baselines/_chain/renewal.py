@@ -33,13 +33,13 @@ class Cycles(NamedTuple):
     first_rows: list[int]
 
     @classmethod
-    def of(cls, table: Table, ages: np.ndarray) -> "Cycles":
+    def of(cls, table: Table, ages: np.ndarray, most_repeats: int = 100) -> "Cycles":
         goes_back = (table.targets <= np.arange(table.size)[:, None, None]) & (
             table.probabilities > 0
         )
         carried = np.flatnonzero(np.bincount(table.targets[goes_back]))
         top = int(np.searchsorted(ages, ages[-1]))
-        repeats = int(np.clip(TOP_SHARE * table.size / (table.size - top), 3, 100))
+        repeats = int(np.clip(TOP_SHARE * table.size / (table.size - top), 3, most_repeats))
         return cls(carried, [top] * repeats + [0])
 
 

@@ -1,6 +1,7 @@
 """The forward pass: where a policy leads from each starting age. `grid` has the layout."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,39 +13,62 @@ NEGLIGIBLE = 1e-150  # smaller probabilities are dropped before they turn denorm
 SENDING, IDLE, DECODED, PREEMPTED, STARTED = 0, 1, 2, 3, 5  # the last two have a row for each c
 
 
-def epochs(rule: np.ndarray, channel: Channel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The chain of epochs under a policy. What passes the reach restarts at the reach.
+class Range(NamedTuple):
+    """What the passes leave out: the first so many starting ages, and cells this unlikely."""
 
-    Returns flow[next epoch, epoch], and each epoch's duration and chance of passing the reach.
-    """
-    count = rule.shape[3] * len(channel.moves)
-    flow, duration, exits = np.zeros((count, count)), np.zeros(count), np.zeros(count)
-    for origin, first, width in _blocks(rule, channel, "following the policy"):
-        events = _walk(rule, *channel, first, origin, np.ones(width), NOT_WANTED)
-        _link_epochs(
-            events, channel.moves, channel.progress.shape[1], first, origin, flow, duration, exits
-        )
-    return flow, duration, exits
+    skipped: int = 0
+    negligible: float = NEGLIGIBLE
+
+
+class Epochs(NamedTuple):
+    """The chain of epochs under a policy. What passes the reach restarts at the reach."""
+
+    flow: np.ndarray  # [next epoch, epoch]
+    duration: np.ndarray
+    late_starts: np.ndarray  # the probability that the next epoch starts past the reach
+    unfinished: np.ndarray  # the probability that the epoch outlasts the lattice
+
+
+def epochs(rule: np.ndarray, channel: Channel, part: Range) -> Epochs:
+    count = (rule.shape[3] - part.skipped) * len(channel.moves)
+    found = Epochs(np.zeros((count, count)), np.zeros(count), np.zeros(count), np.zeros(count))
+    k = channel.progress.shape[1]
+    for origin, first, width in _blocks(rule, channel, part, "following the policy"):
+        events = _walk(rule, *channel, first, origin, np.ones(width), part.negligible, NOT_WANTED)
+        _link_epochs(events, channel.moves, k + part.skipped, first - part.skipped, origin, *found)
+    return found
 
 
 def profile(
-    rule: np.ndarray, channel: Channel, rates: np.ndarray, occupancy: np.ndarray
+    rule: np.ndarray, channel: Channel, part: Range, rates: np.ndarray, occupancy: np.ndarray
 ) -> np.ndarray:
-    """The rate of SENDING, IDLE, DECODED and PREEMPTED at each δ, given each epoch's rate."""
+    """[event, δ]: the rate of each event before STARTED, given each epoch's rate."""
     channels, k = channel.progress.shape
-    by_age = np.zeros((PREEMPTED + 1, 2 * len(rule) - 1))
-    for origin, first, width in _blocks(rule, channel, "adding up its ages"):
-        weights = rates[origin::channels][first : first + width].copy()
-        _add_by_age(_walk(rule, *channel, first, origin, weights, occupancy), k + first, by_age)
+    by_age = np.zeros((STARTED, 2 * len(rule) - 1))
+    for origin, first, width in _blocks(rule, channel, part, "adding up its ages"):
+        weights = rates[origin::channels][first - part.skipped :][:width].copy()
+        events = _walk(rule, *channel, first, origin, weights, part.negligible, occupancy)
+        _add_by_age(events, k + first, by_age)
     return by_age
 
 
-def _blocks(rule: np.ndarray, channel: Channel, what: str) -> Iterator[tuple[int, int, int]]:
+def last_epochs(rule: np.ndarray, channel: Channel) -> np.ndarray:
+    """[c, event, d]: the events of an epoch that starts at the reach, in each channel state."""
+    last, one = rule.shape[3] - 1, np.ones(1)
+    origins = range(len(channel.moves))
+    return np.array(
+        [_walk(rule, *channel, last, c, one, NEGLIGIBLE, NOT_WANTED)[..., 0] for c in origins]
+    )
+
+
+def _blocks(
+    rule: np.ndarray, channel: Channel, part: Range, what: str
+) -> Iterator[tuple[int, int, int]]:
     """So many starting ages at a time that their lattices stay in the cache."""
     (channels, k), ages = channel.progress.shape, rule.shape[3]
     width = max(64, min(256, 32768 // k))
-    for first in range(0, ages, width):
-        reporting.report(what, first / ages)
+    for first in range(part.skipped, ages, width):
+        reporting.report(what, (first - part.skipped) / (ages - part.skipped))
         for origin in range(channels):
             yield origin, first, min(width, ages - first)
 
@@ -76,11 +100,18 @@ def _start_or_idle(
 
 @inlined
 def _drop_or_send(
-    mass: np.ndarray, c: int, l: int, limit: np.ndarray, chance: float, d: int, events: np.ndarray
+    mass: np.ndarray,
+    c: int,
+    l: int,
+    limit: np.ndarray,
+    chance: float,
+    d: int,
+    negligible: float,
+    events: np.ndarray,
 ) -> None:
     """An update with l below its limit is dropped; of the others, `chance` gain a symbol."""
     for i in range(mass.shape[2]):
-        present = mass[c, l, i] if mass[c, l, i] > NEGLIGIBLE else 0.0
+        present = mass[c, l, i] if mass[c, l, i] > negligible else 0.0
         kept = present if l >= limit[c, i] else 0.0
         events[PREEMPTED + c, d, i] += present - kept
         events[SENDING, d, i] += kept
@@ -104,6 +135,7 @@ def _walk(
     first: int,
     origin: int,
     weights: np.ndarray,
+    negligible: float,
     occupancy: np.ndarray,
 ) -> np.ndarray:
     """Follow the epochs that start at ages k + first, …, in channel state `origin`.
@@ -118,13 +150,12 @@ def _walk(
     for i in range(width):
         mass[origin, 0, i] = weights[i]
     limit = np.zeros((channels, width))  # 0 at first: the first symbol is always sent
-    low = 0  # rows below this are empty
+    low = high = 0  # the rows outside these are empty
     for d in range(reach + 1):
         if d >= k:
             _start_or_idle(rule, mass, d, events, occupancy)
         if channels == 2:
             _move_the_channel(mass, k + 1, moves)
-        high = min(d, k - 1)
         for l in range(high, low - 1, -1):
             for c in range(channels):
                 if d > 0 and (l == high or rule.shape[2] > 1):
@@ -136,7 +167,14 @@ def _walk(
                         occupancy[d, c, l, first + i] += mass[c, l, i]
                 # An i.i.d. channel has no move to make first, so it gains symbols at once.
                 _drop_or_send(
-                    mass, c, l, limit, progress[c, l] if channels == 1 else 0.0, d, events
+                    mass,
+                    c,
+                    l,
+                    limit,
+                    progress[c, l] if channels == 1 else 0.0,
+                    d,
+                    negligible,
+                    events,
                 )
             if channels == 2:
                 _move_the_channel(mass, l, moves)
@@ -149,6 +187,8 @@ def _walk(
             mass[-1, k + 1, i] += events[DECODED, d, i]
         while low < high and _is_empty(mass, low):
             low += 1
+        if high < k - 1 and not _is_empty(mass, high + 1):
+            high += 1
     return events
 
 
@@ -156,15 +196,16 @@ def _walk(
 def _link_epochs(
     events: np.ndarray,
     moves: np.ndarray,
-    k: int,
+    youngest: int,
     first: int,
     origin: int,
     flow: np.ndarray,
     duration: np.ndarray,
-    exits: np.ndarray,
+    late_starts: np.ndarray,
+    unfinished: np.ndarray,
 ) -> None:
     """Add a block's events to the chain: a start after a decoding at d has age d, and one that
-    preempts has age a + d."""
+    preempts has age a + d. The chain's first epoch starts at the age `youngest`."""
     channels, reach, last = len(moves), events.shape[1] - 1, len(flow) // len(moves) - 1
     best_channel = int(moves[-1, -1] > moves[0, -1])
     for d in range(reach + 1):
@@ -173,14 +214,14 @@ def _link_epochs(
             under_way = events[SENDING, d, i] + events[IDLE, d, i]
             duration[epoch] += under_way
             for c in range(channels):
-                if d >= k:
-                    flow[(d - k) * channels + c, epoch] += events[STARTED + c, d, i]
+                if d >= youngest:
+                    flow[(d - youngest) * channels + c, epoch] += events[STARTED + c, d, i]
                 preempted = events[PREEMPTED + c, d, i]
                 flow[min(first + i + d, last) * channels + c, epoch] += preempted
-                exits[epoch] += preempted if first + i + d > last else 0.0
+                late_starts[epoch] += preempted if first + i + d > last else 0.0
             if d == reach:
                 flow[last * channels + best_channel, epoch] += under_way
-                exits[epoch] += under_way
+                unfinished[epoch] += under_way
 
 
 @compiled
@@ -191,4 +232,5 @@ def _add_by_age(events: np.ndarray, first_age: int, by_age: np.ndarray) -> None:
             by_age[SENDING, age] += events[SENDING, d, i]
             by_age[IDLE, d] += events[IDLE, d, i]
             by_age[DECODED, age] += events[DECODED, d, i]
-            by_age[PREEMPTED, age] += events[PREEMPTED, d, i] + events[PREEMPTED + 1, d, i]
+            by_age[PREEMPTED, age] += events[PREEMPTED, d, i]
+            by_age[PREEMPTED + 1, age] += events[PREEMPTED + 1, d, i]

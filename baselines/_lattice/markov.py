@@ -6,11 +6,14 @@ remaining one is kept as the root of a closed class, and collects the chance of 
 """
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from aoi_gym import progress
+from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
 
 PANEL = 128  # states eliminated between two matrix products
+MAX_ITERATIONS = 200
 
 
 def long_run_rates(flow: np.ndarray, duration: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -29,6 +32,21 @@ def long_run_rates(flow: np.ndarray, duration: np.ndarray, start: np.ndarray) ->
         for targets in (slice(low), high + np.flatnonzero(leaving[high:] == 0)):
             flow[targets, :low] += shares[targets] @ flow[low:high, :low]
     return _substitute(flow, duration, start, leaving)
+
+
+def mixing_rates(flow: np.ndarray, duration: np.ndarray) -> np.ndarray:
+    """The same by Gauss–Seidel, for a chain too large to eliminate that mixes in a few cycles."""
+    balance = np.negative(flow, out=flow)
+    balance[np.diag_indices_from(balance)] += 1.0
+    rates = np.full(len(duration), 1 / duration.sum())
+    for count in range(MAX_ITERATIONS):
+        progress.report(f"solving its chain, pass {count + 1}")
+        before = rates
+        rates = rates - solve_triangular(balance, balance @ rates, lower=True, check_finite=False)
+        rates /= rates @ duration
+        if (abs(rates - before) <= 1e-13 * rates + 1e-16 * rates.max()).all():
+            return np.asarray(rates)
+    raise TooLarge("the policy's chain is too large and mixes too slowly for an exact score")
 
 
 @compiled

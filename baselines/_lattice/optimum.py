@@ -30,7 +30,7 @@ def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -
     service = Service(model)
     floor, reach = _reaches(model, service)
     reach = max(reach, least_reach, len(values.decoded) - 1 if values else 0)
-    unlikely = UNLIKELY if model.k >= LARGE_K else 0.0
+    unlikely = _unlikely(model)
     if values:
         iteration = Iteration(Box(model, service, reach, unlikely), values)
     else:
@@ -47,6 +47,11 @@ def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -
         reach += max((reach - model.k) // 4, 1)
         _check_size(model, reach, 1.5)
         iteration.move_to(Box(model, service, reach, unlikely))
+
+
+def _unlikely(model: Model) -> float:
+    """How rare the cells are that most sweeps skip. A steep cost makes leaving them far dearer."""
+    return UNLIKELY * 1e-2 ** max(model.age_exponent - 1, 0) if model.k >= LARGE_K else 0.0
 
 
 def _begin_on_small_boxes(model: Model, service: Service, floor: int, reach: int) -> Iteration:

@@ -27,9 +27,12 @@ def traps_reached(policy: Policy, model: Model, reach: int) -> set[str]:
     if not any(policy(part).any() for states in resting for part in (states[:2], states)):
         traps.add("idles")
     just_started = _successors(model, resting[-1][:1], np.ones(1, np.int64))
-    if not any(
-        (states[:, 0] < FAR).any() for states, _ in _paths(policy, model, just_started, reach)
-    ):
+    held = np.arange(1, model.k)
+    keeps_a_lucky_update = (
+        model.k == 1 or not policy(_states(model, FAR + held, held, held, 1)).any()
+    )
+    paths = _paths(policy, model, just_started, reach)
+    if not (keeps_a_lucky_update or any((states[:, 0] < FAR).any() for states, _ in paths)):
         traps.add("preempts")
     if not traps:
         return traps

@@ -46,7 +46,7 @@ class PricedSource:
     def lone(self) -> LoneTable:
         if self._lone is None:
             self._lone = self.source.tabulate(self.caps)
-            self._cycles = Cycles.of(self._lone.table, self.ages)
+            self._cycles = Cycles.of(self._lone.table, self.ages, most_repeats=MAX_CAP)
         return self._lone
 
     @property
@@ -56,12 +56,15 @@ class PricedSource:
     def forget_table(self) -> None:
         self._lone = None
 
-    def respond(self, price: float) -> Response:
+    def respond(self, price: float, negligible_cost: float) -> Response:
+        """A source that costs next to nothing even at its cap needs no larger one."""
         while True:
             cost, values, actions = self._solve(price)
             shares = self._shares(actions)
             response = Response(cost, float(shares @ (actions > 0)), values)
-            if not self._grow(shares):
+            if self.lone.table.costs[-1, 0] < negligible_cost * (cost > 0) or not self._grow(
+                shares
+            ):
                 return response
 
     def _solve(self, price: float) -> tuple[float, np.ndarray, np.ndarray]:

@@ -23,6 +23,7 @@ SAMPLED_KINDS = 40  # with more kinds of source, the price is searched for on a 
 CORRECTIONS = 3  # of that price, by the service that all the sources then ask for
 KEPT_STATES = 5 * 10**6  # of the tables that stay in memory, and of those for the index
 MAX_STEPS = 60  # in search of a range that holds the best price
+NEGLIGIBLE = 1e-7  # of the usual source's cost
 NO_GAIN = 1e-9  # a smaller share of the price and the cost is only rounding
 
 
@@ -102,6 +103,7 @@ class _Market:
         sample = ranked[stride // 2 :: stride]
         scale = total / sum(counts[kind] * claims[kind] for kind in sample)
         self._sample = {kind: counts[kind] * scale for kind in sample}
+        self._negligible = NEGLIGIBLE * np.mean(list(map(self._cost_at_period, sample)))
 
     def best_price(self, guess: float | None = None) -> float:
         if self._counts.total() <= self.channels:
@@ -137,7 +139,7 @@ class _Market:
         return len(self._sample) < len(self._counts) and abs(ratio - 1) > 0.02
 
     def _respond(self, kind: Kind, price: float) -> Response:
-        return self._sources[kind].respond(price / kind.weight)
+        return self._sources[kind].respond(price / kind.weight, self._negligible / kind.weight)
 
     def _bound(self, price: float) -> float:
         progress.report(f"the lower bound, at a price of {price:.4g}")
@@ -149,13 +151,16 @@ class _Market:
 
     def _fair_price(self) -> float:
         """About the price at which the sources would choose the periods that were guessed."""
-        logarithms = []
-        for kind in self._sample:
-            source, period = self._sources[kind], self._periods[kind]
-            row = min(int(np.searchsorted(source.ages, period)), len(source.ages) - 1)
-            cost = kind.weight * (source.lone.table.costs[row, 0] + 1e-3)
-            logarithms.append(math.log(cost * period / kind.source.service_time / 2))
-        return math.exp(np.mean(logarithms))
+        prices = [
+            self._cost_at_period(kind) * self._periods[kind] / kind.source.service_time / 2
+            for kind in self._sample
+        ]
+        return math.exp(np.log(prices).mean())
+
+    def _cost_at_period(self, kind: Kind) -> float:
+        source = self._sources[kind]
+        row = min(int(np.searchsorted(source.ages, self._periods[kind])), len(source.ages) - 1)
+        return float(kind.weight * (source.lone.table.costs[row, 0] + 1e-3))
 
 
 def _highest_point(concave: Callable[[float], float], guess: float) -> float:
