@@ -75,9 +75,9 @@ class Scales(NamedTuple):
 class Checkpoints:
     """Tells when to report: at steps spaced evenly on a log scale, from a small share of all."""
 
-    def __init__(self, task: Task, first: float = 1e-3) -> None:
+    def __init__(self, task: Task, first: float = 1e-3, points: int = CURVE_POINTS) -> None:
         self._task = task
-        self._marks = np.geomspace(first * task.steps, task.steps, CURVE_POINTS)[:-1].tolist()
+        self._marks = np.geomspace(first * task.steps, task.steps, points)[:-1].tolist()
 
     def due(self) -> bool:
         if not self._marks or self._task.steps_taken < self._marks[0]:

@@ -76,6 +76,13 @@ AGENTS = {
         s.PPOSettings,
         f"is scored by its likeliest action; {_FALLBACK} past max_age",
     ),
+    "index-dqn": Entry(
+        "index_dqn:train",
+        10**6,
+        s.IndexSettings,
+        f"learns one index for all the sources, from each one's own cost; {_FALLBACK} past max_age",
+        needs=(Need.SOURCES,),
+    ),
     "structured-q": Entry(
         "structured_q:train",
         10**6,

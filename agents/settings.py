@@ -126,3 +126,16 @@ class PPOSettings(SB3Settings):
     epochs: int = _setting(6, 1, "passes over a rollout")
     starts: float = _setting(2.0, "(0, inf)", "starts per mean age, before it has learned")
     width: int = _setting(64, 1, "units in each of two hidden layers")
+
+
+@dataclass(frozen=True)
+class IndexSettings(Settings):
+    horizon: float = _setting(30.0, "[1, inf)", "1 / (1 − gamma), in each source's mean ages")
+    exploration: float = _setting(0.1, "[0, 0.6]", "about the share of turns that are skipped")
+    learning_rate: float = _setting(3e-3, "(0, 1]", "Adam's first step, which falls to 0")
+    updates: int = _setting(15_000, 1, "gradient steps in a run, which sets the parallel envs")
+    batch_size: int = _setting(1024, 1, "transitions a gradient step; at least 4 for each source")
+    buffer_size: int = _setting(3_000_000, 1000, "transitions of single sources kept for replay")
+    target_rate: float = _setting(0.1, "(0, 1]", "how fast the target network follows")
+    averaging: float = _setting(0.002, "(0, 1]", "how fast the weights that are kept follow")
+    width: int = _setting(64, 1, "units in each of two hidden layers")

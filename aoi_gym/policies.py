@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from reprlib import repr as short
 from typing import Any
@@ -13,6 +14,7 @@ from aoi_gym.asking import Asker, check_markov
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.numbering import Numbering
 from aoi_gym.core.problem import Choices, Chooser
+from aoi_gym.index_network import IndexNetwork
 from aoi_gym.model import MAX_K, Model
 from aoi_gym.rateless.layout import RatelessLayout
 from aoi_gym.rateless.link import LinkLayout
@@ -217,13 +219,15 @@ class RandomRule(StochasticPolicy):
 
 
 Table = TablePolicy | RandomTable
-StoredPolicy = TablePolicy | RandomTable | ThresholdPolicy
+StoredPolicy = TablePolicy | RandomTable | ThresholdPolicy | IndexNetwork
 KnownPolicy = StoredPolicy | Rule | RandomRule
 
 
 def fitted(policy: KnownPolicy, layout: Layout) -> KnownPolicy:
     """`policy` for states of this layout. Refuses one that was made for others."""
     own = _own_layout(policy, layout)
+    if own == layout and isinstance(policy, IndexNetwork) and own is not layout:
+        return replace(policy, layout=layout)  # one from a file lacks the sources' default actions
     if own == layout:
         return policy
     if isinstance(layout, RatelessLayout) and isinstance(own, RatelessLayout | None):
@@ -274,6 +278,8 @@ def may_starve(policy: Policy) -> bool:
     """False if that is known without a search."""
     if isinstance(policy, Table):
         return policy.numbering.may_starve
+    if isinstance(policy, IndexNetwork):
+        return policy.max_age is None
     return not (isinstance(policy, Rule | RandomRule) and policy.fair)
 
 

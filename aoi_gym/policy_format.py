@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import whole_number
-from aoi_gym.core.layout import Layout
+from aoi_gym.core.layout import Layout, one_or_all
 from aoi_gym.core.numbering import Numbering
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.layout import SourcesLayout
 from aoi_gym.custom.listing import ListedNumbering, ListedStates
+from aoi_gym.index_network import IndexNetwork, Weights
 from aoi_gym.model import MAX_K
 from aoi_gym.policies import RandomTable, StoredPolicy, Table, TablePolicy, ThresholdPolicy, fitted
 from aoi_gym.problems import as_problem, configure
@@ -23,6 +24,7 @@ from aoi_gym.rateless.numbering import RatelessNumbering
 
 FORMAT_VERSION = 3
 MAX_BYTES = 2**29  # once unpacked
+NETWORK_ARRAYS = 6  # three matrices, each with its bias
 Arrays = dict[str, Any]
 
 
@@ -39,6 +41,11 @@ def policy_bytes(policy: StoredPolicy) -> bytes:
 def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
     if isinstance(policy, ThresholdPolicy):
         return 1, {"tau": policy.tau, "k": policy.k or 0}
+    if isinstance(policy, IndexNetwork):
+        weights = policy.weights._asdict()
+        layers = {f"layer_{number}": layer for number, layer in enumerate(weights.pop("layers"))}
+        last_ages = [] if policy.max_age is None else policy.layout.last_ages(policy.max_age)
+        return 3, weights | layers | {"max_age": last_ages, "layout": _layout_text(policy.layout)}
     numbering = policy.numbering
     table = policy.chances if isinstance(policy, RandomTable) else policy.actions
     arrays = {
@@ -106,9 +113,22 @@ def _policy(arrays: dict[str, np.ndarray]) -> StoredPolicy:
         )
     keywords = json.loads(arrays["model"].item())
     model = None if keywords is None else _problem(keywords).model
-    policy = _link_policy(arrays, model) if version == 1 else _table(arrays, model)
-    if model is not None:
-        fitted(policy, as_problem(model).layout)
+    read = _link_policy if version == 1 else _index_network if "units" in arrays else _table
+    policy = read(arrays, model)
+    if model is None:
+        return policy
+    checked = fitted(policy, as_problem(model).layout)
+    return checked if isinstance(checked, IndexNetwork) else policy
+
+
+def _index_network(arrays: dict[str, np.ndarray], model: Any) -> IndexNetwork:
+    layout = _problem(json.loads(arrays["layout"].item())).layout
+    layers = [arrays[f"layer_{number}"] for number in range(NETWORK_ARRAYS)]
+    weights = Weights(arrays["units"], arrays["source_biases"], arrays["source_scales"], layers)
+    max_age = one_or_all(arrays["max_age"].tolist()) or None
+    policy = IndexNetwork(layout, weights, max_age, model)
+    if not np.isfinite(policy.indices(layout.start)).all():
+        raise ValueError("its weights are damaged")
     return policy
 
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from aoi_gym.policies import Policy, sampled, with_fallback
 
 WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
 LINKS = 32
+FEWEST_ROUGH_LINKS = 4
 SLOTS_AT_ONCE = 1000  # between reports of progress, and in a path that is held in memory
 Run = Callable[[int], tuple[np.ndarray, np.ndarray]]  # so many slots' ages and costs, by link
 
@@ -81,6 +82,22 @@ def simulate_states(
     starves, links = max_age is None and _starves(policy, problem), _link_count(problem, steps)
     run = _in_vector_env(policy, problem, max_age, links, seed)
     return _summary(*_sample(run, links, steps, problem), starves, confidence)
+
+
+class Rough(NamedTuple):
+    average_age: float
+    average_cost: float
+
+
+def rough_averages(policy: Policy, problem: Problem, steps: int, max_age: Any) -> Rough | None:
+    """From `steps` slots in all, of which the first third is not counted. None if too few."""
+    links = min(steps // (2 * max(problem.old_ages)), LINKS)
+    if links < FEWEST_ROUGH_LINKS:
+        return None
+    run, slots = _in_vector_env(policy, problem, max_age, links, seed=0), steps // links // 3
+    run(slots)
+    ages, costs = run(2 * slots)
+    return Rough(float(ages.mean() / (2 * slots)), float(costs.mean() / (2 * slots)))
 
 
 def _summary(

@@ -22,6 +22,7 @@ from aoi_gym.experiments import train
 from aoi_gym.problems import configure
 from aoi_gym.wrappers import ScaledFeatures
 
+SHORT_STEPS = {"sb3-dqn": 600, "index-dqn": 200}
 SHORT_ROLLOUTS = {"rollout": 16, "batch_size": 256, "epochs": 2}
 
 
@@ -73,8 +74,10 @@ def test_structured_q_refuses_a_variant_by_name(keywords):
 
 @pytest.mark.parametrize("agent", AGENTS)
 def test_the_seed_decides_the_result_and_the_budget_holds(agent):
-    def run(seed, steps=600 if agent == "sb3-dqn" else 7000):
-        result = train(agent, seed=seed, steps=steps, k=2).result
+    def run(seed, steps=SHORT_STEPS.get(agent, 7000)):
+        result = train(
+            agent, seed=seed, steps=steps, k=[2] if agent == "index-dqn" else 2, p=0.5
+        ).result
         assert 0.9 * steps <= result["steps_taken"] <= steps
         return result | {"seconds": None, "seed": None}
 
@@ -82,13 +85,13 @@ def test_the_seed_decides_the_result_and_the_budget_holds(agent):
     assert run(1, steps=1)["average_age"] > 4.9
 
 
-@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize("agent", [name for name in AGENTS if name != "index-dqn"])
 def test_agents_learn_from_the_envs_answers_alone(agent):
     """Swap the env behind a task's back. An agent that read p elsewhere would now differ.
 
     The envs' own `spec` and problem lie as well, while their erasures stay true.
     """
-    steps = 600 if agent == "sb3-dqn" else 7000
+    steps = SHORT_STEPS.get(agent, 7000)
     honest, misled = Task(steps=steps, k=3, p=0.4), Task(steps=steps, k=3, p=0.9)
     envs = Task(steps=1, k=3, p=0.4)
 

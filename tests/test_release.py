@@ -72,7 +72,10 @@ def test_names_and_arguments(release):
 
 
 def test_flags_and_settings(release):
-    assert release["flags"].items() <= flags().items()
+    now = flags()
+    for flag, (count, choices) in release["flags"].items():
+        takes_an_optional_value = count == 0 and now[flag][0] == "?"
+        assert takes_an_optional_value or now[flag] == [count, choices], flag
     for agent, names in release["settings"].items():
         assert set(names) <= full_settings(agent, {}).keys(), agent
 

@@ -11,13 +11,14 @@ from aoi_gym.agents.catalogue import NotForThisProblem
 from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import planner, plans_for
-from aoi_gym.experiments import cluster, reports, suite, suite_report, workers
+from aoi_gym.experiments import cluster, reports, suite, workers
 from aoi_gym.experiments.runs import Plan
 from aoi_gym.experiments.sweeps import SweepFolder
 from aoi_gym.problems import configure
 
 MAX_SEEDS = 10_000
 CANNOT = "cannot run"
+DEFAULT_FOLDERS = {None: "benchmark", "exact": "suite", "networks": "networks"}
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -25,12 +26,14 @@ def run(args: argparse.Namespace) -> Output:
     jobs = workers.local_cores() if args.jobs is None else whole_number("--jobs", args.jobs, 1)
     absent: dict[str, dict[str, str]] = {}  # by agent and task, why there are no runs
     problems = _problems(args)
-    plans = _suite_plans(args, seeds, absent) if args.suite else plans_for(args, problems, seeds)
     with showing_long_work():
+        plans = (
+            _suite_plans(args, seeds, absent) if args.suite else plans_for(args, problems, seeds)
+        )
         for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
             plan.judge()  # refuses a problem that is too large
     configured = list(dict.fromkeys(configure(**each)[0] for each in problems))
-    out = args.out or Path("runs", "suite" if args.suite else "benchmark")
+    out = args.out or Path("runs", DEFAULT_FOLDERS[args.suite])
     folder = SweepFolder(out, plans, [problem.record for problem in configured])
     missing = folder.missing(plans)
     print(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}", file=sys.stderr)
@@ -49,7 +52,10 @@ def run(args: argparse.Namespace) -> Output:
     # Read back, so that the reports are the same however many commands the sweep took.
     runs = folder.runs()
     results = [run.result for run in runs]
-    board = suite_report.scoreboard(results, absent) if args.suite else None
+    with showing_long_work():
+        board = (
+            reports.report_of(plans[0].task).scoreboard(results, absent) if plans[0].task else None
+        )
     write_files(out, reports.table_files(results, left_out, board))
     if runs:
         write_files(out, reports.picture_files(runs, configured))
@@ -74,7 +80,7 @@ def _problems(args: argparse.Namespace) -> list[dict[str, Any]]:
     if args.suite and shared:
         raise ValueError(f"the suite's tasks are fixed, so --suite excludes {', '.join(shared)}")
     if args.suite or args.sources or args.problem:
-        return list(suite.TASKS.values()) if args.suite else [shared]
+        return list(suite.SUITES[args.suite].values()) if args.suite else [shared]
     sizes, chances = sorted(set(shared.get("k", [5]))), sorted(set(shared.get("p", [None])))
     return [shared | {"k": k, "p": p} for k in sizes for p in chances]
 
@@ -82,13 +88,19 @@ def _problems(args: argparse.Namespace) -> list[dict[str, Any]]:
 def _suite_plans(
     args: argparse.Namespace, seeds: list[int], absent: dict[str, dict[str, str]]
 ) -> list[Plan]:
+    if args.suite == "networks":
+        args.agents = args.agents or ["index-dqn"]
     plans = []
     for agent, make in planner(args, suite.STEPS).items():
-        for task, keywords in suite.TASKS.items():
+        for task, keywords in suite.SUITES[args.suite].items():
             try:
-                plans += [make(seed=seed, task=task, **keywords) for seed in seeds]
+                own = [make(seed=seed, task=task, **keywords) for seed in seeds]
+                own[0].judge()
+                plans += own
             except NotForThisProblem:
                 absent.setdefault(agent, {})[task] = CANNOT
+    if not plans:
+        raise ValueError(f"no task of this suite can be run by {' or '.join(absent)}")
     return plans
 
 

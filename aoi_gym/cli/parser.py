@@ -109,9 +109,14 @@ def build_parser() -> argparse.ArgumentParser:
         "run agents on the suite, or on a grid of k and p; again to resume or extend",
         _agent_help(),
     )
-    _add_training(benchmark, "runs/suite or runs/benchmark")
+    _add_training(benchmark, "runs/suite, runs/networks or runs/benchmark")
     benchmark.add_argument(
-        "--suite", action="store_true", help="run the eight fixed tasks, at 1e6 steps each"
+        "--suite",
+        nargs="?",
+        const="exact",
+        choices=["exact", "networks"],
+        help="run fixed tasks at 1e6 steps each: the eight that are scored exactly, or with "
+        "`networks` the five with many sources",
     )
     benchmark.add_argument("--seeds", type=number, default=5, help="how many (default: 5)")
     benchmark.add_argument("--first-seed", type=number, default=0, help="default: 0")
@@ -236,7 +241,6 @@ def _add_training(parser: argparse.ArgumentParser, default_folder: str) -> None:
         "--agents",
         dest="agents",
         nargs="+",
-        default=DEFAULT_AGENTS,
         metavar="NAME",
         help=f"{', '.join(AGENTS)}, or yours as module:name (default: {' '.join(DEFAULT_AGENTS)})",
     )

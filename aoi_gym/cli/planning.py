@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.agents.catalogue import AGENTS, full_settings
+from aoi_gym.cli.parser import DEFAULT_AGENTS
 from aoi_gym.experiments.runs import Plan, plan
 
 
@@ -21,7 +22,7 @@ def plans_for(
 
 def planner(args: argparse.Namespace, steps: int | None = None) -> dict[str, Callable[..., Plan]]:
     """For each agent, what makes its plan from a seed and a problem. `steps` is a default."""
-    agents = list(dict.fromkeys(args.agents))
+    agents = list(dict.fromkeys(args.agents or DEFAULT_AGENTS))
     if any(agent not in AGENTS for agent in agents):
         sys.path.insert(0, str(Path.cwd()))  # as `python -m` does, to find the user's module
     steps = steps if args.steps is None else args.steps

@@ -11,7 +11,7 @@ from typing import Any
 from rich.progress import Progress, TaskID
 
 from aoi_gym._files import check_writable, write_files
-from aoi_gym.baselines import hindsight, replay
+from aoi_gym.baselines import gain_index, hindsight, replay
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
@@ -20,7 +20,13 @@ from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
 from aoi_gym.experiments import plots, reports
-from aoi_gym.experiments.judges import ExactJudge, against_bound, bounded_references, split_trace
+from aoi_gym.experiments.judges import (
+    ExactJudge,
+    against_bound,
+    bounded_references,
+    simulated,
+    split_trace,
+)
 from aoi_gym.experiments.link_study import left_to_gain
 from aoi_gym.experiments.runs import Plan, Run, execute
 from aoi_gym.experiments.sweeps import file_name
@@ -77,12 +83,12 @@ def run(args: argparse.Namespace) -> Output:
     shown = _replay_parts(references, results) if args.trace else []
     if exact:
         shown += _exact_parts(plans[0], references, [r for r in results if r["method"] == "exact"])
-    if simulated := [result for result in results if result["method"] == "simulated"]:
+    if sampled := [result for result in results if result["method"] == "simulated"]:
         rules = [] if exact else [{"agent": name} | row for name, row in references.items()]
         shown += [
             f"{plans[0].problem}: too large for an exact score, so these figures are simulated. "
-            f"No policy costs less than {simulated[0]['lower_bound']:.4f}.",
-            reports.simulated_table([*rules, *simulated]),
+            f"No policy costs less than {sampled[0]['lower_bound']:.4f}.",
+            reports.simulated_table([*rules, *sampled]),
         ]
     return Output(
         document,
@@ -128,7 +134,10 @@ def _references(plan: Plan, exact: bool) -> dict[str, dict[str, Any]]:
     problem, rules = plan.problem, rules_of(plan.problem)
     if plan.trace is None and not exact:
         bound, runs = bounded_references(problem)
-        return {name: against_bound(run, bound) for name, run in runs.items()}
+        if problem.lone_sources:
+            runs = runs | {"gain-index": simulated(gain_index(problem), problem)}
+        knows = {name: "nothing" if name == "max-age-first" else "the model" for name in runs}
+        return {n: against_bound(run, bound) | {"knows": knows[n]} for n, run in runs.items()}
     if plan.trace is None:
         policies = {"optimal": optimum(problem).policy, **rules}
         return {n: scored(follow(each, problem), problem).to_dict() for n, each in policies.items()}

@@ -41,9 +41,8 @@ class SourceIndex:
             columns = self._first_columns[sources, None] + np.arange(self.keys.shape[1] - 1)
             own = columns < self._first_columns[sources + 1, None]
             entries = states[rows[:, None], columns * own] * own
-            keys = np.unique(np.column_stack([self._kinds[sources], entries]), axis=0)
-            self._index.add(keys)
-            numbers = self.find(states, self._unclipped)
+            keys = np.column_stack([self._kinds[sources], entries])
+            numbers[rows, sources] = self._index.add(keys)
         return numbers
 
     def find(self, states: np.ndarray, highest: np.ndarray) -> np.ndarray:

@@ -156,6 +156,10 @@ class RecordedSource(CheckedSource):
         self.shape = records.shape_in(record)
         self._identity = json.dumps(record)
 
+    @property
+    def has_own_default(self) -> bool:
+        return False
+
     def __getattr__(self, name: str) -> Any:
         if name not in ("_asker", "overview"):
             raise AttributeError(name)

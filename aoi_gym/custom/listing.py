@@ -139,8 +139,11 @@ class ListedNumbering(Numbering):
         return rows, held
 
     def finish(self, states: np.ndarray) -> np.ndarray:
+        """A source that the table may give up is left out, or it would starve only nearly."""
         each = zip(self.parts, self.split(states), strict=True)
-        defaults = [part.default_actions[part.index(entries)] for part, entries in each]
+        defaults = [
+            part.default_actions[part.index(own)] * (not part.endless) for part, own in each
+        ]
         return oldest_first(self.layout, states, np.stack(defaults, axis=-1))
 
     @property

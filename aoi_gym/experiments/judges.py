@@ -8,6 +8,7 @@ import copy
 import math
 import warnings
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -25,16 +26,20 @@ from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.gap_split import split_run
 from aoi_gym.baselines.replays import Replay, replay_subject
 from aoi_gym.baselines.rules import rules_of, zero_rules
-from aoi_gym.baselines.simulation import Simulation, simulate_states
+from aoi_gym.baselines.simulation import Simulation, rough_averages, simulate_states
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.baselines.structure import check_run
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.numbering import affordable, fits
 from aoi_gym.core.problem import Problem
+from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy, tabulated
 
 TABLE_STATES = 16_000_000
-SIMULATED_STEPS, CURVE_STEPS = 10**6, 50_000
+MOST_TABLED_SOURCES = 5  # with more, a table would end at ages that are all too usual
+SIMULATED_STEPS = 10**6
+CURVE_STEPS = 100_000  # that are simulated for a point of a learning curve, at most
+CURVE_SHARE = 0.3  # of the steps since the last point, at most, so that training costs more
 FIGURES = ("average_age", "average_cost", "gap", "score")
 
 
@@ -55,10 +60,13 @@ class Judge(ABC):
         self._last_ages = problem.layout.last_ages(max_age)
         self.max_age = one_or_all(self._last_ages.tolist())
 
-    def measure(self, policy: Any) -> dict[str, Any]:
-        """`FIGURES`, for a point of the learning curve."""
+    def measure(self, policy: Any, steps: int) -> dict[str, Any] | None:
+        """`FIGURES`, for a point of the learning curve that `steps` of training have paid for.
+
+        None if those are too few.
+        """
         with leaving_no_keys(policy):
-            return self._figures(self._on_states(policy))
+            return self._figures(self._on_states(policy), steps)
 
     def conclude(self, policy: Any) -> tuple[StoredPolicy | None, dict[str, Any]]:
         """The policy as it is stored, and all that there is to say of it."""
@@ -78,7 +86,7 @@ class Judge(ABC):
         }
 
     @abstractmethod
-    def _figures(self, policy: Policy) -> dict[str, Any]: ...
+    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None: ...
 
     @abstractmethod
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]: ...
@@ -90,13 +98,16 @@ class Judge(ABC):
         """With the rule for old ages. None if the problem is too large for any table."""
         if isinstance(policy, ThresholdPolicy):
             return policy.finishing_past(self.max_age)
+        if isinstance(policy, IndexNetwork):
+            return replace(policy, max_age=self.max_age)
         ages = self._last_ages
         if isinstance(policy, Table):
             if (policy.numbering.last_ages <= ages).all() and not policy.numbering.may_starve:
                 return policy
             ages = np.minimum(policy.numbering.last_ages, ages)
         layout = self._problem.layout
-        if not fits(layout, TABLE_STATES):
+        is_crowd = layout.source_count > MOST_TABLED_SOURCES and not isinstance(policy, Table)
+        if is_crowd or not fits(layout, TABLE_STATES):
             return None
         return tabulated(policy, layout.numbering(affordable(layout, ages, TABLE_STATES)))
 
@@ -138,12 +149,13 @@ def _old_ages_of_many(problem: Problem) -> np.ndarray:
 
 
 class SimulatedJudge(Judge):
-    def _figures(self, policy: Policy) -> dict[str, Any]:
-        run = simulate_states(policy, self._problem, CURVE_STEPS, max_age=self.max_age)
-        return dict.fromkeys(FIGURES) | _sampled(run)
+    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None:
+        slots = min(int(CURVE_SHARE * steps), CURVE_STEPS)
+        found = rough_averages(policy, self._problem, slots, self.max_age)
+        return found and dict.fromkeys(FIGURES) | found._asdict()
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
-        run = simulate_states(policy, self._problem, SIMULATED_STEPS, max_age=self.max_age)
+        run = simulated(policy, self._problem, self.max_age)
         bound, rules = bounded_references(self._problem)
         return {
             "method": "simulated",
@@ -158,12 +170,12 @@ class SimulatedJudge(Judge):
 class ExactJudge(SimulatedJudge):
     """A policy that visits too many states for an exact score is simulated after all."""
 
-    def _figures(self, policy: Policy) -> dict[str, Any]:
+    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None:
         try:
             limited, max_age = self._limited(policy)
             result = scored(follow(limited, self._problem, max_age), self._problem)
         except TooLarge:
-            return super()._figures(policy)
+            return super()._figures(policy, steps)
         return {name: getattr(result, name) for name in FIGURES}
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
@@ -190,9 +202,12 @@ class ExactJudge(SimulatedJudge):
 def bounded_references(problem: Problem) -> tuple[float, dict[str, Simulation]]:
     """The lower bound, and the problem's rules by simulation."""
     bound, rules = lower_bound(problem), rules_of(problem)
-    return bound, {
-        n: simulate_states(rules[n], problem, SIMULATED_STEPS) for n in problem.zero_rules
-    }
+    return bound, {n: simulated(rules[n], problem) for n in problem.zero_rules}
+
+
+def simulated(policy: Policy, problem: Problem, max_age: Any = None) -> Simulation:
+    """Every policy meets the same draws."""
+    return simulate_states(policy, problem, SIMULATED_STEPS, max_age=max_age)
 
 
 def against_bound(run: Simulation, bound: float) -> dict[str, Any]:
@@ -216,7 +231,7 @@ class ReplayJudge(Judge):
         usual = max(*problem.old_ages, 2 * int(self._rule.ages.max()))
         super().__init__(problem, max_age or affordable(problem.layout, usual, TABLE_STATES), None)
 
-    def _figures(self, policy: Policy) -> dict[str, Any]:
+    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None:
         return dict.fromkeys(FIGURES) | _sampled(self._replay(self._stored(policy) or policy))
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:

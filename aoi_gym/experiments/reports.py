@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields
+from types import ModuleType
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from aoi_gym._files import csv_text, json_text
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.problem import Problem, describe
-from aoi_gym.experiments import plots, suite_report
+from aoi_gym.experiments import networks_report, plots, suite_report
 from aoi_gym.experiments.policy_maps import policy_maps
 from aoi_gym.experiments.rescoring import LAST_OLD_FORMAT
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
@@ -20,6 +21,7 @@ from aoi_gym.experiments.statistics import (
     summarise,
     violations,
 )
+from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.experiments.sweeps import problem_name
 from aoi_gym.experiments.tables import (
     Table,
@@ -54,6 +56,11 @@ _COLUMNS[2] += [
 _COLUMNS[3] = [*_COLUMNS[2], "channels", "sources"]
 
 
+def report_of(task: str) -> ModuleType:
+    """The module with the `scoreboard`, `tables` and `figure` of a task's suite."""
+    return networks_report if task in NETWORK_TASKS else suite_report
+
+
 def summaries(results: Sequence[Result]) -> list[dict[str, Any]]:
     return [summarise(own) for own in grouped(results, lambda result: result["agent"]).values()]
 
@@ -82,7 +89,7 @@ def summary_table(results: Sequence[Result]) -> Table:
 def sections(results: Sequence[Result], board: Board = None) -> list[tuple[str, Table]]:
     """The main tables, each with its caption. `board` is the suite's."""
     if board is not None:
-        return suite_report.tables(board)
+        return report_of(next(iter(board[0]["tasks"]))).tables(board)
     simulated = [result for result in results if result.get("method") == "simulated"]
     exact = [result for result in results if result.get("method") != "simulated"]
     found = []
@@ -148,7 +155,8 @@ def table_files(
     parts: list[str | Table] = [incomplete(left_out)] if left_out else []
     parts += [part for section in sections(results, board) for part in section]
     parts += remarks(results)
-    in_markdown = [*parts, problem_table(results)]
+    has_gaps = any(result["gap"] is not None for result in results)
+    in_markdown = [*parts, *[problem_table(results)] * has_gaps]
     return {
         "results.csv": csv_text(header, rows),
         "summary.md": "\n".join(
@@ -210,7 +218,7 @@ def picture_files(runs: Sequence[Run], problems: Sequence[Problem]) -> dict[str,
     if any(result.get("regret") is not None for result in results):
         files["regret_curves.png"] = plots.image(plots.regret_curves(results))
     if results[0].get("task"):
-        files["suite.png"] = plots.image(suite_report.figure(results))
+        files["suite.png"] = plots.image(report_of(results[0]["task"]).figure(results))
     elif all(isinstance(result["p"], float) and result["gap"] is not None for result in results):
         files["gap_against_p.png"] = plots.image(plots.gap_against_p(results))
     by_record = {json_text(problem.record): problem for problem in problems}

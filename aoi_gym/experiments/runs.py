@@ -38,6 +38,7 @@ from aoi_gym.experiments.judges import (
 )
 from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.experiments.rescoring import has_outdated_score
+from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_format import policy_bytes, read_policy
 from aoi_gym.problems import as_problem, configure, trace_keywords
@@ -162,8 +163,13 @@ class Run:
 
 def _digest(policy: StoredPolicy) -> str:
     """Ties a result to its policy, should a crash come between the renaming of their files."""
-    name = next(name for name in ("tau", "actions", "chances") if hasattr(policy, name))
-    return hashlib.sha256(getattr(policy, name).tobytes()).hexdigest()[:16]
+    if isinstance(policy, IndexNetwork):
+        numbers = policy.weights.source_biases
+    else:
+        numbers = next(
+            vars(policy)[name] for name in ("tau", "actions", "chances") if name in vars(policy)
+        )
+    return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
 def train(
@@ -274,9 +280,8 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
 
     def record(steps: int, policy: Any) -> None:
         with _noting(notes):
-            curve[steps] = (
-                {"steps": steps} | judge.measure(policy) | {"regret": meter and meter.read()}
-            )
+            if figures := judge.measure(policy, steps - max(curve, default=0)):
+                curve[steps] = {"steps": steps} | figures | {"regret": meter and meter.read()}
 
     task = Task(
         steps=plan.steps,

@@ -62,9 +62,8 @@ class PricedSource:
             cost, values, actions = self._solve(price)
             shares = self._shares(actions)
             response = Response(cost, float(shares @ (actions > 0)), values)
-            if self.lone.table.costs[-1, 0] < negligible_cost * (cost > 0) or not self._grow(
-                shares
-            ):
+            is_negligible = 0 < self.lone.table.costs[-1, 0] < negligible_cost
+            if is_negligible or not self._grow(shares):
                 return response
 
     def _solve(self, price: float) -> tuple[float, np.ndarray, np.ndarray]:

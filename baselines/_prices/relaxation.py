@@ -50,7 +50,7 @@ class Relaxation:
     gains: list[IndexTable]
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=8)
 def relaxation(problem: Problem) -> Relaxation:
     each_source = [Kind(*pair) for pair in problem.lone_sources]
     counts = Counter(each_source)

@@ -1,0 +1,241 @@
+"""A model-free agent for many sources: one small network learns an index for all of them.
+
+Each source is treated as a problem of its own, in which a slot of service has the price λ. The
+network gives a source's W = Q(wait), and for each way of serving it the gain G = W − Q(serve):
+
+    Q(s, a)  →  cost − ρ + γ V(s′),    V(s′) = W(s′) − max(0, max G(s′) − λ).
+
+The agent serves the M sources with the largest gains, and λ follows the gain that is just enough
+for that. It sees the observations and `info["source_costs"]`, and its work grows linearly with the
+sources.
+"""
+
+import copy
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from aoi_gym.agents._experience import Batch, Checkpoints, seeds, transitions
+from aoi_gym.agents.settings import IndexSettings
+from aoi_gym.agents.task import Task
+from aoi_gym.core.layout import Layout
+from aoi_gym.index_network import IndexNetwork, Weights, network_inputs, source_entries
+
+GAIN_SCALE = 0.3  # gains are smaller than values, so their outputs count for this much
+KEPT_A_STEP = 256  # transitions of each kind: served, nearly served, and any
+UPDATES_A_POLICY = 16  # between two refreshes of the policy that acts
+
+
+class Scales(NamedTuple):
+    """What a first look at each source showed, while the oldest were served."""
+
+    units: np.ndarray  # [source, entry], the mean size where it is not 0
+    costs: np.ndarray
+    ages: np.ndarray
+
+    @classmethod
+    def observe(cls, task: Task, seed: int) -> "Scales":
+        layout, sources = task.layout, np.arange(task.layout.source_count)
+        sizes = counts = costs = ages = np.zeros(())
+        slots, envs = 0, int(np.clip(task.steps // 200_000, 1, 8))
+        for batch in transitions(task, max(task.steps // 50, 1), envs, layout.finish, seed):
+            entries = source_entries(layout, batch.states, np.arange(envs)[:, None], sources)
+            sizes, counts = sizes + abs(entries).sum(axis=0), counts + (entries != 0).sum(axis=0)
+            costs = costs + source_costs(batch).sum(axis=0)
+            ages = ages + layout.ages(batch.states).sum(axis=0)
+            slots += envs
+        costs = np.maximum(costs, 1e-3 * costs.mean() + 1e-9) / slots
+        return cls(np.maximum(sizes / np.maximum(counts, 1), 1.0), costs, ages / slots + 1)
+
+    @property
+    def values(self) -> np.ndarray:
+        """About how much each source's values differ between its states."""
+        return np.asarray(self.costs * self.ages)
+
+
+def source_costs(batch: Batch) -> np.ndarray:
+    """A rateless network of one source has only its reward."""
+    return np.asarray(batch.info.get("source_costs", -batch.rewards[:, None]))
+
+
+class Network(nn.Module):
+    """All sources share the layers. Each has a bias in the first, a scale of gains, and its ρ.
+
+    Its outputs are in units of the source's `Scales.values`.
+    """
+
+    def __init__(self, layout: Layout, scales: Scales, width: int) -> None:
+        super().__init__()
+        sources, entries = scales.units.shape
+        ways = np.diff(layout.first_actions)  # of serving each source
+        self.first = nn.Linear(3 * entries, width)
+        self.second = nn.Linear(width, width)
+        self.last = nn.Linear(width, 1 + ways.max())
+        self.source_biases = nn.Parameter(torch.zeros(sources, width))
+        self.log_gain_scales = nn.Parameter(torch.zeros(sources))
+        self.mean_costs = nn.Parameter(torch.ones(sources))
+        self.lacks_action = torch.from_numpy(np.arange(ways.max()) >= ways[:, None])
+
+    def forward(self, sources: torch.Tensor, inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """The value of waiting, and the gains [row, way of serving]."""
+        hidden = (self.first(inputs) + self.source_biases.index_select(0, sources)).relu_()
+        outputs = self.last(self.second(hidden).relu_())
+        scales = GAIN_SCALE * self.log_gain_scales.exp().index_select(0, sources)
+        return outputs[:, 0], outputs[:, 1:] * scales[:, None]
+
+    def policy(self, layout: Layout, scales: Scales) -> IndexNetwork:
+        def array(tensor: torch.Tensor) -> np.ndarray:
+            return tensor.detach().numpy().copy()
+
+        layers = [*self.first.parameters(), *self.second.parameters()]
+        layers += [self.last.weight[1:], self.last.bias[1:]]
+        gain_scales = GAIN_SCALE * array(self.log_gain_scales.exp()) * scales.values
+        weights = Weights(
+            scales.units, array(self.source_biases), gain_scales, list(map(array, layers))
+        )
+        return IndexNetwork(layout, weights)
+
+
+class Replay:
+    """Transitions of single sources, a row each. The newest replace the oldest."""
+
+    def __init__(self, capacity: int, scales: Scales) -> None:
+        self._scales, self._added = scales, 0
+        self._inputs = 3 * scales.units.shape[1]
+        self._rows = torch.empty(capacity, 3 + 2 * self._inputs)
+
+    def add(self, layout: Layout, batch: Batch, envs: np.ndarray, sources: np.ndarray) -> None:
+        def inputs(states: np.ndarray) -> np.ndarray:
+            entries = source_entries(layout, states, envs, sources)
+            return network_inputs(entries, self._scales.units[sources])
+
+        actions = layout.own_actions(batch.actions)[envs, sources]
+        costs = source_costs(batch)[envs, sources] / self._scales.costs[sources]
+        rows = np.column_stack(
+            [sources, actions, costs, inputs(batch.states), inputs(batch.next_states)]
+        )
+        places = (self._added + np.arange(len(rows))) % len(self._rows)
+        self._rows.numpy()[places] = rows
+        self._added += len(rows)
+
+    def sample(self, count: int, random: np.random.Generator) -> tuple[torch.Tensor, ...]:
+        """Sources, their own actions, their costs as shares of the usual, inputs and next inputs."""
+        chosen = random.integers(min(self._added, len(self._rows)), size=count)
+        rows = self._rows.index_select(0, torch.from_numpy(chosen))
+        return rows[:, 0].long(), rows[:, 1].long(), rows[:, 2], *rows[:, 3:].split(self._inputs, 1)
+
+
+class Actor:
+    """Acts by the latest policy, explores, and keeps the price."""
+
+    def __init__(self, policy: IndexNetwork, random: np.random.Generator) -> None:
+        self.policy, self.price, self.exploration = policy, 0.0, 1.0
+        self._layout, self._random = policy.layout, random
+        self._ways = np.diff(policy.layout.first_actions)
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        layout, random = self._layout, self._random
+        gains, own_actions = self.policy.best_gains(states)
+        channels = min(layout.channels, layout.source_count)
+        self._ranking = np.argsort(-gains, axis=1)
+        around_the_margin = self._ranking[:, channels - 1 : channels + 1]
+        margins = np.maximum(np.take_along_axis(gains, around_the_margin, axis=1), 0)
+        is_scarce = channels < layout.source_count
+        self.price += 0.01 * (margins.mean() * is_scarce - self.price)
+
+        # Some of the sources that are due wait, and some others are served, in any of their ways.
+        draws = random.random(gains.shape)
+        gains[draws > 1 - self.exploration] = 0.0
+        tries = draws < self.exploration * channels / layout.source_count / 2
+        gains[tries] = np.inf
+        tries |= random.random(gains.shape) < self.exploration / 2
+        own_actions[tries] = 1 + random.integers(self._ways[np.nonzero(tries)[1]])
+        return layout.serving(gains, own_actions)
+
+    def worth_keeping(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Envs and sources. Most sources just wait, so the close calls get more than their share."""
+        layout, random, envs = self._layout, self._random, len(actions)
+        served = np.argwhere(layout.own_actions(actions))
+        served = served[random.permutation(len(served))[:KEPT_A_STEP]]
+        count = min(envs * layout.channels, KEPT_A_STEP)
+        other_envs = random.integers(envs, size=2 * count)
+        ranks = random.integers(
+            np.repeat([min(3 * layout.channels, layout.source_count), layout.source_count], count)
+        )
+        others = np.column_stack([other_envs, self._ranking[other_envs, ranks]])
+        kept = np.concatenate([served, others])
+        return kept[:, 0], kept[:, 1]
+
+
+class Learner:
+    """The network, its target, and the running average of its weights that is the result."""
+
+    def __init__(self, layout: Layout, scales: Scales, settings: IndexSettings) -> None:
+        self.network = Network(layout, scales, settings.width)
+        self._target, self.averaged = copy.deepcopy(self.network), copy.deepcopy(self.network)
+        self._adam = torch.optim.Adam(self.network.parameters(), fused=True)
+        self._settings = settings
+        self._values = torch.tensor(scales.values, dtype=torch.float32)
+        self._ages = torch.tensor(scales.ages, dtype=torch.float32)
+
+    def update(self, batch: tuple[torch.Tensor, ...], price: float, learning_rate: float) -> None:
+        sources, actions, costs, inputs, next_inputs = batch
+        ages = self._ages[sources]
+        with torch.no_grad():
+            waiting, gains = self._target(sources, next_inputs)
+            best = gains.masked_fill(self.network.lacks_action[sources], -torch.inf).amax(dim=1)
+            next_values = waiting - (best - price / self._values[sources]).relu()
+            discounts = 1 - 1 / (self._settings.horizon * ages)
+
+        waiting, gains = self.network(sources, inputs)
+        gain = gains.gather(1, (actions - 1).clamp(min=0)[:, None])[:, 0] * (actions > 0)
+        excess_costs = (costs - self.network.mean_costs.index_select(0, sources)) / ages
+        errors = excess_costs + discounts * next_values - (waiting - gain)
+        # The squared error has the right mean. Rare dear states must not drown the usual ones.
+        loss = (errors.square() / costs.clamp(min=1)).mean()
+
+        self._adam.param_groups[0]["lr"] = learning_rate
+        self._adam.zero_grad()
+        loss.backward()
+        self._adam.step()
+        self._pull(self._target, self._settings.target_rate)
+        self._pull(self.averaged, self._settings.averaging)
+
+    @torch.no_grad()
+    def _pull(self, follower: Network, rate: float) -> None:
+        torch._foreach_lerp_(list(follower.parameters()), list(self.network.parameters()), rate)
+
+
+def train(task: Task, settings: IndexSettings) -> IndexNetwork:
+    layout = task.layout
+    look_seed, env_seed, own_seed = seeds(task)
+    random = np.random.default_rng(own_seed)
+    torch.manual_seed(own_seed)
+
+    scales = Scales.observe(task, look_seed)
+    learner, replay = Learner(layout, scales, settings), Replay(settings.buffer_size, scales)
+    actor = Actor(learner.network.policy(layout, scales), random)
+    checkpoints = Checkpoints(task, first=0.02, points=6)
+    batch_size = max(settings.batch_size, 4 * layout.source_count)
+
+    steps = task.steps - task.steps_taken
+    envs = int(np.clip(steps // settings.updates, 1, 256))
+    batches = transitions(task, steps, envs, actor, env_seed)
+    for count, batch in zip(itertools.count(1), batches):
+        left = 1 - task.steps_taken / task.steps
+        actor.exploration = settings.exploration * (0.5 + left)
+        replay.add(layout, batch, *actor.worth_keeping(batch.actions))
+        learner.update(
+            replay.sample(batch_size, random), actor.price, settings.learning_rate * left
+        )
+        if count % UPDATES_A_POLICY == 0:
+            actor.policy = learner.network.policy(layout, scales)
+        if checkpoints.due():
+            task.report(learner.averaged.policy(layout, scales))
+            import os
+
+            os.environ.get("DBG") and print("   price", actor.price)
+    return learner.averaged.policy(layout, scales)

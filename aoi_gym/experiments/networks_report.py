@@ -1,0 +1,115 @@
+"""The tables and the figure of the suite `networks`: each policy's distance above the bound."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aoi_gym.baselines.scheduling import SCHEDULERS
+from aoi_gym.experiments import plots
+from aoi_gym.experiments.judges import against_bound, bounded_references, simulated
+from aoi_gym.experiments.statistics import Result, grouped
+from aoi_gym.experiments.suite import NETWORK_TASKS
+from aoi_gym.experiments.tables import Table, percent
+from aoi_gym.problems import configure
+
+RULES = {"max-age-first": "nothing", "whittle": "the model", "gain-index": "the model"}
+Row = dict[str, Any]
+
+
+def scoreboard(results: Sequence[Result], absent: dict[str, dict[str, str]]) -> list[Row]:
+    """A row for each agent and rule. `absent` says why an agent has no runs of a task."""
+    agents, rows = grouped(results, lambda result: result["agent"]), []
+    for agent in dict.fromkeys([*agents, *absent]):
+        own, excuses = agents.get(agent, []), absent.get(agent, {})
+        by_task = grouped(own, lambda result: result["task"])
+        tasks = {task: _cell(by_task.get(task, []), excuses.get(task)) for task in NETWORK_TASKS}
+        rows.append({"agent": agent, "knows": own[0]["knows"] if own else "", "tasks": tasks})
+    return rows + _rule_rows()
+
+
+def _cell(runs: list[Result], excuse: str | None = None) -> Row:
+    """The middle run; of two, the worse."""
+    if excuse or not runs:
+        return {"runs": len(runs), "absent": excuse or "not run"}
+    ranked = sorted(runs, key=lambda run: run["above_bound"])
+    middle = ranked[len(ranked) // 2]
+    return {
+        "runs": len(runs),
+        "method": "simulated",
+        "lower_bound": middle["lower_bound"],
+        "above_bound": middle["above_bound"],
+        "interval": [cost / middle["lower_bound"] - 1 for cost in middle["cost_interval"]],
+        "worst": ranked[-1]["above_bound"],
+    }
+
+
+@cache
+def _rule_rows() -> list[Row]:
+    rows = []
+    for name, knows in RULES.items():
+        tasks = {task: _rule_cell(name, keywords) for task, keywords in NETWORK_TASKS.items()}
+        rows.append({"agent": name, "knows": f"{knows} (a rule)", "tasks": tasks})
+    return rows
+
+
+def _rule_cell(name: str, keywords: dict[str, Any]) -> Row:
+    problem = configure(**keywords)[0]
+    bound, known = bounded_references(problem)
+    try:
+        run = known.get(name) or simulated(SCHEDULERS[name](problem), problem)
+    except ValueError:  # it has more than two actions, or is not indexable
+        return {"runs": 0, "absent": "n/a"}
+    return _cell([against_bound(run, bound) | {"lower_bound": bound}]) | {"runs": 0}
+
+
+def tables(rows: Sequence[Row]) -> list[tuple[str, Table]]:
+    """Each with its caption."""
+
+    def distance(cell: Row) -> str:
+        if "absent" in cell:
+            return str(cell["absent"])
+        low, high = (100 * end for end in cell["interval"])
+        return f"{percent(cell['above_bound'], 1)} ({low:z.1f} to {high:z.1f})"
+
+    def worst(cell: Row) -> str:
+        return str(cell.get("absent") or percent(cell["worst"], 1))
+
+    header = [f"{task} (simulated)" for task in NETWORK_TASKS]
+    middles = [[r["agent"], r["knows"], *map(distance, r["tasks"].values())] for r in rows]
+    worsts = [
+        [r["agent"], *map(worst, r["tasks"].values())] for r in rows if r["agent"] not in RULES
+    ]
+    return [
+        (
+            "The simulated cost above the lower bound, with its 95% interval; for an agent, of the "
+            "median seed. The optimum lies above the bound too, so 0% cannot be reached.",
+            Table(["policy", "knows", *header], middles, text_columns=2),
+        ),
+        ("The same for each agent's worst seed.", Table(["agent", *header], worsts)),
+    ]
+
+
+def figure(results: Sequence[Result]) -> Figure:
+    """Every run's distance above the bound, beside the rules'."""
+    styles = plots.styles_of(results)
+    picture, [axes] = plots.panels(1, width=9)
+    places = {task: place for place, task in enumerate(NETWORK_TASKS)}
+    width = 0.7 / len(styles)
+    for i, (name, own) in enumerate(grouped(results, plots.label).items()):
+        styles[name] |= {"linestyle": "", "markersize": 6}
+        x = [places[run["task"]] - 0.35 + (i + 0.5) * width for run in own]
+        axes.plot(x, [max(100 * run["above_bound"], 0.1) for run in own], **styles[name])
+    for row, dashes in zip(_rule_rows(), (":", "--", "-"), strict=True):
+        styles[row["agent"]] = {"color": "0.25", "linestyle": dashes, "linewidth": 1}
+        for task, cell in row["tasks"].items():
+            level = 100 * cell.get("above_bound", np.nan)
+            axes.plot(places[task] + np.array([-0.42, 0.42]), [level] * 2, **styles[row["agent"]])
+    axes.set(yscale="log", ylabel="simulated cost above the bound (log scale)", xlabel="task")
+    axes.yaxis.set_major_formatter("{x:,g}%")
+    axes.set_xticks(range(len(places)), list(places))
+    axes.set_title("One marker for each seed; lower is better", fontsize=10)
+    plots.legend(picture, styles, columns=5)
+    return picture

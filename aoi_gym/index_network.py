@@ -1,0 +1,132 @@
+"""A learned index policy: one small neural network for all the sources, in plain NumPy."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.core.layout import Layout
+from aoi_gym.core.numbering import in_batches
+
+if TYPE_CHECKING:
+    pass
+
+MAX_REMEMBERED = 2**21  # states of sources, whose gains need not be computed again
+LARGEST_SHARE = 12.0  # of its usual size; past that, only an entry's logarithm still rises
+
+
+class Weights(NamedTuple):
+    """The network maps one source's entries to what each way of serving it saves over waiting.
+
+    Attributes:
+        units: [source, entry], the usual size of each entry.
+        source_biases: [source, unit], added to the first hidden layer.
+        source_scales: [source], by which the outputs become gains in units of cost.
+        layers: Matrices [outputs, inputs] and biases in turn, with ReLU between the layers.
+    """
+
+    units: np.ndarray
+    source_biases: np.ndarray
+    source_scales: np.ndarray
+    layers: list[np.ndarray]
+
+    def gains(self, sources: np.ndarray, entries: np.ndarray) -> np.ndarray:
+        """[row, way of serving], for rows of one source's entries each."""
+        first, first_bias, *others = self.layers
+        hidden = network_inputs(entries, self.units[sources]) @ first.T + first_bias
+        hidden += self.source_biases[sources]
+        for matrix, bias in zip(others[::2], others[1::2], strict=True):
+            hidden = np.maximum(hidden, 0) @ matrix.T + bias
+        return np.asarray(hidden * self.source_scales[sources, None])
+
+
+def network_inputs(entries: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Each entry three times: as a share of its usual size, as a logarithm, and as its sign."""
+    shares = np.clip(entries / units, -LARGEST_SHARE, LARGEST_SHARE)
+    logarithms = np.log1p(abs(entries)) / np.log1p(units)
+    return np.concatenate([shares - 1, 2 * logarithms - 2, np.sign(entries)], -1, dtype=np.float32)
+
+
+def source_entries(layout: Layout, states: np.ndarray, rows: Any, sources: Any) -> np.ndarray:
+    """The entries of these sources in these rows. Those of a narrower source end in zeros."""
+    firsts = layout.first_columns
+    columns = firsts[sources][..., None] + np.arange(np.diff(firsts).max())
+    is_own = columns < firsts[sources + 1][..., None]
+    return np.asarray(states[rows[..., None], columns * is_own] * is_own)
+
+
+@dataclass(eq=False)
+class IndexNetwork:
+    """Serves the sources with the largest learned gains. `index-dqn` returns one.
+
+    Attributes:
+        max_age: Past this age, if there is one, the fallback policy acts.
+        model: The problem it was made for, if that is known.
+    """
+
+    layout: Layout = field(repr=False)
+    weights: Weights = field(repr=False)
+    max_age: Any = None
+    model: Any = field(default=None, repr=False)
+
+    def __call__(self, observation: Any) -> Any:
+        layout, batch = self.layout, np.shape(observation)[:-1]
+        states = self._rows_of(observation)
+        actions = layout.serving(*self.best_gains(states))
+        if self.max_age is not None:
+            is_old = ~layout.young(states, self._last_ages)
+            if is_old.any():
+                actions[is_old] = layout.finish(states[is_old])
+        return actions.reshape((*batch, *layout.action_shape))[()]
+
+    def indices(self, states: Any) -> np.ndarray:
+        """What serving each source is thought to save, as (..., sources)."""
+        return self.best_gains(self._rows_of(states))[0].reshape(*np.shape(states)[:-1], -1)
+
+    def best_gains(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[state, source]: the largest gain, and the own action that gives it."""
+        if self._memory.index.size > MAX_REMEMBERED:
+            del self._memory
+        return self._memory.look_up(states)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("layout", "weights", "max_age", "model")}
+
+    @cached_property
+    def _memory(self) -> "_Memory":
+        return _Memory(self.layout, self.weights)
+
+    @cached_property
+    def _last_ages(self) -> np.ndarray:
+        return self.layout.last_ages(self.max_age)
+
+    def _rows_of(self, observation: Any) -> np.ndarray:
+        states, width = np.asarray(observation), len(self.layout.start)
+        if states.shape[-1:] != (width,) or (states.dtype.kind == "f" and (states % 1).any()):
+            raise ValueError(
+                f"this policy reads the env's own observations of {width} integers; got an array "
+                f"of shape {states.shape} and type {states.dtype}"
+            )
+        return states.reshape(-1, width).astype(np.int64, copy=False)
+
+
+class _Memory:
+    """The gains of the sources' states so far. A source meets the same few again and again."""
+
+    def __init__(self, layout: Layout, weights: Weights) -> None:
+        from aoi_gym.core.source_index import SourceIndex  # one env must not load Numba
+
+        self.index: SourceIndex = SourceIndex(layout, np.arange(layout.source_count))
+        self._weights, self._ways = weights, np.diff(layout.first_actions)
+        self._gains, self._actions = np.zeros(0), np.zeros(0, np.int64)
+
+    def look_up(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        numbers = self.index.add(states)
+        for keys in in_batches(self.index.keys[len(self._gains) : self.index.size], 2**13):
+            sources, entries = keys[:, 0], keys[:, 1:]
+            gains = self._weights.gains(sources, entries)
+            gains[np.arange(gains.shape[1]) >= self._ways[sources, None]] = -np.inf
+            self._gains = np.append(self._gains, gains.max(axis=1))
+            self._actions = np.append(self._actions, 1 + gains.argmax(axis=1))
+        return self._gains[numbers], self._actions[numbers]
