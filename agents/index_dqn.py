@@ -90,7 +90,7 @@ class Network(nn.Module):
         def array(tensor: torch.Tensor) -> np.ndarray:
             return tensor.detach().numpy().copy()
 
-        layers = [*self.first.parameters(), *self.second.parameters()]
+        layers: list[torch.Tensor] = [*self.first.parameters(), *self.second.parameters()]
         layers += [self.last.weight[1:], self.last.bias[1:]]
         gain_scales = GAIN_SCALE * array(self.log_gain_scales.exp()) * scales.values
         weights = Weights(
@@ -122,7 +122,7 @@ class Replay:
         self._added += len(rows)
 
     def sample(self, count: int, random: np.random.Generator) -> tuple[torch.Tensor, ...]:
-        """Sources, their own actions, their costs as shares of the usual, inputs and next inputs."""
+        """Sources, their own actions, costs as shares of the usual, inputs and next inputs."""
         chosen = random.integers(min(self._added, len(self._rows)), size=count)
         rows = self._rows.index_select(0, torch.from_numpy(chosen))
         return rows[:, 0].long(), rows[:, 1].long(), rows[:, 2], *rows[:, 3:].split(self._inputs, 1)
@@ -156,7 +156,7 @@ class Actor:
         return layout.serving(gains, own_actions)
 
     def worth_keeping(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Envs and sources. Most sources just wait, so the close calls get more than their share."""
+        """Envs and sources. Most sources just wait, so close calls get more than their share."""
         layout, random, envs = self._layout, self._random, len(actions)
         served = np.argwhere(layout.own_actions(actions))
         served = served[random.permutation(len(served))[:KEPT_A_STEP]]
@@ -235,7 +235,4 @@ def train(task: Task, settings: IndexSettings) -> IndexNetwork:
             actor.policy = learner.network.policy(layout, scales)
         if checkpoints.due():
             task.report(learner.averaged.policy(layout, scales))
-            import os
-
-            os.environ.get("DBG") and print("   price", actor.price)
     return learner.averaged.policy(layout, scales)

@@ -44,7 +44,9 @@ def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
     if isinstance(policy, IndexNetwork):
         weights = policy.weights._asdict()
         layers = {f"layer_{number}": layer for number, layer in enumerate(weights.pop("layers"))}
-        last_ages = [] if policy.max_age is None else policy.layout.last_ages(policy.max_age)
+        last_ages = (
+            np.zeros(0, int) if policy.max_age is None else policy.layout.last_ages(policy.max_age)
+        )
         return 3, weights | layers | {"max_age": last_ages, "layout": _layout_text(policy.layout)}
     numbering = policy.numbering
     table = policy.chances if isinstance(policy, RandomTable) else policy.actions

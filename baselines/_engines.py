@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import Any, TypeGuard
 
-import numpy as np
-
 from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain import long_run as chain
 from aoi_gym.baselines._chain import optimum as chain_optimum
@@ -26,7 +24,7 @@ from aoi_gym.rateless.link import Link
 
 MAX_PROBED = 5000  # sources times slots, where starvation is only looked for in passing
 PROBED_STATES = 60_000
-MAX_BRANCHES = 64  # sources times the outcomes of a slot
+MAX_PROBED_SOURCES = 4
 
 
 def on_lattice(problem: Problem, policy: Policy | None = None) -> TypeGuard[Link]:
@@ -63,17 +61,8 @@ def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
     if on_lattice(problem, policy):
         starved = lattice.starved_run(policy, problem)
         return starved.starves_from if starved else None
-    layout = problem.layout
-    if (
-        layout.source_count * max(problem.old_ages) > MAX_PROBED
-        or _branches(problem) > MAX_BRANCHES
-    ):
+    sources = problem.layout.source_count
+    if sources > MAX_PROBED_SOURCES or sources * max(problem.old_ages) > MAX_PROBED:
         raise TooLarge(f"{problem} is too large to tell whether a policy starves")
     traps = Prober(problem, chooser(policy)).search(PROBED_STATES).traps
     return traps[0].entry if traps else None
-
-
-def _branches(problem: Problem) -> int:
-    start = np.array([problem.layout.start])
-    outcomes = problem.outcomes(start, problem.layout.finish(start))
-    return problem.layout.source_count * outcomes.probabilities.size

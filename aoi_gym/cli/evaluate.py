@@ -15,6 +15,7 @@ from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments.tables import Table, count, number, percent
+from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
 from aoi_gym.problems import CHANNEL_KEYWORDS, configure, without_channel
@@ -109,9 +110,13 @@ def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
         return policy.model
     if "sources" in given or isinstance(policy.model, Sources):
         return configure(**given)[0]
-    own = policy.model.keywords if policy.model else {"k": policy.k} if policy.k else {}
-    if policy.model is None and not isinstance(policy, ThresholdPolicy):
-        own = without_channel(policy.numbering.layout.keywords) | {"bursty": False}
+    if policy.model:
+        own = policy.model.keywords
+    elif isinstance(policy, ThresholdPolicy):
+        own = {"k": policy.k} if policy.k else {}
+    else:
+        layout = policy.layout if isinstance(policy, IndexNetwork) else policy.numbering.layout
+        own = without_channel(layout.keywords) | {"bursty": False}
     new_channel = given.keys() & CHANNEL_KEYWORDS
     if policy.model is None and not new_channel:
         raise ValueError(

@@ -12,7 +12,8 @@ from aoi_gym.baselines._chain.renewal import Cycles, settle_values
 from aoi_gym.core.tables import Product
 
 PLAIN_WORK = 3 * 10**9  # updates of a state, after which plain value iteration is given up
-MAX_PLAIN_SWEEPS = 200_000
+MAX_PLAIN_SWEEPS = 100_000
+LEAP = 10**5  # slots
 PLAIN_STEP = 0.7  # a step short of 1 lets a periodic chain converge
 
 
@@ -93,6 +94,7 @@ def _solve_plainly(
     if not np.isfinite(values).all():
         values[:] = 0.0
     result, before = np.empty_like(values), np.full(int(reachable.sum()), np.inf)
+    before_the_leap = before
     for _ in range(min(PLAIN_WORK // values.size, MAX_PLAIN_SWEEPS)):
         sweeper.sweep(values, result, 0.0)
         result -= values
@@ -100,11 +102,13 @@ def _solve_plainly(
         rounding = 8 * np.spacing(abs(values[reachable]))
         allowed = tolerance * gain + 1e-13
         lower = float((change - rounding).min())
-        stands_still = (abs(change - before) <= 1e-4 * allowed + rounding).all()
-        if (abs(change - gain) <= allowed + rounding).all() or stands_still:
+        stands_still = (abs(change - before) <= 1e-3 * allowed + rounding).all()
+        has_lasted = stands_still and np.allclose(change, before_the_leap, rtol=1e-6)
+        if (abs(change - gain) <= allowed + rounding).all() or has_lasted:
             return CappedValues(gain, max(lower, 0.0), values, sweeper.actions)
-        values += PLAIN_STEP * (result - gain)
-        before = change
+        # A way to cheaper states may pay off only after very long. A leap ahead in time shows it.
+        values += (LEAP if stands_still else PLAIN_STEP) * (result - gain)
+        before, before_the_leap = change, change if stands_still else before_the_leap
     raise TooLarge(
         f"value iteration over {values.size:,} states does not settle: some source is served, or "
         "changes its state, far more rarely than the others. Use `lower_bound` and `simulate`"

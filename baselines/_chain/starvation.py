@@ -28,7 +28,7 @@ from aoi_gym.policies import draw
 SEARCHED_STATES = 600_000  # divided by the number of sources
 LEAST_HORIZON = 64  # the search goes to this age, or to twice the problem's old ages
 LONG_OUTAGE = 512
-MOST_SUSPECTS = 512  # that go through the outage, for each set of unrefreshed sources
+MOST_SUSPECTS = 128  # that are run on for long, for each set of unrefreshed sources
 TRIES = 4  # states of one kind that are followed along every outcome
 BEAM = 512  # the likeliest states that are followed in each slot
 
@@ -126,12 +126,11 @@ class Prober:
     def _traps(self, chain: Chain, states: np.ndarray, unrefreshed: np.ndarray) -> list[Trap]:
         """One for each set of sources that some of these states starve."""
         traps: dict[bytes, Trap] = {}
-        for suspected in np.unique(unrefreshed[unrefreshed.any(axis=1)], axis=0):
-            suspects = states[(unrefreshed == suspected).all(axis=1)]
-            spread = np.linspace(0, len(suspects) - 1, min(len(suspects), MOST_SUSPECTS)).astype(
-                int
-            )
-            path = self._through_an_outage(suspects[spread], suspected)
+        rows = np.flatnonzero(unrefreshed.any(axis=1))
+        rows = rows[_some_of_each(unrefreshed[rows], MOST_SUSPECTS)]
+        for suspected in np.unique(unrefreshed[rows], axis=0):
+            suspects = states[rows[(unrefreshed[rows] == suspected).all(axis=1)]]
+            path = self._through_an_outage(suspects, suspected)
             far = self._moved_far(path[-1], past=len(path) // 2)
             far, starving, _ = self._run_on(far, self._layout.ages(far) >= FAR)
             for row in self._of_each_kind(far, starving):
@@ -197,7 +196,9 @@ class Prober:
         states, waiting = states.copy(), watched.copy()
         running = np.flatnonzero(waiting.any(axis=1))
         few, usual_slots = len(running) // 100, 0
-        for _ in range(self._patience):
+        for slot in range(self._patience):
+            if slot == max(self._problem.old_ages) // 2:  # the others stay suspects as they are
+                running = running[_some_of_each(waiting[running], MOST_SUSPECTS)]
             if not len(running):
                 break
             before = states[running]
@@ -243,12 +244,17 @@ class Prober:
         """A few rows for each pattern of sources that wait, and of entries that are far."""
         rows = np.flatnonzero(waiting.any(axis=1))
         patterns = np.hstack([waiting[rows], states[rows] >= FAR])
-        kinds = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
-        chosen: list[int] = []
-        for kind in np.unique(kinds):
-            own = rows[kinds == kind]
-            chosen += own[np.unique(np.linspace(0, len(own) - 1, TRIES).astype(int))].tolist()
-        return chosen
+        return list(rows[_some_of_each(patterns, TRIES)].tolist())
+
+
+def _some_of_each(patterns: np.ndarray, most: int) -> np.ndarray:
+    """Up to so many rows of each distinct pattern, evenly spread."""
+    kinds = np.unique(np.packbits(patterns, axis=1), axis=0, return_inverse=True)[1].ravel()
+    chosen = np.zeros(len(patterns), bool)
+    for kind in np.unique(kinds):
+        own = np.flatnonzero(kinds == kind)
+        chosen[own[np.linspace(0, len(own) - 1, most).astype(int)]] = True
+    return np.flatnonzero(chosen)
 
 
 def _likeliest(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
