@@ -54,3 +54,29 @@ def cli(capsys, tmp_path, monkeypatch):
         return json.loads(out, parse_constant=pytest.fail) if "--json" in words else out
 
     return run
+
+
+@pytest.fixture
+def storm_optimum(tmp_path):
+    """The optimum of a `CappedModel`, by the model checker Storm."""
+    stormpy = pytest.importorskip("stormpy")
+
+    def solve(mdp):
+        moves = sorted(
+            (state, action, target, probability)
+            for action, matrix in enumerate(mdp.transitions)
+            for (state, target), probability in matrix.todok().items()
+        )
+        files = {
+            "tra": "mdp\n" + "".join(f"{s} {a} {t} {p:.17g}\n" for s, a, t, p in moves),
+            "lab": f"#DECLARATION\ninit\n#END\n{mdp.start} init\n",
+            "rew": "".join(f"{s} {a} {t} {mdp.costs[s, a]:.17g}\n" for s, a, t, _ in moves),
+        }
+        for name, text in files.items():
+            (tmp_path / name).write_text(text)
+        paths = [str(tmp_path / name) for name in files]
+        model = stormpy.build_model_from_explicit(*paths[:2], transition_rewards=paths[2])
+        found = stormpy.model_checking(model, stormpy.parse_properties("Rmin=? [LRA]")[0])
+        return found.get_value(mdp.start)
+
+    return solve

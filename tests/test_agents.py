@@ -74,7 +74,9 @@ def test_structured_q_refuses_a_variant_by_name(keywords):
 
 @pytest.mark.parametrize("agent", AGENTS)
 def test_the_seed_decides_the_result_and_the_budget_holds(agent):
-    def run(seed, steps=SHORT_STEPS.get(agent, 7000)):
+    budget = SHORT_STEPS.get(agent, 7000)
+
+    def run(seed, steps=budget):
         result = train(
             agent, seed=seed, steps=steps, k=[2] if agent == "index-dqn" else 2, p=0.5
         ).result

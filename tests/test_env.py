@@ -357,3 +357,41 @@ def test_every_autoreset_mode_agrees_with_gymnasiums_own(mode):
             with pytest.raises(gym.error.ResetNeeded):
                 native.step([1, 0])
             native.reset(), looped.reset()
+
+
+@pytest.mark.parametrize("name, value", [("p", 0.9), ("k", 2), ("deadline", 9), ("age_scale", 3)])
+def test_a_parameter_cannot_be_set_in_silence(name, value):
+    env, looped = gym.make(ID), gym.make_vec(ID, 2, "sync")
+    for attempt in [
+        lambda: setattr(env.unwrapped, name, value),
+        lambda: env.set_wrapper_attr(name, value),
+        lambda: looped.set_attr(name, value),
+        lambda: setattr(gym.make_vec(ID, 2), name, value),
+    ]:
+        with pytest.raises(AttributeError, match=f"gym.make.*{name}={value}"):
+            attempt()
+
+
+def test_an_option_of_reset_is_never_ignored_in_silence():
+    for env in (gym.make(ID), gym.make_vec(ID, 2)):
+        with pytest.raises(ValueError, match="gym.make.*p=0.9"):
+            env.reset(options={"p": 0.9})
+        with pytest.raises(ValueError, match="did you mean 'state'"):
+            env.reset(options={"State": (9, 0, 0)})
+        with pytest.warns(UserWarning, match="ignores the option 'level'"):
+            env.reset(options={"level": 3})
+
+
+def test_a_seed_that_would_reach_other_envs_is_refused():
+    envs = gym.make_vec(ID, 2, disable_env_checker=True)
+    envs.reset(seed=0)
+    with pytest.raises(ValueError, match="reset_mask leaves out"):
+        envs.reset(seed=7, options={"reset_mask": np.array([True, False])})
+    with pytest.raises(ValueError, match="one seed for all"):
+        envs.reset(seed=[1, 2])
+
+
+def test_text_rendering_is_ascii():
+    env = gym.make(ID, render_mode="ansi")
+    env.reset(seed=0)
+    assert env.render().isascii()

@@ -21,7 +21,6 @@ from aoi_gym.baselines import (
     max_age_first,
     max_weight,
     one_step,
-    persistent,
     randomized,
     reference_rules,
     relative_value_iteration,
@@ -169,9 +168,9 @@ def test_an_action_out_of_range():
 @pytest.mark.parametrize(
     "keywords, optimum, rules",
     [
-        ({"feedback_delay": 1}, 14.95088925, {restart: 15.16666667, persistent: 15.45454545}),
-        ({"feedback_delay": 2}, 15.66367014, {restart: 16.42857143, persistent: 15.91666667}),
-        ({"feedback_delay": 4}, 16.30553992, {restart: 19.11111111, persistent: 16.85714286}),
+        ({"feedback_delay": 1}, 14.95088925, {"restart": 15.16666667, "persistent": 15.45454545}),
+        ({"feedback_delay": 2}, 15.66367014, {"restart": 16.42857143, "persistent": 15.91666667}),
+        ({"feedback_delay": 4}, 16.30553992, {"restart": 19.11111111, "persistent": 16.85714286}),
         (PAIR, 31.71627923, {max_age_first: 47.5, max_weight: 42.79377328}),
         ({"k": (1, 10), "p": 0.8, "weights": (3, 1)}, 32.16102161, {max_weight: 41.04039776}),
         ({"k": (2, 2), "p": 0.5}, 13.96556529, {max_age_first: 14}),
@@ -188,7 +187,7 @@ def test_reference_optima_and_rules(keywords, optimum, rules):
     assert best.upper_bound - 1e-7 <= result.average_cost <= best.upper_bound + 1e-12
     assert result.score in (1, None) and lower_bound(env) <= best.upper_bound
     for rule, cost in rules.items():
-        policy = rule if rule in (restart, persistent) else rule(env)
+        policy = reference_rules(env)[rule] if isinstance(rule, str) else rule(env)
         assert evaluate(policy, env).average_cost == pytest.approx(cost, abs=2e-8)
 
 
@@ -208,26 +207,9 @@ def test_against_plain_value_iteration(keywords, cap):
 @pytest.mark.parametrize(
     "keywords, cap", [(SMALL, (14, 20)), ({"k": 2, "p": 0.8, "feedback_delay": 2}, 22)]
 )
-def test_against_storm(keywords, cap, tmp_path):
-    stormpy = pytest.importorskip("stormpy")
-    mdp = CappedModel(cap=cap, **keywords)
-    moves = sorted(
-        (state, action, target, chance)
-        for action, matrix in enumerate(mdp.transitions)
-        for (state, target), chance in matrix.todok().items()
-    )
-    files = {
-        "tra": "mdp\n" + "".join(f"{s} {a} {t} {chance:.17g}\n" for s, a, t, chance in moves),
-        "lab": f"#DECLARATION\ninit\n#END\n{mdp.start} init\n",
-        "rew": "".join(f"{state} {cost:.17g}\n" for state, cost in enumerate(mdp.costs[:, 0])),
-    }
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    model = stormpy.build_model_from_explicit(
-        tmp_path / "tra", tmp_path / "lab", state_rewards=tmp_path / "rew"
-    )
-    found = stormpy.model_checking(model, stormpy.parse_properties("Rmin=? [LRA]")[0])
-    assert found.get_value(mdp.start) == pytest.approx(solve(**keywords).average_cost, rel=2e-5)
+def test_against_storm(keywords, cap, storm_optimum):
+    found = storm_optimum(CappedModel(cap=cap, **keywords))
+    assert found == pytest.approx(solve(**keywords).average_cost, rel=2e-5)
 
 
 @pytest.mark.parametrize("keywords", [SMALL, LATE, {"k": 2, "feedback_delay": 1, "deadline": 7}])
@@ -311,7 +293,8 @@ def test_late_feedback_on_a_trace_and_without_feedback():
     for _ in trace:
         ages.append(state[0])
         state = env.step(rule(state))[0]
-    assert replay(restart, trace, feedback_delay=3).ages.tolist() == ages
+    with pytest.warns(UserWarning, match="instant feedback"):
+        assert replay(restart, trace, feedback_delay=3).ages.tolist() == ages
     assert hindsight(trace, feedback_delay=3).average_age < np.mean(ages)
     blind = evaluate(fixed_redundancy(12), feedback_delay=3).average_age
     assert blind == pytest.approx(fixed_redundancy_age(12))
@@ -319,7 +302,7 @@ def test_late_feedback_on_a_trace_and_without_feedback():
 
 def test_what_does_not_apply_refuses_by_name():
     for call, words in [
-        (lambda: check_structure(restart, feedback_delay=1), "check_structure"),
+        (lambda: check_structure(fixed_redundancy(9), feedback_delay=1), "check_structure"),
         (lambda: solve(**SMALL).thresholds, "thresholds"),
         (lambda: evaluate(restart, **SMALL), "one source"),
         (lambda: evaluate(solve().policy, make(feedback_delay=1)), "feedback_delay"),
