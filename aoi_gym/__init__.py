@@ -11,6 +11,7 @@ from aoi_gym.custom.source import Source, coin
 from aoi_gym.model import Model
 from aoi_gym.policies import StochasticPolicy, TablePolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy, save_policy
+from aoi_gym.traces.explicit import trace_from_counters
 from aoi_gym.traces.reader import read_trace
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "read_trace",
     "save_policy",
     "sources",
+    "trace_from_counters",
 ]
 
 # In a checkout, `agents/` and `baselines/` lie beside this package and not inside it.

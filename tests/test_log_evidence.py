@@ -1,32 +1,14 @@
 """Logs whose other columns, lines or totals bear on how they must be read."""
 
 import json
-import warnings
 
 import numpy as np
 import pytest
-
-from aoi_gym import read_trace
 
 RANDOM = np.random.default_rng(0)
 TRACE = np.r_[True, RANDOM.random(78) < 0.6, True]
 OTHER = np.r_[True, RANDOM.random(78) < 0.8, True]
 SEEN, SLOTS = np.flatnonzero(TRACE).tolist(), list(enumerate(TRACE.tolist()))
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        if isinstance(content, list):
-            content = "\n".join(content) + "\n"
-        (tmp_path / "log").write_bytes(content.encode() if isinstance(content, str) else content)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            trace = read_trace(tmp_path / "log", **options).tolist()
-        read.assumed = " ".join(str(warning.message) for warning in caught)
-        return trace
-
-    return read
 
 
 def two_links(name, labels=("a", "b"), offset=0):

@@ -7,11 +7,9 @@ import numpy as np
 import oracle
 import pytest
 
-from aoi_gym import read_trace
 from aoi_gym.baselines import hindsight, persistent, replay, restart, solve
 from aoi_gym.experiments.link_study import study
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*log. :UserWarning")  # what was assumed
 BITS = "110100111001"
 TRACE = [bit == "1" for bit in BITS]
 SEEN = [100 + slot for slot, delivered in enumerate(TRACE) if delivered]
@@ -82,15 +80,6 @@ SAVED_AS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "log").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_trace(tmp_path / "log", **options).tolist()
-
-    return read
-
-
 @pytest.mark.parametrize("name", LOGS)
 def test_every_form_gives_the_same_trace(read, name):
     text, options = LOGS[name]
@@ -123,9 +112,9 @@ def test_ping_counts_losses_at_both_ends_and_errors_as_losses(read):
         (BITS, "ones=.*--ones"),
         ("n,status\n1,1\n2,0\n", "--ones"),
         ("lost\n1\n1\n", "no deliveries"),
-        ("a,b\n1,2\n2,3\n", "column=.*--column.*'a'.*'b'"),
+        ("a,b\n1,2\n2,3\n4,5\n", "column='a' .--column a.*column='b'"),
         ("seq,fcnt\n1,2\n2,3\n", "--column"),
-        ("rssi\n80\n81\n", "--column"),
+        ("rssi\n80\n81\n", "pattern=.*trace_from_counters"),
         ("0,1\n1,1\n1,0\n", "--column"),
         (lines("{}", [*range(500, 540), *range(30)], "seq"), "from 539 to 0.*--on-reset"),
         (lines("{}", [10, 11, 12, 0, 1, 2], "seq"), "reset"),
@@ -136,7 +125,6 @@ def test_ping_counts_losses_at_both_ends_and_errors_as_losses(read):
         ("seq\n1999\n2.000\n", "line 3"),
         ("seq\n1\n1.2E+03\n", "line 3"),
         ("seq\n1\n#N/A\n3\n", "line 3"),
-        ("day,seq\nMon,7\nTue,8\nTotal,15\n", "line 4 is a total"),
         ("snr,seq\n1,5\n-8,5,6\n2,7\n3,8\n", "line 3 has 3 fields"),
         ('{"seq": 1}\n{"seq": 2', "line 2"),
         (gzip.compress(b"seq\n1\n2\n", mtime=0)[:-6], "gzip"),

@@ -209,7 +209,7 @@ def reading_request(args: argparse.Namespace) -> Request:
         if not (name and equals):
             raise ValueError(f"--where takes COLUMN=VALUE, got {condition!r}")
         where.setdefault(name, []).append(value)
-    names = ("ones", "column", "on_reset", "delivered", "counter_bits", "counter_step")
+    names = ("ones", "column", "on_reset", "delivered", "counter_bits", "counter_step", "pattern")
     return Request(where=where, **{name: getattr(args, name) for name in names})
 
 
@@ -269,6 +269,11 @@ def _add_max_age(parser: argparse.ArgumentParser, default: str) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("traces")
+    group.add_argument(
+        "--pattern",
+        metavar="REGEX",
+        help="Each line that matches is a delivered frame, and the one group is its counter.",
+    )
     group.add_argument("--ones", choices=("lost", "delivered"), help="what 1 means in the log")
     group.add_argument("--column", help="the column to read, by name or by position from 0")
     group.add_argument(

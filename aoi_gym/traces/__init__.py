@@ -1,1 +1,1 @@
-"""Reading loss logs. Its public name is `aoi_gym.read_trace`."""
+"""Reading loss logs. Its public names are `aoi_gym.read_trace` and `trace_from_counters`."""

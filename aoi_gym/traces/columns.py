@@ -18,6 +18,7 @@ _WHOLE = re.compile(r"(\d+)(?:[.,](?:0{1,2}|0{4,})|[,;])?|(0x[\da-f]+)", re.IGNO
 _EXPONENT = re.compile(r"(\d)[.,](\d+)e\+?(\d\d?)", re.IGNORECASE)
 _GROUPED = re.compile(r"\d{1,3}([,.' ’\u202f\u2009])\d{3}(\1\d{3})*")
 _MEASURED = re.compile(r"<?([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?) ?(?:[mµun]?s|dbm?)?")
+_DOTTED_TIME = re.compile(r"(?<![\d.-])(\d\d?)([.-])(\d\d)\2(\d\d(?:\.\d+)?Z?)$")
 _DATES = ("%d/%m/%Y ", "%m/%d/%Y ", "%d.%m.%Y ", "%Y/%m/%d ", "")
 
 
@@ -35,6 +36,12 @@ class Column:
 
     def __str__(self) -> str:
         return f"column {self.name[:40] or self.position!r}"
+
+    def __len__(self) -> int:
+        return sum(block.count(_BETWEEN) + 1 for block in self._blocks)
+
+    def __bool__(self) -> bool:
+        return True  # a column is there, even without rows
 
     @property
     def key(self) -> str:
@@ -68,7 +75,7 @@ class Column:
         """For each row, whether its cell is this text. That is seldom so, and then quick to see."""
         if any(text in block for block in self._blocks):
             return self.where(text.__eq__)
-        return np.zeros(sum(block.count(_BETWEEN) + 1 for block in self._blocks), bool)
+        return np.zeros(len(self), bool)
 
     @cached_property
     def sample(self) -> list[str]:
@@ -173,9 +180,14 @@ def _measurement(cell: str) -> float:
 
 
 def _iso_time(cell: str) -> float:
-    time = datetime.fromisoformat(cell.upper())
+    time = datetime.fromisoformat(_with_colons(cell.upper()))
     return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
 
 
 def _time_as(form: str, cell: str) -> float:
-    return datetime.strptime(cell, form).replace(tzinfo=UTC).timestamp()
+    return datetime.strptime(_with_colons(cell), form).replace(tzinfo=UTC).timestamp()
+
+
+def _with_colons(cell: str) -> str:
+    """File names cannot hold a colon, so loggers often write 10.00.14."""
+    return cell if ":" in cell else _DOTTED_TIME.sub(r"\1:\3:\4", cell)

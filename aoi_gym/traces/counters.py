@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from aoi_gym.traces.advice import NoCounter, Refusal, Remedy
 from aoi_gym.traces.request import Request
 
 MAX_SLOTS = 10**8
 WRAP_GAP = 4096  # a step across a counter's end that loses more than this may be a reset
 NEARBY = 16  # rows within which a frame counts as merely late
+MAX_COPIES = 20  # rows a frame, on average
+MAX_USUAL_STEP = 500  # frames; no link that is worth a log delivers fewer
+_SORT = Remedy("the rows are only out of order", {"on_reset": "sort"})
 
 
 def check_length(slots: int) -> None:
@@ -31,6 +35,86 @@ def steps_of(numbers: np.ndarray, request: Request) -> np.ndarray:
             request.assume(f"a {bits}-bit counter that wraps")
             break
     return steps
+
+
+def direction(steps: np.ndarray) -> int:
+    """1 if the log runs forward, and -1 if the newest row is first."""
+    return -1 if np.sign(steps).sum() < 0 else 1
+
+
+def places(steps: np.ndarray) -> np.ndarray:
+    return np.append(0, np.cumsum(steps))
+
+
+def check_is_a_counter(
+    what: str, numbers: np.ndarray, steps: np.ndarray, request: Request, has_copies: bool = False
+) -> None:
+    """Refuse a delay, a clock or a random id, whatever the keywords say.
+
+    Args:
+        has_copies: Whether the log has a row for each gateway, so that numbers repeat.
+    """
+    if (bits := request.counter_bits) and 5 <= bits < 63:
+        # Any numbers at all would rise, if each fall were taken for a wrap.
+        steps = (steps + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
+    moves = steps[steps != 0]
+    rises = moves[moves > 0]
+    if not len(rises):
+        return
+    unit = int(np.gcd.reduce(rises))
+    if _wanders(moves // unit):
+        if request.on_reset == "join" or bits or not _is_dense(numbers, unit, has_copies):
+            falls = f"falls in {np.sum(moves < 0):,} of its {len(moves):,} steps"
+            raise _in_disorder(
+                f"{what} {falls}, as a measurement would and no frame counter",
+                numbers,
+                unit,
+                has_copies,
+            )
+        rises = np.diff(np.unique(numbers)).view(np.int64)
+    usual, least = np.quantile(rises // unit, [0.5, 0.1])
+    if len(moves) >= 4 and usual > MAX_USUAL_STEP:
+        raise NoCounter(f"{what} usually steps by {usual * unit:,.0f}, so it is no frame counter")
+    if len(rises) >= 12 and least > max(usual / 2, 2):
+        raise NoCounter(
+            f"{what} hardly ever steps by less than {least * unit:.0f}, as a clock or a count of "
+            "bytes would and no frame counter"
+        )
+    if request.counter_step is None and len(rises) >= 4 and unit > 1:
+        raise Refusal(
+            f"{what} always steps by a multiple of {unit}",
+            [Remedy(f"it rises by {unit} a frame", {"counter_step": unit})],
+        )
+
+
+def _wanders(moves: np.ndarray) -> bool:
+    """Whether it falls more often than resets and late frames explain."""
+    falls = np.mean(moves < 0)
+    if np.sum(moves < 0) < 3 or falls <= 0.05:
+        return False
+    advances = np.corrcoef(np.cumsum(moves, dtype=float), np.arange(len(moves)))[0, 1] > 0.95
+    mostly_counts = falls < 0.35 and np.mean(moves == 1) >= 0.35
+    return not (advances or mostly_counts)
+
+
+def _is_dense(numbers: np.ndarray, unit: int, has_copies: bool = False) -> bool:
+    """Whether the numbers, once sorted, are those of a counter."""
+    distinct = np.unique(numbers)
+    rows = np.count_nonzero(np.diff(numbers)) + 1
+    gaps = np.diff(distinct) // unit
+    is_unique = has_copies or len(distinct) > 0.9 * rows
+    return bool(is_unique and np.median(gaps) <= NEARBY / 2 and gaps.max() < 20 * len(numbers))
+
+
+def _in_disorder(cause: str, numbers: np.ndarray, unit: int, has_copies: bool) -> NoCounter:
+    return NoCounter(cause, [_SORT] if _is_dense(numbers, unit, has_copies) else [])
+
+
+def warn_of_a_long_outage(numbers: np.ndarray, steps: np.ndarray, request: Request) -> None:
+    """Where nothing can confirm it, and it is longer than the rest of the log many times over."""
+    if len(steps) and steps.max() > max(2 * NEARBY, 20 * np.sum(steps[steps < steps.max()])):
+        row = int(steps.argmax())
+        request.assume(f"the jump from {numbers[row]} to {numbers[row + 1]} is an outage")
 
 
 def in_frames(numbers: np.ndarray, steps: np.ndarray, request: Request) -> np.ndarray:
@@ -62,7 +146,7 @@ def to_trace(
             f"the counter jumps from {numbers[jump]} to {numbers[jump + 1]}, which implies more "
             f"than the limit of {MAX_SLOTS:,} slots"
         )
-    slots = np.concatenate([[0], np.cumsum(steps)])
+    slots = places(steps)
     slots -= slots.min()
     check_length(int(slots.max()) + 1)
     trace, listed = np.zeros((2, slots.max() + 1), bool)
@@ -95,42 +179,40 @@ def find_resets(steps: np.ndarray) -> np.ndarray:
 
 def _check_16_bits(highest: int) -> None:
     if not 2**15 <= highest < 2**16:
-        raise ValueError(
-            f'on_reset="wrap" is for a 16-bit counter, and this one reaches {highest}. Give its '
-            f"width, such as counter_bits={max(highest.bit_length(), 2)} (--counter-bits)"
+        bits = max(highest.bit_length(), 2)
+        raise Refusal(
+            f'on_reset="wrap" is for a 16-bit counter, and this one reaches {highest}',
+            [Remedy(f"it has {bits} bits", {"counter_bits": bits})],
         )
 
 
-def _goes_back(numbers: np.ndarray, steps: np.ndarray, resets: np.ndarray) -> ValueError:
+def _goes_back(numbers: np.ndarray, steps: np.ndarray, resets: np.ndarray) -> Refusal:
     """Offers only the readings that the numbers allow."""
     first, bits = resets[0], int(numbers.max()).bit_length()
-    before, after = numbers[first : first + 2].tolist()
-    said = f"the counter goes back from {before} to {after}"
-    for row in (first, first + 1):  # a lone number, between two that fit each other
-        if 0 < row < len(steps) and 0 < steps[row - 1] + steps[row] <= min(
-            NEARBY, abs(steps[row]) / 50
-        ):
-            late = ' If it only came late, use on_reset="sort" (--on-reset sort).' * _fills_a_gap(
-                numbers, row
+    cause = f"the counter goes back from {numbers[first]} to {numbers[first + 1]}"
+    for row in (first, first + 1):
+        if _is_a_stray(steps, row):
+            return Refusal(
+                f"{cause}. The number {numbers[row]} fits neither of its neighbours; if it is "
+                "corrupt, remove its row",
+                [_SORT] if _fills_a_gap(numbers, row) else [],
             )
-            return ValueError(
-                f"{said}. The number {numbers[row]} fits neither of its neighbours; if it is "
-                f"corrupt, remove its row.{late}"
-            )
-    remedies = []
-    distinct = np.unique(numbers)
-    dense = len(distinct) > 0.98 * len(numbers) and np.diff(distinct).max() < 20 * len(numbers)
-    if len(resets) < len(steps) / 4 or len(resets) == 1:
-        remedies.append(
-            'if it was reset, on_reset="join" (--on-reset join) puts the parts end to end'
-        )
-        if bits >= 4 and (steps[resets] + 2**bits < 2**bits / 4).all():
-            remedies.append(f"if it wrapped, give counter_bits={bits} (--counter-bits {bits})")
-    if dense and (len(resets) > 1 or np.diff(distinct).max() <= NEARBY):
-        remedies.append('if the rows are out of order, use on_reset="sort" (--on-reset sort)')
-    otherwise = "It does so too often for a reset: keep one sender's rows, or choose another column"
-    text = "; ".join(remedies) or otherwise
-    return ValueError(f"{said}. {text[0].upper()}{text[1:]}")
+    remedies = [
+        Remedy("it was reset, and the parts are to be put end to end", {"on_reset": "join"})
+    ]
+    if bits >= 4 and (steps[resets] + 2**bits < 2**bits / 4).all():
+        remedies.append(Remedy("it wrapped", {"counter_bits": bits}))
+    is_one_stretch = np.diff(np.unique(numbers)).max() <= NEARBY
+    if _is_dense(numbers, 1) and (len(resets) > 1 or is_one_stretch):
+        remedies.append(_SORT)
+    return Refusal(cause, remedies)
+
+
+def _is_a_stray(steps: np.ndarray, row: int) -> bool:
+    """A lone number, between two that fit each other."""
+    if not 0 < row < len(steps):
+        return False
+    return bool(0 < steps[row - 1] + steps[row] <= min(NEARBY, abs(steps[row]) / 50))
 
 
 def _fills_a_gap(numbers: np.ndarray, row: int) -> bool:

@@ -5,14 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym.traces import counters, names, totals
+from aoi_gym.traces import counters, names, runs, totals
+from aoi_gym.traces.advice import NoCounter, Refusal, Remedy
 from aoi_gym.traces.columns import Column
 from aoi_gym.traces.request import Request, listing
 from aoi_gym.traces.senders import check_one_sender
 from aoi_gym.traces.sheet import Sheet
-
-LONG_JUMP = 32  # frames; shorter ones are not held against the clock
-TOO_SOON = 10  # a jump contradicts the clock if it takes this many times less than it should
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,10 @@ class Reading:
     def others(self) -> list[Column]:
         return [c for c in self.sheet.columns if c not in (self.counter, self.outcome)]
 
+    @property
+    def has_copies(self) -> bool:
+        return any(names.REPEATS.fullmatch(column.plain) for column in self.others)
+
     @cached_property
     def times(self) -> np.ndarray | None:
         clocks = (c.times for c in self.others if not names.DELAY.fullmatch(c.plain))
@@ -43,13 +45,14 @@ def checked_trace(reading: Reading, request: Request) -> np.ndarray:
         trace, before = _in_order_of_time(reading, request), None
     else:
         steps = counters.steps_of(reading.numbers, request)
-        way = -1 if np.sign(steps).sum() < 0 else 1
+        way = counters.direction(steps)
         labels = [column for column in labels if not _has_failures(column)]
         timed = bool(labels) and reading.times is not None
-        check_one_sender(labels, np.append(0, np.cumsum(way * steps)), timed, request)
+        check_one_sender(labels, counters.places(way * steps), timed, request)
         trace = _by_counter(reading, steps, way, request)
         first = int(reading.numbers.min())
         before = 0 if first <= 1 else None
+    _check_not_a_senders_log(reading, trace, request)
     if request.where or not reading.sheet.totals:
         return trace
     whole = totals.reconcile(trace, reading.sheet.totals, before, request)
@@ -69,13 +72,12 @@ def _by_counter(reading: Reading, steps: np.ndarray, way: int, request: Request)
     assert reading.numbers is not None
     numbers, steps = reading.numbers[::way], way * steps[::way]
     _check_it_moves(reading, steps[::way])
-    if request.counter_step is None:
-        _check_its_step(reading, steps)
+    _check_it_counts(reading, numbers, steps, request)
     steps = counters.in_frames(numbers, steps, request)
-    steps = _against_the_clock(reading, numbers, steps, way, request)
+    steps = runs.settle_jumps(numbers, steps, way, reading.times, reading.others, request)
     if way < 0:
         request.assume("newest first")
-    gaps = max(int(np.ptp(np.append(0, np.cumsum(steps)))) - int(np.count_nonzero(steps)), 0)
+    gaps = max(int(np.ptp(counters.places(steps))) - int(np.count_nonzero(steps)), 0)
     if reading.outcome is None:
         reading = replace(reading, received=_listed_losses(reading, gaps, request))
     trace = counters.to_trace(numbers, steps, reading.received[::way], request)
@@ -107,69 +109,39 @@ def check_not_a_capture(sheet: Sheet, counter: Column | None, named: bool) -> No
 
 def _check_it_moves(reading: Reading, steps: np.ndarray) -> None:
     rows_a_number = (len(steps) + 1) / (np.count_nonzero(steps) + 1)
-    if rows_a_number < 2.5 or any(names.REPEATS.fullmatch(c.plain) for c in reading.others):
+    if rows_a_number < 2.5 or reading.has_copies:
         return
     spread_in_time = False
     if reading.times is not None and steps.any():
         waits, moves = abs(np.diff(reading.times)), steps != 0
         spread_in_time = np.median(waits[~moves]) >= np.median(waits[moves]) / 2 > 0
-    better = _better_counter(reading)
-    if better or spread_in_time or rows_a_number > 20 or not steps.any():
-        choice = (
-            f"{better} looks like one: column={better.key!r}"
-            if better
-            else "choose one with column="
-        )
-        raise ValueError(
+    if (
+        _better_counter(reading)
+        or spread_in_time
+        or rows_a_number > counters.MAX_COPIES
+        or not steps.any()
+    ):
+        raise NoCounter(
             f"{reading.counter} hardly moves, with {rows_a_number:.0f} rows a number, so it is no "
-            f"frame counter; {choice} (--column)"
+            "frame counter"
         )
 
 
-def _check_its_step(reading: Reading, steps: np.ndarray) -> None:
-    rises = steps[steps > 0]
-    if len(rises) >= 4 and (size := int(np.gcd.reduce(rises))) > 1:
-        raise ValueError(
-            f"{reading.counter} always steps by a multiple of {size}. If it rises by that a frame, "
-            f"give counter_step={size} (--counter-step {size}); if by 1, counter_step=1"
+def _check_it_counts(
+    reading: Reading, numbers: np.ndarray, steps: np.ndarray, request: Request
+) -> None:
+    counter = reading.counter
+    assert counter is not None
+    if names.DELAY.fullmatch(counter.plain) and not names.COUNTER.search(counter.plain):
+        raise NoCounter(
+            f"{counter} is a delay and no frame counter, and no row lacks a value in it"
         )
-    if len(rises) >= 12 and (least := np.quantile(rises, 0.1)) > max(np.median(rises) / 2, 2):
-        raise ValueError(
-            f"{reading.counter} hardly ever steps by less than {least:.0f}, as a clock or a count "
-            "of bytes would. Choose the frame counter with column= (--column), or if this is it, "
-            "give counter_step=1"
-        )
-
-
-def _against_the_clock(
-    reading: Reading, numbers: np.ndarray, steps: np.ndarray, way: int, request: Request
-) -> np.ndarray:
-    long = steps >= max(LONG_JUMP, 10 * np.median(steps) if len(steps) else 0)
-    if not long.any() and not request.counter_bits:
-        return steps
-    ordinary = (steps > 0) & ~long
-    if reading.times is None or ordinary.sum() < 3:
-        if long.any() and steps.max() > 20 * steps[ordinary].sum():
-            row = int(steps.argmax())
-            request.assume(f"the jump from {numbers[row]} to {numbers[row + 1]} is an outage")
-        return steps
-    waits = abs(np.diff(reading.times[::way]))
-    mean = waits[~long].sum() / steps[ordinary].sum()
-    period = min(mean, np.median(waits[ordinary] / steps[ordinary]) or mean)
-    if request.counter_bits and (waits > period * (steps + 2.0**request.counter_bits / 2)).any():
-        request.assume("the counter did not wrap unseen in the long pauses that the times show")
-    too_soon = long & ((waits + waits[waits > 0].min()) * TOO_SOON < steps * period)
-    if not too_soon.any():
-        return steps
-    if request.on_reset == "join":
-        request.note(f"jumps that the times contradict, joined: {too_soon.sum():,}")
-        return np.where(too_soon, 1, steps)
-    row = int(too_soon.argmax())
-    raise ValueError(
-        f"the counter jumps from {numbers[row]} to {numbers[row + 1]}, but by the times it "
-        f"should rise by about {waits[row] / period:,.0f}. If that number is corrupt, remove its "
-        'row; if the counter was restarted, use on_reset="join" (--on-reset join)'
-    )
+    # A clock counts frames only if the user says how many of its ticks each takes.
+    ticks = steps[steps > 0] // (request.counter_step or 1)
+    is_clock = names.TIME.fullmatch(counter.plain) and len(ticks) >= 4 and ticks.min() > 2
+    if is_clock and request.counter_step:
+        raise NoCounter(f"{counter} is a clock and no frame counter")
+    counters.check_is_a_counter(str(counter), numbers, steps, request, reading.has_copies)
 
 
 def _better_counter(reading: Reading) -> Column | None:
@@ -185,10 +157,40 @@ def _better_counter(reading: Reading) -> Column | None:
 
 def _check_no_better_counter(reading: Reading) -> None:
     if better := _better_counter(reading):
-        raise ValueError(
+        raise NoCounter(
             f"{reading.counter} has no gaps, so it may only count the rows, while {better} counts "
-            f"with gaps. If that is the sender's counter, give column={better.key!r} (--column)"
+            "with gaps"
         )
+
+
+def _check_not_a_senders_log(reading: Reading, trace: np.ndarray, request: Request) -> None:
+    """A sender lists what it sent, and does not know what arrived."""
+    columns = reading.sheet.columns
+    measured = [
+        c for c in columns if names.DELAY.fullmatch(c.plain) or names.SIGNAL.fullmatch(c.plain)
+    ]
+    if any(column.sample for column in measured):
+        return
+    cause = "so it seems to be the sender's log of what it sent, which cannot tell what arrived"
+    for column in columns:
+        if column.is_numeric or not column.values:
+            continue
+        heard = column.kept(reading.received).values
+        if heard and all(names.SENT.fullmatch(names.plain(value)) for value in heard):
+            if request.delivered is None or column is not reading.outcome:
+                raise ValueError(
+                    f"{column} holds only {listing(heard)}, {cause}. Use the receiver's"
+                )
+            request.assume(f"what {column} calls {listing(heard)} also arrived")
+    if reading.outcome is None and trace.all() and len(trace) > 2:
+        for column in columns:
+            if column in measured or (
+                names.SENT.fullmatch(column.plain) and reading.others == [column]
+            ):
+                sign = "is empty" if column in measured else "is all that it has"
+                raise ValueError(
+                    f"no frame is missing and {column} {sign}, {cause}. Use the receiver's"
+                )
 
 
 # Losses are listed, not missing.
@@ -216,6 +218,29 @@ def _has_failures(column: Column) -> bool:
     return any(names.FAILURE.search(value.lower()) for value in column.values)
 
 
+def as_outcomes(column: Column) -> list[Remedy]:
+    """The ways to read a column as outcomes. Only the user knows which of its values is good."""
+    if column.is_numeric and names.LOSS_RATE.fullmatch(column.plain):
+        zeros = [value for value in column.values if not value.strip("0.,")]
+        condition = f"a row is delivered only where {column} is 0"
+        return [Remedy(condition, {"column": column.key, "delivered": zeros})] if zeros else []
+    possible = [
+        value
+        for value in column.values
+        if not (names.FAILURE.search(value.lower()) or names.SENT.fullmatch(names.plain(value)))
+        and value.lower() not in names.LOST
+    ]
+    known = [value for value in possible if value.lower() in names.DELIVERED]
+    choices = [known] if known else [[value] for value in possible[:3]]
+    return [
+        Remedy(
+            f"only {listing(values)} in {column} means delivered",
+            {"column": column.key, "delivered": values},
+        )
+        for values in choices
+    ]
+
+
 def _listed_losses(reading: Reading, gaps: int, request: Request) -> np.ndarray:
     """Which rows were received, by the other columns. Refuses where they leave that open."""
     assert reading.counter is not None
@@ -229,9 +254,9 @@ def _listed_losses(reading: Reading, gaps: int, request: Request) -> np.ndarray:
         if delay or names.SIGNAL.fullmatch(column.plain):
             request.assume(f"rows with no value in {column} taken as losses: {blank.sum():,}")
             return ~blank
-        raise ValueError(
-            f"{column} has no value in {blank.sum():,} rows, where the counter lacks {gaps:,} "
-            f"numbers. If those are losses, give column={column.key!r} (--column)"
+        raise Refusal(
+            f"{column} has no value in {blank.sum():,} rows, where the counter lacks {gaps:,}",
+            [Remedy("those rows are losses", {"column": column.key})],
         )
     for column in reading.others:
         labels = column.labels[0] if column.labels else []
@@ -239,12 +264,12 @@ def _listed_losses(reading: Reading, gaps: int, request: Request) -> np.ndarray:
         named = column.plain in names.NEUTRAL | names.DELIVERED or "err" in column.plain
         words = not column.is_numeric and len(labels) <= 8 and column.times is None
         apart = names.REPEATS.fullmatch(column.plain) or names.SETTING.fullmatch(column.plain)
+        apart = apart or names.TIME.fullmatch(column.plain) or names.RUN.fullmatch(column.plain)
         telling = (bits or words or (named and len(labels) <= 20)) and not apart
         if len(labels) > 1 and (_has_failures(column) or (listable and telling)):
-            raise ValueError(
-                f"{column} seems to list losses beside the counter: it holds {listing(labels)}. "
-                f"Give column={column.key!r} and name the values that mean delivered with "
-                "delivered=[…] (--column, --delivered)"
+            raise Refusal(
+                f"{column} seems to list losses beside the counter: it holds {listing(labels)}",
+                as_outcomes(column),
             )
         if len(labels) > 1 and column.plain in names.NEUTRAL:
             request.assume(f"every row was delivered, though {column} holds {listing(labels, 4)}")

@@ -2,6 +2,8 @@
 
 import re
 
+from aoi_gym.traces.advice import Refusal, Remedy
+
 COUNTER = re.compile(
     r"(icmp|rtp|udp|rx|packet|pkt|frame|msg)?(seq|sequence)(n|no|nr|num|number|id)?"
     r"|fcnt(up)?|sn|counter|(packet|pkt|frame|uplink)(counter|cnt|no|num|number|id)"
@@ -21,6 +23,7 @@ FAILURE = re.compile(
 # These are matched against the whole of a `plain` name.
 TIME = re.compile(
     r".*time(stamp)?(s|ms|us|ns|utc)?|date|t|ts|slot|clock|epoch|ms|millis|s|sec(ond)?s?|.*edat"
+    r"|(.*ed|sent|recv)at(s|ms|us|ns)?|elapsed(s|ms|us|ns)?"
 )
 SENDER = re.compile(
     r"(src|source|sender|from|origin|tx|transmitter|dst|dest|destination|target|peer|host|node|mote"
@@ -29,6 +32,11 @@ SENDER = re.compile(
 REPEATS = re.compile(  # what tells the copies of one frame apart
     r"(gateway|gw|gtw|basestation|antenna).*|.*gateway(id|eui)?|retry|retries|retx|dup(licate)?|copy"
 )
+RUN = re.compile(r"(experiment|exp|run|session|trial|test|campaign|scenario)(id|name|no|nr|num)?")
+SENT = re.compile(
+    r"(packet|pkt|frame)?(sent|send|sending|tx|transmit(ted)?|queued)(ok|done|at.*|time.*)?"
+)
+LOSS_RATE = re.compile(r".*(drop|loss|lost).*")
 DELAY = re.compile(r".*(rtt|latency|delay|roundtrip).*|ping(ms)?|(response|reply)time.*")
 SIGNAL = re.compile(r".*(rssi|snr|lqi|rsrp).*|(rx|recv|receive|received|arrival)(time|ts|at).*")
 SETTING = re.compile(r"(channel|chan|ch|freq|frequency|sf|spreadingfactor|dr|datarate)(hz|mhz)?")
@@ -53,9 +61,9 @@ def one_means_delivered(ones: str | None, name: str) -> bool:
         plain(name)
     )
     if not (ones or stated):
-        raise ValueError(
-            "tools disagree on whether 1 means lost, so say which: "
-            'ones="lost" or ones="delivered" (--ones lost or --ones delivered)'
+        raise Refusal(
+            "tools disagree on whether 1 means lost",
+            (Remedy(f"1 means {meaning}", {"ones": meaning}) for meaning in ("lost", "delivered")),
         )
     if ones and stated and ones != stated:
         raise ValueError(f"ones={ones!r} contradicts the column's name {name!r}")

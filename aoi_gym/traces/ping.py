@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from aoi_gym.traces import counters
-from aoi_gym.traces.request import Request, choose_one
+from aoi_gym.traces.advice import Refusal, Remedy, several
+from aoi_gym.traces.request import Request
 from aoi_gym.traces.totals import Totals, padded, reconcile
 
 _NUMBERED = re.compile(r"(?:icmp_[sr]eq[= ]|: seq=)(\d{1,15})(.*)", re.IGNORECASE)
@@ -49,10 +50,8 @@ def read(text: str, request: Request) -> np.ndarray:
     runs = _runs(_one_host(text, request))
     if len(runs) > 1:
         if request.on_reset is None and _NUMBERED.search(text):
-            raise ValueError(
-                f'it holds {len(runs):,} runs of ping; on_reset="join" (--on-reset join) puts them '
-                "end to end"
-            )
+            join = Remedy("they are to be put end to end", {"on_reset": "join"})
+            raise Refusal(f"it holds {len(runs):,} runs of ping", [join])
         say = request.note if request.on_reset else request.assume
         say(f"{len(runs):,} runs put end to end")
     trace = np.concatenate([_run(run, request) for run in runs])
@@ -77,11 +76,11 @@ def _one_host(text: str, request: Request) -> str:
         raise ValueError('in ping output, where= can choose only a "host"')
     if not request.where:
         if len(hosts) > 1:
-            raise choose_one("host", hosts, "it holds the pings of several hosts")
+            raise several("it holds the pings of several hosts", "host", hosts)
         return text
     wanted = {aliases.get(host, host) for host in request.where["host"]}
     if not wanted <= set(hosts):
-        raise choose_one("host", hosts or ["none named"], "where= names none of its hosts")
+        raise several("where= names none of its hosts", "host", hosts or ["none named"])
     kept, host = [], None
     for line in text.split("\n"):
         named = _HEADER.search(line) or re.search(r"--- (\S+) ", line)

@@ -7,12 +7,13 @@ import warnings
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from aoi_gym.traces import counters, g192, names, ping, tables, totals
-from aoi_gym.traces.request import Request
+from aoi_gym.traces import counters, explicit, g192, names, ping, tables, totals
+from aoi_gym.traces.advice import OTHER_WAYS, read_or_advise
+from aoi_gym.traces.request import OnReset, Request
 
 MAX_BYTES = 2**30  # once unpacked
 MAX_TITLE_LINES = 20
@@ -22,25 +23,32 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_FOR_TABLES = ("where", "delivered", "counter_bits", "counter_step")
+_BINARY = re.compile("[\x01-\x08\x0e-\x19\ufffd]")
 _NO_SPACES = str.maketrans("", "", " \t\n")
 
 
 def read_trace(
     path: str | Path,
     *,
-    ones: str | None = None,
+    pattern: str | re.Pattern[str] | None = None,
+    ones: Literal["lost", "delivered"] | None = None,
     column: str | int | None = None,
-    on_reset: str | None = None,
-    where: Mapping[Any, Any] | None = None,
-    delivered: Any = None,
+    on_reset: OnReset | None = None,
+    where: Mapping[str, object] | Mapping[int, object] | None = None,
+    delivered: object = None,
     counter_bits: int | None = None,
     counter_step: int | None = None,
 ) -> np.ndarray:
-    """Read a loss log as a 1-D Boolean array, True where a symbol was delivered.
+    r"""Read a loss log, such as a table of sequence numbers or the output of ping.
 
-    What had to be assumed is a warning.
+    Whatever had to be assumed is a warning. A log that could be read in two ways is refused, and
+    the error names the keyword to give.
 
     Args:
+        path: The file. It may be gzipped.
+        pattern: A regular expression with one group, for any text log. Each line that matches is
+            a delivered frame, and the group is its sequence number.
         ones: "lost" or "delivered": what 1 means, where the file does not say.
         column: The name, or the position from 0, of the counter, the outcome, or a measurement
             that lost frames lack.
@@ -49,9 +57,18 @@ def read_trace(
         where: Keep the rows with this value, or one of a list, in each of these columns.
         delivered: The values of the outcome column that mean delivered; any other is a loss.
         counter_bits: The counter wraps at 2 to this power.
-        counter_step: It rises by this a frame.
+        counter_step: The counter rises by this much a frame.
+
+    Returns:
+        One Boolean for each slot, True where a frame was delivered.
+
+    Example:
+        >>> import aoi_gym, pathlib
+        >>> _ = pathlib.Path("link.log").write_text("got seq=7\ngot seq=8\ngot seq=10\n")
+        >>> aoi_gym.read_trace("link.log", pattern=r"seq=(\d+)")
+        array([ True,  True, False,  True])
     """
-    request = Request(ones, column, on_reset, where, delivered, counter_bits, counter_step)
+    request = Request(ones, column, on_reset, where, delivered, counter_bits, counter_step, pattern)
     trace = read_log(path, request)
     if request.assumptions:
         warnings.warn(f"{path}: {'; '.join(request.assumptions)}", stacklevel=2)
@@ -61,26 +78,35 @@ def read_trace(
 def read_log(path: str | Path, request: Request) -> np.ndarray:
     """`read_trace`, which leaves in `request` what was understood of the file."""
     try:
-        return checked_trace(_read(_unpacked(Path(path), request), request))
+        return _read(_unpacked(Path(path), request), request)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+        raise ValueError(f"{path}: {error}") from None
 
 
 def _read(data: bytearray, request: Request) -> np.ndarray:
-    for_tables = ("where", "delivered", "counter_bits", "counter_step")
-    if (pattern := g192.read(data)) is not None:
-        request.refuse("a G.192 pattern", *for_tables)
+    if (erasures := g192.read(data)) is not None:
+        request.refuse("a G.192 pattern", "pattern", *_FOR_TABLES)
         request.note("an ITU-T G.192 erasure pattern")
-        return pattern
+        return checked_trace(erasures)
     text = _text(data, request)
     data.clear()
+    return read_or_advise(
+        lambda request: checked_trace(_read_text(text, request)),
+        request,
+        otherwise="" if request.pattern else OTHER_WAYS,
+    )
+
+
+def _read_text(text: str, request: Request) -> np.ndarray:
+    if request.pattern:
+        return explicit.read_by_pattern(text, request)
     if ping.recognises(text):
         return ping.read(text, request)
     if request.column is not None or (bits := _bare_bits(text, request)) is None:
         return tables.read(text, request)
     if request.delivered in (["0"], ["1"]):
         request.ones, request.delivered = ("lost", "delivered")[request.delivered == ["1"]], None
-    request.refuse("bare 0s and 1s", *for_tables)
+    request.refuse("bare 0s and 1s", *_FOR_TABLES)
     one = names.one_means_delivered(request.ones, "")
     request.note(f"1 means {request.ones}")
     comments = "\n".join(re.findall(r"(?m)^.*[a-z].*", text[:4096] + "\n" + text[4096:][-4096:]))
@@ -130,7 +156,13 @@ def _text(data: bytearray, request: Request) -> str:
     if "\x1b" in text:  # a terminal's colours
         text = re.sub(r"\x1b\[[\d;]*m", "", text)
     if "\0" in text:
-        raise ValueError("it is not a text file; save a spreadsheet or a capture as CSV first")
+        text, start = text.replace("\0", ""), text[:4096]
+        if len(_BINARY.findall(start)) > 0.02 * len(start):
+            raise ValueError(
+                "it is not a text file. Save a spreadsheet or a capture as CSV, or load its frame "
+                "counters yourself and call aoi_gym.trace_from_counters"
+            )
+        request.assume("NUL characters dropped")
     if not text or text.isspace():
         raise ValueError("the file is empty")
     return text

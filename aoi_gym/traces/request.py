@@ -1,11 +1,13 @@
 """What the user said of a log, and the account of how it was read."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from aoi_gym._checks import whole_number
 
+OnReset = Literal["join", "wrap", "sort"]
 RESET_CHOICES = ("join", "wrap", "sort")
 
 
@@ -25,6 +27,7 @@ class Request:
     delivered: Any = None
     counter_bits: int | None = None
     counter_step: int | None = None
+    pattern: str | re.Pattern[str] | None = None
     notes: list[str] = field(default_factory=list, init=False)
     assumptions: list[str] = field(default_factory=list, init=False)
 
@@ -44,6 +47,8 @@ class Request:
             self.counter_bits = whole_number("counter_bits", self.counter_bits, 2, 128)
         if self.counter_step is not None:
             self.counter_step = whole_number("counter_step", self.counter_step, 1, 2**62)
+        if self.pattern is not None:
+            self.pattern = _compiled(self.pattern)
 
     def note(self, text: str) -> None:
         self.notes.append(text)
@@ -67,11 +72,17 @@ def listing(values: Iterable[Any], most: int = 12) -> str:
     )
 
 
-def choose_one(name: str, values: list[str], what: str) -> ValueError:
-    return ValueError(
-        f"{what}: {listing(values)}. Keep one with where={{{name!r}: {values[0][:40]!r}}} "
-        f"(--where '{name}={values[0][:40]}'), or list them all if they are one link"
-    )
+def _compiled(pattern: str | re.Pattern[str]) -> re.Pattern[str]:
+    try:
+        compiled = re.compile(pattern)
+    except re.error as error:
+        raise ValueError(f"pattern={pattern!r} is no regular expression: {error}") from None
+    if compiled.groups != 1:
+        raise ValueError(
+            r"pattern= needs one group, around the counter, as in r'seq=(\d+)'; this one has "
+            f"{compiled.groups}. Write any other group as (?:…)"
+        )
+    return compiled
 
 
 def _texts(values: Any) -> list[str]:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from aoi_gym.traces import margins
+
 SAMPLE_ROWS = 200
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", None: "space"}
 _VALUE = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?|0x[\da-f]+|true|false", re.IGNORECASE)
@@ -44,6 +46,8 @@ def _layout(
     is_name: Callable[[str], bool],
 ) -> tuple[tuple[float, ...], Table]:
     """The table that this delimiter gives, and how convincing it is."""
+    end = margins.side_notes_begin([cells for _, cells in sample])
+    sample = [(line, cells[:end]) for line, cells in sample]
     data = [row for row in sample if not _is_comment(row[1])] or sample
     widths = [len(cells) for _, cells in data[len(data) // 2 :]]
     width = max(set(widths), key=widths.count)
@@ -62,6 +66,7 @@ def _layout(
     above = [
         (n, names) for n, names in wordy if n < first and len(names) == width and n >= data[0][0]
     ]
+    above = [row for row in above if not margins.are_units(row[1], data[-1][1])] or above
     line, header = (named or above[-1:] or [(first - 1, [""] * width)])[0]
     kind = f"a {_DELIMITERS[delimiter]}-separated table" if width > 1 else "one value a line"
     # A decimal comma splits a table of spaces too, but into cells that are no values.
@@ -75,12 +80,12 @@ def _layout(
     )
     ends = text[:4096].split("\n") + text[4096:][-4096:].split("\n")
     remarks = ends[:line] + [each for each in ends[line:] if each.lstrip().startswith("#")]
-    return convincing, Table(
-        kind,
-        header,
-        lambda: (row for row in _delimited(text, delimiter, line) if not _is_comment(row[1])),
-        remarks="\n".join(remarks),
-    )
+
+    def rows() -> Rows:
+        found = (row for row in _delimited(text, delimiter, line) if not _is_comment(row[1]))
+        return found if end is None else ((n, cells[:end]) for n, cells in found)
+
+    return convincing, Table(kind, header, rows, remarks="\n".join(remarks))
 
 
 def _is_comment(cells: list[str]) -> bool:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from aoi_gym.traces import names
+from aoi_gym.traces.advice import Remedy, several
 from aoi_gym.traces.columns import Column
-from aoi_gym.traces.request import Request, choose_one
+from aoi_gym.traces.request import Request
 
 SPARSEST = 8  # a sender's counter usually steps by this at most; a measurement's groups by more
 
@@ -32,9 +33,9 @@ def check_one_sender(
         if in_blocks and request.on_reset == "join" and not _is_named(column, rejoins=False):
             request.assume(f"the parts that {column} tells apart are taken for one link")
             continue
-        error = choose_one(column.key, column.values, f"{column} separates senders or streams")
+        error = several(f"{column} separates senders or streams", column.key, column.values)
         if in_blocks and places is not None and not _is_named(column, rejoins=False):
-            raise ValueError(f'{error}. If they are runs of one link, use on_reset="join"')
+            error.remedies.append(Remedy("they are runs of one link", {"on_reset": "join"}))
         raise error
 
 

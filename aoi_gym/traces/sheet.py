@@ -1,18 +1,16 @@
 """A table in memory: its columns, and the rows that the user asked for."""
 
-import re
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
-from aoi_gym.traces import names, totals
+from aoi_gym.traces import margins, names, totals
 from aoi_gym.traces.columns import Column
 from aoi_gym.traces.request import Request, listing
 from aoi_gym.traces.rows import Table
 
 BLOCK = 2**16
-_TOTAL = re.compile(r"\W*(grand |sub)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -26,12 +24,15 @@ class Sheet:
     totals: totals.Totals
 
     @classmethod
-    def of(cls, table: Table) -> "Sheet":
+    def of(cls, table: Table, request: Request) -> "Sheet":
         columns = [Column(name, position) for position, name in enumerate(table.header)]
         width, rows, lines, ragged, remarks = len(columns), table.rows(), [], [], [table.remarks]
         while block := list(islice(rows, BLOCK)):
-            if len(block) < BLOCK and not table.sparse:
-                remarks += _take_footer(block)
+            is_first = not (table.sparse or lines) and len(block) > 1
+            if is_first and width > 1 and margins.are_units(block[0][1], block[1][1]):
+                request.note(f"units in line {block.pop(0)[0]}")
+            if not table.sparse and len(block) < BLOCK - 1:
+                remarks += _take_footer(block, table.header, request)
             if not block:
                 break
             numbers, cells = zip(*block, strict=True)
@@ -98,18 +99,13 @@ class Sheet:
         return sheet
 
 
-def _take_footer(block: list[tuple[int, list[str]]]) -> list[str]:
-    """Take off the last rows that state totals in words. A row of sums cannot be checked."""
-    footer = []
-    while block and _is_prose(block[-1][1]):
-        footer.append(" ".join(block.pop()[1]))
-    if block and any(map(_TOTAL.fullmatch, block[-1][1])):
-        raise ValueError(f"line {block[-1][0]} is a total and no slot; remove it")
-    return footer
-
-
-def _is_prose(cells: list[str]) -> bool:
-    """Whether a row states totals, and does not merely have a count beside a word."""
-    plain = sum(bool(re.fullmatch(r"[\d.:-]+", cell.strip())) for cell in cells)
-    stated = totals.stated(" ".join(cells))
-    return bool(stated) and (not plain or sum(count is not None for count in stated) > 1)
+def _take_footer(block: list[margins.Row], header: list[str], request: Request) -> list[str]:
+    """Take off the summary below the data, and give its text, which may state totals."""
+    begins = margins.footer_begins(block, header)
+    footer = [cells for _, cells in block[begins:]]
+    remarks = [(": " if len(cells) == 2 else " ").join(cells) for cells in footer]
+    if footer:
+        say = request.note if all(map(totals.stated, remarks)) else request.assume
+        say(f"the rows from line {block[begins][0]} on are a summary")
+    del block[begins:]
+    return remarks

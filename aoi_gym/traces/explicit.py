@@ -1,0 +1,163 @@
+"""The two ways in that guess nothing of a file: a pattern for its lines, and its counters."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+
+from aoi_gym._checks import whole_number
+from aoi_gym.traces import counters as counting
+from aoi_gym.traces import names, totals
+from aoi_gym.traces.advice import read_or_advise
+from aoi_gym.traces.request import OnReset, Request
+from aoi_gym.traces.rows import lines_of
+
+SAMPLE_LINES = 10_000
+
+
+def trace_from_counters(
+    counters: Iterable[int],
+    *,
+    counter_bits: int | None = None,
+    counter_step: int | None = None,
+    on_reset: OnReset | None = None,
+    first: int | None = None,
+    last: int | None = None,
+) -> np.ndarray:
+    """Turn the sequence numbers of the delivered frames into a trace. A missing number is a loss.
+
+    Args:
+        counters: A list, an array or a pandas column, in the order of the log. Duplicates and
+            late frames are allowed, with a warning.
+        counter_bits: The counter wraps at 2 to this power.
+        counter_step: The counter rises by this much a frame. The default is 1.
+        on_reset: Where the counter goes back, "join" the parts end to end, take it as a 16-bit
+            "wrap", or "sort" the frames.
+        first: The number of the first frame that was sent, to count losses at the start.
+        last: The number of the last frame that was sent, to count losses at the end.
+
+    Returns:
+        One Boolean for each frame that was sent, True if it was delivered.
+
+    Raises:
+        ValueError: If the numbers do not behave like a frame counter.
+
+    Example:
+        >>> import aoi_gym
+        >>> aoi_gym.trace_from_counters([11, 12, 15], first=10, last=16).astype(int)
+        array([0, 1, 1, 0, 0, 1, 0])
+    """
+    numbers = _whole_numbers(counters)
+    request = Request(on_reset=on_reset, counter_bits=counter_bits, counter_step=counter_step)
+    trace = read_or_advise(lambda request: _trace(numbers, request, first, last), request)
+    if request.assumptions:
+        warnings.warn("; ".join(request.assumptions), stacklevel=2)
+    return trace
+
+
+def read_by_pattern(text: str, request: Request) -> np.ndarray:
+    assert isinstance(request.pattern, re.Pattern)
+    request.refuse("a log read with pattern=", "ones", "column", "where", "delivered")
+    search = request.pattern.search
+    matches = filter(None, map(search, lines_of(text)))
+    numbers = np.fromiter(map(_matched_number, matches), np.uint64)
+    if not len(numbers):
+        example = text.lstrip()[:100].partition("\n")[0]
+        raise ValueError(f"no line matches pattern={request.pattern.pattern!r}; one is {example!r}")
+    request.note(f"lines that match the pattern: {len(numbers):,}")
+
+    sample = list(filter(search, islice(lines_of(text), SAMPLE_LINES)))
+    alarms = [frozenset(m[0] for m in names.FAILURE.finditer(line.lower())) for line in sample]
+    in_every_line = frozenset.intersection(*alarms) if alarms else frozenset()
+    for line, words in zip(sample, alarms, strict=True):
+        if words - in_every_line:
+            request.assume(f"every line that matches was delivered, even {line.strip()[:80]!r}")
+            break
+    return _trace(numbers, request)
+
+
+def _matched_number(match: re.Match[str]) -> int:
+    text = match[1] or ""
+    with contextlib.suppress(ValueError):
+        if (number := int(text, 16 if "x" in text.lower() else 10)) >= 0:
+            return number % 2**64
+    raise ValueError(
+        f"the pattern's group is {text[:40]!r} in {match.string[:80]!r}, and no sequence number"
+    )
+
+
+def _whole_numbers(counters: Iterable[int]) -> np.ndarray:
+    """Modulo 2^64, which keeps the steps of a counter of any width."""
+    if isinstance(counters, str | bytes) or not isinstance(counters, Iterable):
+        raise TypeError(
+            "counters must be a list, an array or a pandas column; read_trace takes files"
+        )
+    is_array = hasattr(counters, "__array__")
+    items = counters if is_array else list(counters)
+    values = np.asarray(items)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(f"counters must be one non-empty column, got shape {values.shape}")
+    if values.dtype.kind in "bmM":
+        raise ValueError(f"counters must be sequence numbers, and these are of type {values.dtype}")
+    if values.dtype.kind in "iu" and values.min() >= 0:
+        return values.astype(np.uint64)
+    if (
+        values.dtype.kind == "f"
+        and ((values >= 0) & (values < 2**53) & (values == values.round())).all()
+    ):
+        return values.astype(np.uint64)
+    exact = values.tolist() if is_array else items  # numpy may round a list's large integers
+    return np.fromiter((_whole(place, value) for place, value in enumerate(exact)), np.uint64)
+
+
+def _whole(place: int, value: object) -> int:
+    if isinstance(value, str) and value.strip().isdecimal():
+        value = int(value)
+    if isinstance(value, float) and value.is_integer() and value < 2**53:
+        value = int(value)
+    if isinstance(value, int | np.integer) and value >= 0:
+        return int(value) % 2**64
+    raise ValueError(
+        f"counters[{place}] is {value!r}, and a sequence number is a whole number from 0. Pass "
+        "only the counters of delivered frames; in pandas, .dropna() removes blanks"
+    )
+
+
+def _trace(
+    numbers: np.ndarray, request: Request, first: int | None = None, last: int | None = None
+) -> np.ndarray:
+    steps = counting.steps_of(numbers, request)
+    way = counting.direction(steps)
+    numbers, steps = numbers[::way], way * steps[::way]
+    if way < 0:
+        request.assume("newest first")
+    if len(steps) and np.count_nonzero(steps) < len(steps) / counting.MAX_COPIES:
+        raise ValueError("the counter hardly moves, so it is no frame counter")
+    counting.check_is_a_counter("the counter", numbers, steps, request)
+    steps = counting.in_frames(numbers, steps, request)
+    counting.warn_of_a_long_outage(numbers, steps, request)
+    trace = counting.to_trace(numbers, steps, np.ones(len(numbers), bool), request)
+
+    slots = counting.places(steps)
+    earliest, latest = int(numbers[slots.argmin()]), int(numbers[slots.argmax()])
+    before = 0 if first is None else _frames_beyond("first", first, earliest, -1, request)
+    after = 0 if last is None else _frames_beyond("last", last, latest, 1, request)
+    return totals.padded(trace, before, after, request)
+
+
+def _frames_beyond(name: str, end: int, seen: int, way: int, request: Request) -> int:
+    """From the outermost frame that was `seen` to the `end` of those that were sent."""
+    size = 2 ** min(request.counter_bits or 64, 64)
+    distance = way * (whole_number(name, end, 0, 2**128) - seen) % size
+    frames, rest = divmod(distance, request.counter_step or 1)
+    if distance > size // 2:
+        raise ValueError(
+            f"{name}={end} lies inside the log, whose {name} counter is {seen}. If the counter "
+            "wraps between them, give counter_bits="
+        )
+    if rest:
+        raise ValueError(f"{name}={end} is not a whole number of steps from {seen}")
+    return frames
