@@ -54,21 +54,25 @@ def _from_prism(mdp: CappedModel) -> Any:
 def _from_matrices(mdp: CappedModel) -> Any:
     import stormpy
 
-    moves = sorted(
-        (state, action, target, chance)
-        for action, matrix in enumerate(map(sparse.coo_array, mdp.transitions))
-        for state, target, chance in zip(*matrix.coords, matrix.data, strict=True)
+    # Storm has a row for each state and action, in that order.
+    states, actions = mdp.costs.shape
+    order = np.arange(states * actions).reshape(actions, states).T.ravel()
+    moves = sparse.coo_array(sparse.vstack(mdp.transitions, format="csr")[order].sorted_indices())
+    builder = stormpy.datastructures.SparseMatrixBuilder[float](
+        has_custom_row_grouping=True, force_dimensions=False
     )
-    files = {
-        "moves": "mdp\n" + "".join(f"{s} {a} {t} {chance:.17g}\n" for s, a, t, chance in moves),
-        "labels": f"#DECLARATION\ninit\n#END\n{mdp.start} init\n",
-        "costs": "".join(f"{state} {cost:.17g}\n" for state, cost in enumerate(mdp.costs[:, 0])),
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        for name, text in files.items():
-            Path(folder, name).write_text(text)
-        moves_file, labels, costs = (Path(folder, name) for name in files)
-        return stormpy.build_model_from_explicit(moves_file, labels, state_rewards=costs)
+    builder.add_next_values(
+        *(each.tolist() for each in (*moves.coords, moves.data)),
+        list(range(0, states * actions, actions)),
+    )
+    labels = stormpy.models.StateLabeling(states)
+    labels.add_label("init")
+    labels.add_label_to_state("init", mdp.start)
+    costs = stormpy.models.SparseRewardModel[float](
+        optional_state_reward_vector=mdp.costs[:, 0].tolist()
+    )
+    parts = stormpy.models.SparseModelComponents[float](builder.build(), labels, {"": costs})
+    return stormpy.models.SparseMdp[float](parts)
 
 
 def mdpsolver(mdp: CappedModel, tolerance: float) -> Solver:

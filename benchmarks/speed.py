@@ -1,19 +1,24 @@
 """Speed against peers, and growth with size, from one run: python benchmarks/speed.py [PART ...]
 
-Needs the peers extra, a git clone and a quiet machine. Each short timing is the best of several.
+Needs the peers extra, a git clone and a quiet machine. `timing.py` has the method.
 """
 
 import sys
 
 import solvers
+import sources
 import stepping
 
 PARTS = [
     solvers.link_against_peers,
-    solvers.link_against_the_release,
     solvers.growth,
     solvers.harder_problems_against_peers,
+    solvers.evaluate_against_solve,
     solvers.large_problems,
+    sources.solve_against_peers,
+    sources.largest_solved,
+    sources.bounds_and_rules,
+    sources.distances_from_the_optimum,
     stepping.evaluation_against_simulation,
     stepping.envs_against_cartpole,
     stepping.cost_of_regret,

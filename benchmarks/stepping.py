@@ -8,7 +8,7 @@ from timeit import timeit
 
 import gymnasium as gym
 import numpy as np
-from timing import best_time
+from timing import Timed, median_times, ready
 
 import aoi_gym
 from aoi_gym.agents import Task
@@ -16,8 +16,14 @@ from aoi_gym.agents.catalogue import load_agent
 from aoi_gym.baselines import evaluate, hindsight, replay, restart, solve
 from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.rateless.link import Link
+from aoi_gym.sources import Harvester
 
-ENVS = ["RatelessAoI-v0", "RatelessAoINetwork-v0"]
+ENVS: dict[str, dict] = {
+    "CartPole-v1": {},
+    "RatelessAoI-v0": {},
+    "RatelessAoINetwork-v0": {},
+    "AoI-v0": {"sources": [Harvester(0.7, 0.3, 3)]},  # plain Python, as a user writes it
+}
 
 
 def evaluation_against_simulation() -> None:
@@ -30,25 +36,26 @@ def evaluation_against_simulation() -> None:
             states, *_ = envs.step(act(states))
 
     fixed = np.zeros(4096, np.int64)
-    exact = best_time(lambda: evaluate(policy, k=5, p=0.5), 200)
+    exact, *simulated = median_times(
+        ready(lambda: evaluate(policy, k=5, p=0.5)),
+        ready(lambda: simulate(policy)),
+        ready(lambda: simulate(lambda _: fixed)),
+    )
     print(f"evaluate, a table at k = 5, p = 0.5: {exact * 1e3:.2f} ms. 10^7 simulated steps take")
-    for name, act in [("with that policy", policy), ("the env alone", lambda _: fixed)]:
-        seconds = best_time(lambda act=act: simulate(act), 3)
+    for name, seconds in zip(["with that policy", "the env alone"], simulated, strict=True):
         print(f"  {name:23}{seconds:6.3f} s, {seconds / exact:5.0f} times as long")
 
 
 def envs_against_cartpole() -> None:
     random = np.random.default_rng(0)
 
-    def vector_rate(name: str) -> float:
-        envs, actions = gym.make_vec(name, 4096), random.integers(2, size=(16, 4096))
+    def many(name: str) -> Timed:
+        envs, actions = gym.make_vec(name, 4096, **ENVS[name]), random.integers(2, size=(16, 4096))
         envs.reset(seed=0)
-        return (
-            4096 * 1024 / best_time(lambda: all(envs.step(actions[i % 16]) for i in range(1024)), 3)
-        )
+        return lambda: all(envs.step(actions[i % 16]) for i in range(1024))
 
-    def scalar_rate(name: str) -> float:
-        env, actions = gym.make(name), random.integers(2, size=20_000).tolist()
+    def one(name: str) -> Timed:
+        env, actions = gym.make(name, **ENVS[name]), random.integers(2, size=50_000).tolist()
         env.reset(seed=0)
 
         def run() -> None:
@@ -57,13 +64,13 @@ def envs_against_cartpole() -> None:
                 if terminated or truncated:
                     env.reset()
 
-        return len(actions) / best_time(run, 3)
+        return run
 
-    for how, rate in [("4,096 envs", vector_rate), ("one env", scalar_rate)]:
-        # In turns, so that a slow spell of the machine meets all three.
-        theirs, *rates = np.max([list(map(rate, ["CartPole-v1", *ENVS])) for _ in range(5)], axis=0)
-        for name, ours in zip(ENVS, rates, strict=True):
-            print(f"{name}, {how}: {ours:,.0f} steps a second, {ours / theirs:.1f} times CartPole")
+    for how, prepare, steps in [("4,096 envs", many, 4096 * 1024), ("one env", one, 50_000)]:
+        theirs, *ours = median_times(*(partial(prepare, name) for name in ENVS))
+        for name, seconds in zip(list(ENVS)[1:], ours, strict=True):
+            rate = f"{steps / seconds:,.0f} steps a second"
+            print(f"{name}, {how}: {rate}, {theirs / seconds:.1f} times CartPole")
 
 
 def cost_of_regret(steps: int = 2 * 10**7) -> None:
@@ -73,8 +80,7 @@ def cost_of_regret(steps: int = 2 * 10**7) -> None:
         if meter:
             meter.read()
 
-    times = np.array([[best_time(partial(run, c), 1) for c in (False, True)] for _ in range(3)])
-    without, counted = times.min(axis=0)
+    without, counted = median_times(ready(partial(run, False)), ready(partial(run, True)))
     print(f"q-learning: {without:.2f} s, and {1 - without / counted:.0%} slower with its regret")
 
 
@@ -91,5 +97,12 @@ def traces(slots: int = 10**7) -> None:
             (path := Path(folder, "log")).write_text("\n".join(lines))
             seconds = timeit(partial(aoi_gym.read_trace, path, ones="delivered"), number=1)
             print(f"{slots:,} slots, {name}: read in {seconds:.2f} s")
-    print(f"replay: {best_time(lambda: replay(restart, delivered), 1):.2f} s")
-    print(f"hindsight: {best_time(lambda: hindsight(delivered, k=5), 1):.2f} s")
+        path.write_text("\n".join(f"seq={number} ok" for number in numbers))
+        seconds = timeit(partial(aoi_gym.read_trace, path, pattern=r"seq=(\d+)"), number=1)
+        print(f"by a pattern: {seconds:.2f} s")
+    for name, run in {
+        "trace_from_counters": lambda: aoi_gym.trace_from_counters(numbers),
+        "replay": lambda: replay(restart, delivered),
+        "hindsight": lambda: hindsight(delivered, k=5),
+    }.items():
+        print(f"{name}: {median_times(ready(run))[0]:.2f} s")

@@ -1,15 +1,23 @@
 """Timing a function, here or in a process of its own."""
 
+import functools
+import gc
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import timeit
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+ROUNDS = 5
+Timed = Callable[[], object]
 AFRESH = """
+import functools
+import gc
 import json, re, time
 from aoi_gym.baselines import *
 {warm_up}
@@ -29,9 +37,41 @@ class Measured(NamedTuple):
         return f"{self.seconds:.3f} s, {self.peak_mb:.0f} MB, bounds {self.bounds_apart:.1e} apart"
 
 
-def best_time(function: Callable[[], object], repeat: int) -> float:
-    function()
-    return min(timeit.repeat(function, number=1, repeat=repeat))
+def median_times(*preparations: Callable[[], Timed]) -> list[float]:
+    """The one method for every comparison: a run to warm up, then the median of `ROUNDS`.
+
+    The sides take turns, so that a slow spell of the machine meets them all. Each preparation is
+    called anew, outside the timing, and returns what to time.
+    """
+    times = np.zeros((1 + ROUNDS, len(preparations)))
+    for round_, side in np.ndindex(times.shape):
+        run = preparations[side]()
+        start = time.perf_counter()
+        run()
+        times[round_, side] = time.perf_counter() - start
+    return np.median(times[1:], axis=0).tolist()
+
+
+def ready(run: Timed) -> Callable[[], Timed]:
+    """For what needs no preparation."""
+    return lambda: run
+
+
+def uncached(run: Timed) -> Callable[[], Timed]:
+    """Prepare by emptying aoi_gym's caches, such as those of a source's checks and tables."""
+    kind = type(functools.cache(len))
+    caches = [
+        each
+        for each in gc.get_objects()
+        if type(each) is kind and (each.__module__ or "").startswith("aoi_gym")
+    ]
+
+    def prepare() -> Timed:
+        for cache in caches:
+            cache.cache_clear()
+        return run
+
+    return prepare
 
 
 def afresh(call: str, warm_up: str = "solve()", **variables: str) -> Measured:
