@@ -1,6 +1,7 @@
-"""Pictures of runs. Agents differ in marker and dash too, so that none depends on colour."""
+"""Pictures of runs. Agents differ in their markers too, so that none depends on colour."""
 
 import io
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
@@ -21,10 +22,23 @@ from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.statistics import Result, grouped, summarise
 from aoi_gym.policies import RandomTable, TablePolicy
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+# Each of our agents has the same colour and marker in every picture.
+OUR_LOOKS = {
+    "q-learning": ("#0072B2", "o"),
+    "dqn": ("#D55E00", "s"),
+    "ppo": ("#009E73", "^"),
+    "online-q": ("#56B4E9", "v"),
+    "structured-q": ("#CC79A7", "D"),
+    "plug-in": ("#777777", "P"),
+    "index-dqn": ("#882255", "X"),
+    "textbook-q": ("#332288", "<"),
+    "sb3-dqn": ("#E69F00", ">"),
+}
+OTHER_LOOKS = (("#999933", "*"), ("#AA4499", "p"), ("#663300", "h"), ("#44AA99", "d"))
+COLOURS = ("#1B4F72", "#B8860B", "#6A51A3", "#8C564B")  # for what is no agent
 DASHES = ("-", "--", "-.")
 SMALLEST_GAP = 1e-4  # in percent; a log axis has no 0
+_STEPS = "training steps (log scale)"
 _RESTART: dict[str, Any] = {"color": "black", "linestyle": ":"}
 
 
@@ -52,18 +66,22 @@ def learning_curves(results: Sequence[Result]) -> Figure:
     styles = styles_of(results)
     for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
         exact = all(run["method"] == "exact" for run in runs)
+        floor = _lowest_gap_shown(runs) if exact else -math.inf
         for name, seeds in grouped(runs, label).items():
             curves = [run["learning_curve"] for run in seeds]
             steps = sorted({point["steps"] for curve in curves for point in curve})
             values = [[_latest(curve, step, exact) for step in steps] for curve in curves]
-            _band(axes, np.maximum(steps, 1), np.array(values), styles[name])
+            _band(axes, np.maximum(steps, 1), np.maximum(values, floor), styles[name])
         axes.axhline(_restart_gap(runs[0]) if exact else runs[0]["restart_cost"], **_RESTART)
-        axes.set(title=title, xlabel="steps", xscale="log")
+        axes.set(title=title, xlabel=_STEPS, xscale="log")
         if exact:
-            _gap_axis(axes)
+            _gap_axis(axes, floor)
         else:
             replayed = runs[0]["method"] == "replay"
             axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
+            low, high = axes.dataLim.intervaly
+            if high > 10 * low > 0:
+                axes.set(yscale="log", ylabel=f"{axes.get_ylabel()} (log scale)")
     plain = all(isinstance(r["k"], int) and "feedback_delay" not in r["problem"] for r in results)
     legend(figure, styles | {"restart rule" if plain else "the best simple rule": _RESTART})
     return figure
@@ -82,7 +100,8 @@ def regret_curves(results: Sequence[Result]) -> Figure:
             steps = curves[0][0]
             values = np.array([np.interp(steps, *curve) for curve in curves])
             _band(axes, np.maximum(steps, 1), np.maximum(values, 1e-2), styles[name])
-        axes.set(title=title, xlabel="steps", ylabel="regret", xscale="log", yscale="log")
+        axes.set(title=title, xlabel=_STEPS, ylabel="regret so far (log scale)")
+        axes.set(xscale="log", yscale="log")
     legend(figure, styles)
     return figure
 
@@ -98,7 +117,7 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
             _band(axes, [p for p, _ in by_p], np.array(gaps).T, styles[name])
         restart = dict(sorted((run["p"], _restart_gap(run)) for run in runs))
         axes.plot(restart.keys(), restart.values(), marker="_", markersize=12, **_RESTART)
-        axes.set(title=f"k = {k}", xlabel="p")
+        axes.set(title=f"k = {k}", xlabel="delivery probability p")
         _gap_axis(axes)
     legend(figure, styles | {"restart rule": _RESTART})
     return figure
@@ -129,8 +148,13 @@ def thresholds(runs: Sequence[Run]) -> Figure:
                 # An update that is kept throughout is drawn above the axis's last tick.
                 axes.plot(ages, np.fmin(drops[:, l], top + 1), **style)
                 channel = f", after {'a delivery' if last else 'an erasure'}" * model.bursty
-                axes.set(title=f"holding l = {l}{channel}", ylim=(0, 1.05 * (top + 1)))
-                axes.set(xlabel="age δ − d when the update started", ylabel="dropped at age d")
+                axes.set(
+                    title=f"{l} of {model.k} symbols delivered{channel}", ylim=(0, 1.05 * (top + 1))
+                )
+                axes.set(
+                    xlabel="age δ − d when the update started",
+                    ylabel="update's age d when it is dropped",
+                )
     for axes in all_axes:
         ticks = [t for t in MaxNLocator(5, integer=True).tick_values(0, top) if t < 0.93 * top]
         axes.set_yticks([*ticks, top + 1], [*(f"{t:.0f}" for t in ticks), f"> {top}"])
@@ -177,7 +201,7 @@ def gap_map(policy: Any, problem: Problem, max_age: Any = None) -> Figure:
         axes.set(xlabel=view.x.name, ylabel=view.y.name if view.y else "")
         axes.set_xlim(left=x.min() - 0.5)
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    figure.colorbar(picture, ax=all_axes, label="part of the gap (%)")
+    figure.colorbar(picture, ax=all_axes, label="part of the gap, in % (log scale)")
     figure.suptitle(
         f"Where the gap of {100 * total:.3g}% is lost\n{wrapped(problem)}",
         fontsize=10,
@@ -217,16 +241,13 @@ def label(result: Result) -> str:
 
 
 def styles_of(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
-    return {
-        name: {
-            "color": COLOURS[i % len(COLOURS)],
-            "marker": MARKERS[i % len(MARKERS)],
-            "linestyle": DASHES[i % len(DASHES)],
-            "markersize": 4,
-            "fillstyle": "none",
-        }
-        for i, name in enumerate(grouped(results, label))
-    }
+    styles, others = {}, itertools.cycle(OTHER_LOOKS)
+    for number, (name, own) in enumerate(grouped(results, label).items()):
+        colour, marker = OUR_LOOKS.get(own[0]["agent"]) or next(others)
+        dashes = DASHES[number % len(DASHES)] if own[0]["agent"] not in OUR_LOOKS else "-"
+        styles[name] = {"color": colour, "marker": marker, "linestyle": dashes}
+        styles[name] |= {"markersize": 4, "fillstyle": "none"}
+    return styles
 
 
 def legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int = 3) -> None:
@@ -245,17 +266,25 @@ def _agreement(results: Sequence[Result]) -> str:
     if summary["agreement"] is not None:
         notes.append(f"optimal in {summary['agreement']:.2%} of slots")
     if summary["structure_violations"] is not None:
-        notes.append(f"{summary['structure_violations']:,.0f} violations")
+        notes.append(f"{summary['structure_violations']:,.0f} states break a theorem")
     return ": " + ", ".join(notes) if notes else ""
 
 
-def _gap_axis(axes: Any) -> None:
-    """Whole decades of percent. The lowest one also stands for every smaller gap."""
+def _lowest_gap_shown(runs: Sequence[Result]) -> float:
+    """An agent that calls the solver is optimal at once, and must not squeeze the others."""
+    learners = [run for run in runs if run["knows"] != "the dynamics"]
+    points = (point for run in learners for point in run["learning_curve"])
+    lowest = min((_percent(p["gap"]) for p in points if p["gap"] is not None), default=0.0)
+    return float(10 ** np.floor(np.log10(np.clip(lowest, SMALLEST_GAP, 0.1))))
+
+
+def _gap_axis(axes: Any, floor: float = SMALLEST_GAP) -> None:
+    """Whole decades of percent. The `floor` also stands for every smaller gap."""
     low, high = np.log10(np.clip(axes.dataLim.intervaly, SMALLEST_GAP, 1e6))
     decades = 10.0 ** np.arange(np.floor(min(low, high) + 1e-9), np.floor(high) + 2)
     axes.set_ylim(decades[0] / 1.5, decades[-1])
-    axes.set(ylabel="exact gap to the optimum", yscale="log")
-    axes.set_yticks(decades, ["≤ " * int(gap < 2 * SMALLEST_GAP) + f"{gap:g}%" for gap in decades])
+    axes.set(ylabel="gap to the optimum (log scale)", yscale="log")
+    axes.set_yticks(decades, ["≤ " * int(gap < 2 * floor) + f"{gap:g}%" for gap in decades])
     axes.tick_params(which="minor", labelleft=False)
 
 

@@ -16,7 +16,8 @@ from aoi_gym.experiments.suite import STEPS, TASKS
 from aoi_gym.experiments.tables import Table, count, number
 from aoi_gym.problems import configure
 
-LOWEST_DRAWN = -10.0
+HIGHEST_DRAWN = 0.999
+LOWEST_DRAWN = -99.0
 
 
 def scoreboard(
@@ -95,7 +96,7 @@ def tables(rows: Sequence[dict[str, Any]]) -> list[tuple[str, Table]]:
     return [
         (
             "The median score over the seeds, and in brackets the worst. 1 is optimal, and 0 is "
-            "the task's rule. Overall is the interquartile mean of all the runs.",
+            "the task's best simple baseline. Overall is the interquartile mean of all the runs.",
             Table(["agent", "knows", *TASKS, "overall"], scores, text_columns=2),
         ),
         ("The median regret over the whole of training.", Table(["agent", *TASKS], regrets)),
@@ -115,36 +116,37 @@ def _short(score: float) -> str:
 
 
 def figure(results: Sequence[Result]) -> Figure:
-    """Every run's score. The axis is linear from 0 to 1, and squeezed below."""
+    """Every run's score. The axis is logarithmic in 1 − score, which separates good agents."""
     styles = plots.styles_of(results)
     picture, [axes] = plots.panels(1, width=10)
     picture.set_figheight(4.8)
     width = 0.8 / len(styles)
-    for i, (name, own) in enumerate(grouped(results, plots.label).items()):
+    drawn = [0.0]
+    for place, (name, own) in enumerate(grouped(results, plots.label).items()):
+        style = styles[name] | {"markersize": 6, "fillstyle": "full"}
         for task, runs in grouped(own, lambda result: result["task"]).items():
-            scores = [max(run["score"], LOWEST_DRAWN) for run in runs if run["score"] is not None]
-            x, style = list(TASKS).index(task) - 0.4 + (i + 0.5) * width, styles[name]
-            axes.plot(
-                [x] * len(scores), scores, "_-", color=style["color"], linewidth=0.8, markersize=4
-            )
+            scores = [run["score"] for run in runs if run["score"] is not None]
             if scores:
-                axes.plot(x, np.median(scores), **style | {"markersize": 6, "fillstyle": "full"})
-    axes.set_yscale("symlog", linthresh=1, linscale=1.2)
-    ticks = [LOWEST_DRAWN, -3, -1, -0.5, 0, 0.5, 0.9, 1]
-    axes.set_yticks(ticks, [f"≤ {LOWEST_DRAWN:g}", *(f"{tick:g}" for tick in ticks[1:])])
-    lowest = min(
-        (max(r["score"], LOWEST_DRAWN) for r in results if r["score"] is not None), default=0
-    )
-    axes.set(ylim=(min(1.15 * lowest, 0) - 0.08, 1.08), xlim=(-0.5, len(TASKS) - 0.5))
-    axes.set(ylabel="score: 1 is optimal, 0 the task's rule")
+                shortfalls = 1 - np.clip(scores, LOWEST_DRAWN, HIGHEST_DRAWN)
+                x = list(TASKS).index(task) - 0.4 + (place + 0.5) * width
+                axes.plot([x] * len(scores), shortfalls, "_-", color=style["color"], linewidth=0.8)
+                axes.plot(x, np.median(shortfalls), **style)
+                drawn += list(shortfalls)
+
+    axes.set_yscale("log")
+    ticks = [HIGHEST_DRAWN, 0.99, 0.9, 0.5, 0, -1, -9, LOWEST_DRAWN]
+    labels = [f"≥ {HIGHEST_DRAWN}", *(f"{tick:g}" for tick in ticks[1:-1]), f"≤ {LOWEST_DRAWN:g}"]
+    axes.set_yticks(1 - np.array(ticks), labels)
+    axes.minorticks_off()
+    axes.set_ylim(1.5 * max(*drawn, 1), (1 - HIGHEST_DRAWN) / 1.5)
+    axes.set_ylabel("score, 1 being optimal (log scale in 1 − score)")
+    axes.set(xlim=(-0.5, len(TASKS) - 0.5), xlabel="task")
     axes.set_xticks(range(len(TASKS)), list(TASKS))
     for edge in np.arange(len(TASKS) - 1) + 0.5:
         axes.axvline(edge, color="0.88", linewidth=0.8, zorder=0)
-    for level in (0, 1):
-        axes.axhline(level, color="0.6", linewidth=0.8, linestyle=":", zorder=0)
+    baseline: dict[str, Any] = {"color": "black", "linestyle": ":"}
+    axes.axhline(1, zorder=0, **baseline)
     axes.set_title("Each agent's median over the seeds, on a line through every seed", fontsize=10)
-    plots.legend(
-        picture,
-        {name: style | {"linestyle": "", "fillstyle": "full"} for name, style in styles.items()},
-    )
+    markers = {name: each | {"linestyle": "", "fillstyle": "full"} for name, each in styles.items()}
+    plots.legend(picture, markers | {"the best simple baseline": baseline}, columns=4)
     return picture
