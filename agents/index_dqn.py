@@ -26,6 +26,7 @@ from aoi_gym.index_network import IndexNetwork, Weights, network_inputs, source_
 
 GAIN_SCALE = 0.3  # gains are smaller than values, so their outputs count for this much
 KEPT_A_STEP = 256  # transitions of each kind: served, nearly served, and any
+TRUSTED_AGES = 1.25  # times the oldest that were met lately; past that the network only guesses
 UPDATES_A_POLICY = 16  # between two refreshes of the policy that acts
 
 
@@ -135,10 +136,12 @@ class Actor:
         self.policy, self.price, self.exploration = policy, 0.0, 1.0
         self._layout, self._random = policy.layout, random
         self._ways = np.diff(policy.layout.first_actions)
+        self.oldest = np.zeros(policy.layout.source_count, np.int64)
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         layout, random = self._layout, self._random
         gains, own_actions = self.policy.best_gains(states)
+        self.oldest = np.maximum(self.oldest, layout.ages(states).max(axis=0))
         channels = min(layout.channels, layout.source_count)
         self._ranking = np.argsort(-gains, axis=1)
         around_the_margin = self._ranking[:, channels - 1 : channels + 1]
@@ -221,6 +224,13 @@ def train(task: Task, settings: IndexSettings) -> IndexNetwork:
     checkpoints = Checkpoints(task, first=0.02, points=6)
     batch_size = max(settings.batch_size, 4 * layout.source_count)
 
+    def result() -> IndexNetwork:
+        """Without exploration a wrong guess could starve a source, so the fallback takes over."""
+        policy = learner.averaged.policy(layout, scales)
+        trusted = np.maximum(TRUSTED_AGES * actor.oldest, 3 * scales.ages)
+        policy.max_age = tuple(np.ceil(trusted).astype(int).tolist())
+        return policy
+
     steps = task.steps - task.steps_taken
     envs = int(np.clip(steps // settings.updates, 1, 256))
     batches = transitions(task, steps, envs, actor, env_seed)
@@ -234,5 +244,7 @@ def train(task: Task, settings: IndexSettings) -> IndexNetwork:
         if count % UPDATES_A_POLICY == 0:
             actor.policy = learner.network.policy(layout, scales)
         if checkpoints.due():
-            task.report(learner.averaged.policy(layout, scales))
-    return learner.averaged.policy(layout, scales)
+            task.report(result())
+        if count == steps // envs * 2 // 3:
+            actor.oldest[:] = 0  # those of the early, poor policies
+    return result()

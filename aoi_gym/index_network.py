@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.numbering import in_batches
-
-if TYPE_CHECKING:
-    pass
 
 MAX_REMEMBERED = 2**21  # states of sources, whose gains need not be computed again
 LARGEST_SHARE = 12.0  # of its usual size; past that, only an entry's logarithm still rises

@@ -99,7 +99,8 @@ class Judge(ABC):
         if isinstance(policy, ThresholdPolicy):
             return policy.finishing_past(self.max_age)
         if isinstance(policy, IndexNetwork):
-            return replace(policy, max_age=self.max_age)
+            own = self._problem.layout.last_ages(policy.max_age or self.max_age)
+            return replace(policy, max_age=one_or_all(np.minimum(own, self._last_ages).tolist()))
         ages = self._last_ages
         if isinstance(policy, Table):
             if (policy.numbering.last_ages <= ages).all() and not policy.numbering.may_starve:
