@@ -16,7 +16,8 @@ from aoi_gym.core.problem import LoneSource
 from aoi_gym.core.tables import Table
 
 EXACT_STATES = 600  # a larger table takes the states of nearly equal indices in one step
-NEARLY_EQUAL = 0.03
+NEARLY_EQUAL = (0.03, 0.25)  # as a ratio, which rises with the table's size
+STATES_A_RATIO = 40_000
 LEAK = 1e-11  # a discount that keeps the equations regular when a policy has several classes
 NOISE = 1e-7
 MAX_IMPROVEMENTS = 200
@@ -36,7 +37,9 @@ def whittle_table(source: LoneSource, caps: tuple[int, ...], serve: int, step: f
     """
     states, full = source.tabulate(caps)
     table = Table(*(array[:, [0, serve]] for array in full))
-    step = max(step, NEARLY_EQUAL * (table.size > EXACT_STATES), 1e-9)
+    step = max(step, 1e-9)
+    if table.size > EXACT_STATES:
+        step = max(step, float(np.clip(table.size / STATES_A_RATIO, *NEARLY_EQUAL)))
     young = states[:, source.shape.age_places[0]] <= caps[0] // 2  # clipping can upset the others
     indices, served, price = np.zeros(table.size), _served_for_free(table), 0.0
     while served.any():
