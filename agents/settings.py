@@ -66,7 +66,7 @@ class TabularSettings(TableSettings):
     replays: int = _setting(100, 0, "replays of all past transitions in a run; 0 is purely online")
     sweeps: int = _setting(5, 1, "passes over them in each replay")
     min_visits: int = _setting(3, 0, "tries of both actions before leaving the default one")
-    num_envs: int | None = _setting(None, 1, "links run at once; None goes by the budget")
+    num_envs: int | None = _setting(None, 1, "parallel envs; None goes by the budget")
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class DQNSettings(SB3Settings):
     learning_rate: float = _setting(6e-3, "(0, 1]", "Adam's first step, which falls to 0")
     weight_decay: float = _setting(0.05, "[0, inf)", "AdamW's")
     batch_size: int = _setting(2048, 1, "transitions a gradient step")
-    num_envs: int = _setting(128, 1, "links run at once, and so transitions between updates")
+    num_envs: int = _setting(128, 1, "parallel envs, and so transitions between updates")
     gradient_steps: int = _setting(1, 1, "gradient steps an update")
     learning_starts: int = _setting(5000, 0, "steps before the first update")
     buffer_size: int | None = _setting(
@@ -120,8 +120,8 @@ class PPOSettings(SB3Settings):
     entropy: float = _setting(
         0.15, "[0, inf)", "the first weight of the policy's entropy, which falls to 0"
     )
-    num_envs: int = _setting(64, 1, "links run at once")
-    rollout: int = _setting(128, 2, "slots of each link between updates")
+    num_envs: int = _setting(64, 1, "parallel envs")
+    rollout: int = _setting(128, 2, "steps of each env between updates")
     batch_size: int = _setting(1024, 2, "transitions a gradient step")
     epochs: int = _setting(6, 1, "passes over a rollout")
     starts: float = _setting(2.0, "(0, inf)", "starts per mean age, before it has learned")
@@ -133,7 +133,7 @@ class IndexSettings(Settings):
     horizon: float = _setting(30.0, "[1, inf)", "1 / (1 − gamma), in each source's mean ages")
     exploration: float = _setting(0.1, "[0, 0.6]", "about the share of turns that are skipped")
     learning_rate: float = _setting(3e-3, "(0, 1]", "Adam's first step, which falls to 0")
-    updates: int = _setting(15_000, 1, "gradient steps in a run, which sets the parallel envs")
+    updates: int = _setting(24_000, 1, "gradient steps in a run, which sets the parallel envs")
     batch_size: int = _setting(1024, 1, "transitions a gradient step; at least 4 for each source")
     buffer_size: int = _setting(3_000_000, 1000, "transitions of single sources kept for replay")
     target_rate: float = _setting(0.1, "(0, 1]", "how fast the target network follows")
