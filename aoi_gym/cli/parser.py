@@ -14,14 +14,15 @@ from aoi_gym.agents.catalogue import AGENTS, imported
 from aoi_gym.traces.request import RESET_CHOICES, Request
 
 VARIANTS = {
-    "p_after_success": "a Markov channel's chance of delivery after a delivery",
-    "p_after_erasure": "and after an erasure; the two replace --p",
-    "field_size": "q of a random linear code over GF(q) (default: an ideal code)",
-    "energy_price": "added to the cost of each slot that sends",
-    "age_exponent": "the cost is the age to this power",
-    "deadline": "the cost is 1 when the age exceeds this, and 0 otherwise",
-    "feedback_delay": "the source learns each slot's outcome this many slots late",
+    "p_after_success": "On a Markov channel, the probability of a delivery after a delivery.",
+    "p_after_erasure": "The probability of a delivery after an erasure. The two replace --p.",
+    "field_size": "Use a random linear code over GF(X). The default is an ideal code.",
+    "energy_price": "Add this to the cost of each slot that sends.",
+    "age_exponent": "The cost of a slot is the age to this power.",
+    "deadline": "The cost of a slot is 1 when the age exceeds this, and 0 otherwise.",
+    "feedback_delay": "The source learns each slot's outcome this many slots late.",
 }
+K_HELP = "An update is decoded from this many symbols. The default is 5."
 DEFAULT_AGENTS = ["q-learning", "dqn"]
 
 
@@ -40,116 +41,156 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="aoi-gym", description="Age of Information with rateless codes, scored exactly."
+        prog="aoi-gym",
+        description="Age-of-Information problems, with every policy scored against the optimum.",
+        epilog="example:\n  aoi-gym train --agent q-learning --k 5 --p 0.5",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"aoi-gym {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str, epilog: str | None = None) -> argparse.ArgumentParser:
+    def command(name: str, purpose: str, example: str, more: str = "") -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=purpose,
-            description=f"{purpose[0].upper()}{purpose[1:]}.",
-            epilog=epilog,
+            description=purpose,
+            epilog=f"{more}\n\nexample:\n  aoi-gym {name} {example}".lstrip(),
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # a new flag must never change what an old command means
         )
-        sub.add_argument("--json", action="store_true", help="print one JSON document instead")
+        sub.add_argument("--json", action="store_true", help="Print the results as JSON.")
         return sub
 
-    train = command(
-        "train", "train agents, and compare them with the optimum and the rules", _agent_help()
+    purpose = "Train agents, and compare them with the optimum and with simple baselines."
+    example = "--agent q-learning --k 5 --p 0.5 --steps 1e6"
+    _train_flags(command("train", purpose, example, _agent_help()))
+
+    purpose = "Compute the optimal policy, its cost and its thresholds."
+    _solve_flags(command("solve", purpose, "--k 5 --p 0.5 --out best.npz"))
+
+    purpose = "Compute a policy's exact cost, and its gap to the optimum."
+    more = "A saved policy is scored on its own problem, changed by any flags that you give."
+    _evaluate_flags(command("evaluate", purpose, "restart --k 5 --p 0.5", more))
+
+    purpose = "Train agents on a suite, or on a grid of k and p. Run it again to resume."
+    example = "--agents q-learning --k 2 5 --seeds 3 --steps 1e5"
+    _benchmark_flags(command("benchmark", purpose, example, _agent_help()))
+
+    purpose = "Draw the paper's figures, and the age against energy and against feedback delay."
+    command("figures", purpose, "--out figures").add_argument(
+        "--out",
+        type=Path,
+        default=Path("figures"),
+        metavar="DIR",
+        help="Write to this folder. The default is figures.",
     )
-    _add_training(train, "a new folder under runs/")
-    train.add_argument("--seed", type=number, default=0, help="default: 0")
-    train.add_argument("--overwrite", action="store_true", help="replace a run in --out")
-    _add_problem(train)
-    on_trace = _add_reading(train)
+
+    purpose = "Fit channel models to a measured loss log, and replay policies on it."
+    _trace_flags(command("trace", purpose, "examples/synthetic_trace.csv --k 5 --out link"))
+    return parser
+
+
+def _train_flags(parser: argparse.ArgumentParser) -> None:
+    _add_training(parser, "a new folder under runs/")
+    parser.add_argument("--seed", type=number, default=0, help="Seed the run. The default is 0.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace a run that is in --out.")
+    _add_problem(parser)
+    on_trace = _add_reading(parser)
     on_trace.add_argument(
         "--trace",
         type=Path,
         metavar="FILE",
-        help="learn on its first half, and replay on its second",
+        help="Learn on the first half of this loss log, and replay on its second half.",
     )
     on_trace.add_argument(
-        "--bursty", action="store_true", help="let the agent see the last slot's outcome"
+        "--bursty", action="store_true", help="Let the agent see the last slot's outcome."
     )
 
-    solve = command("solve", "compute the optimum, with bounds and thresholds")
-    solve.add_argument("--out", type=Path, metavar="FILE", help="save the policy, as .npz")
-    solve.add_argument(
-        "--thresholds", type=Path, metavar="FILE", help="export them, as .csv or .json"
-    )
-    solve.add_argument("--prism", type=Path, metavar="FILE", help="export the capped model")
-    solve.add_argument(
-        "--cap", type=number, help="the age cap for --prism (default: one that does not show)"
-    )
-    _add_problem(solve)
 
-    evaluate = command(
-        "evaluate",
-        "score a policy exactly",
-        "The problem is the policy's own, but for the flags given.",
+def _solve_flags(parser: argparse.ArgumentParser) -> None:
+    files = {
+        "--out": "Save the optimal policy, as .npz.",
+        "--thresholds": "Export the thresholds, as .csv or .json.",
+        "--prism": "Export the capped model in the PRISM language.",
+    }
+    for flag, meaning in files.items():
+        parser.add_argument(flag, type=Path, metavar="FILE", help=meaning)
+    parser.add_argument(
+        "--cap",
+        type=number,
+        help="Cap the age here for --prism. The default is large enough not to change the optimum.",
     )
-    evaluate.add_argument(
+    _add_problem(parser)
+
+
+def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "policy",
-        help="a policy.npz, a run's folder, optimal, or a rule: restart, persistent, "
+        help="Give a policy.npz, a run's folder, optimal, or a baseline: restart, persistent, "
         "fixed-redundancy, max-age-first, max-weight, max-weight-interrupt, randomized, one-step, "
-        "gain-index or whittle",
+        "gain-index or whittle.",
     )
-    evaluate.add_argument("--structure", action="store_true", help="check the paper's theorems")
-    evaluate.add_argument(
-        "--gap-map", type=Path, metavar="FILE", help="draw where it loses, as .png or .pdf"
+    parser.add_argument(
+        "--structure", action="store_true", help="Check the policy against the paper's theorems."
     )
-    _add_max_age(evaluate, "default: none")
-    _add_problem(evaluate)
+    parser.add_argument(
+        "--gap-map",
+        type=Path,
+        metavar="FILE",
+        help="Draw the states in which the policy loses, as .png or .pdf.",
+    )
+    _add_max_age(parser, "By default there is no such age.")
+    _add_problem(parser)
 
-    benchmark = command(
-        "benchmark",
-        "run agents on the suite, or on a grid of k and p; again to resume or extend",
-        _agent_help(),
-    )
-    _add_training(benchmark, "runs/suite, runs/networks or runs/benchmark")
-    benchmark.add_argument(
+
+def _benchmark_flags(parser: argparse.ArgumentParser) -> None:
+    _add_training(parser, "runs/suite, runs/networks or runs/benchmark")
+    parser.add_argument(
         "--suite",
         nargs="?",
         const="exact",
         choices=["exact", "networks"],
-        help="run fixed tasks at 1e6 steps each: the eight that are scored exactly, or with "
-        "`networks` the five with many sources",
+        help="Run fixed tasks of 1e6 steps each: the eight that are scored exactly, or with "
+        "`networks` the five with many sources.",
     )
-    benchmark.add_argument("--seeds", type=number, default=5, help="how many (default: 5)")
-    benchmark.add_argument("--first-seed", type=number, default=0, help="default: 0")
-    where = benchmark.add_mutually_exclusive_group()
-    where.add_argument("--jobs", type=number, help="local processes (default: one a core)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    _add_problem(benchmark, nargs="+")
-
-    figures = command("figures", "draw the paper's figures, and age against energy and delay")
-    figures.add_argument(
-        "--out", type=Path, default=Path("figures"), metavar="DIR", help="default: figures"
+    parser.add_argument(
+        "--seeds", type=number, default=5, help="Run this many seeds. The default is 5."
     )
+    parser.add_argument(
+        "--first-seed", type=number, default=0, help="Count the seeds from here. The default is 0."
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--jobs", type=number, help="Use this many processes. The default is one for each core."
+    )
+    where.add_argument("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+    _add_problem(parser, nargs="+")
 
-    trace = command("trace", "fit the models to a loss log, and replay policies on it")
-    trace.add_argument("file", type=Path, help="0s and 1s, a table, JSON, ping output or G.192")
-    trace.add_argument("--k", type=number, default=5, help="symbols an update (default: 5)")
-    trace.add_argument(
+
+def _trace_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        type=Path,
+        help="The log may hold 0s and 1s, a table, JSON, ping output or a G.192 pattern. With "
+        "--pattern it may be any text.",
+    )
+    parser.add_argument("--k", type=number, default=5, help=K_HELP)
+    parser.add_argument(
         "--policy",
         type=Path,
         nargs="+",
         action="extend",
         default=[],
         metavar="FILE",
-        help="replay these too",
+        help="Replay these saved policies too.",
     )
-    trace.add_argument(
+    parser.add_argument(
         "--out",
         type=Path,
         metavar="DIR",
-        help="draw the age and the outages, and export both optima",
+        help="Write pictures of the age and the outages, and both optimal policies, here.",
     )
-    _add_reading(trace)
-    return parser
+    _add_reading(parser)
 
 
 def number(text: str) -> int | float:
@@ -215,8 +256,13 @@ def reading_request(args: argparse.Namespace) -> Request:
 
 def _add_problem(parser: argparse.ArgumentParser, **many: Any) -> None:
     group = parser.add_argument_group("the problem")
-    group.add_argument("--k", type=number, help="symbols an update (default: 5)", **many)
-    group.add_argument("--p", type=number, help="the chance of delivery (default: 0.5)", **many)
+    group.add_argument("--k", type=number, help=K_HELP, **many)
+    group.add_argument(
+        "--p",
+        type=number,
+        help="A symbol is delivered with this probability. The default is 0.5.",
+        **many,
+    )
     for name, meaning in VARIANTS.items():
         group.add_argument("--" + name.replace("_", "-"), type=number, metavar="X", help=meaning)
     group.add_argument(
@@ -225,13 +271,13 @@ def _add_problem(parser: argparse.ArgumentParser, **many: Any) -> None:
         type=source,
         action="append",
         metavar="K,P,WEIGHT",
-        help="one source of a network that shares the channel; give it once for each",
+        help="Add a rateless source to a network that shares one channel. Give it once for each.",
     )
     group.add_argument(
         "--problem",
         metavar="MODULE:NAME",
-        help="a dict of gym.make's keywords, such as sources, weights and channels, in a module "
-        "that can be imported from this folder",
+        help="Take the problem from a dict of gym.make's keywords, such as sources, weights and "
+        "channels, in a module that can be imported from this folder.",
     )
 
 
@@ -242,10 +288,13 @@ def _add_training(parser: argparse.ArgumentParser, default_folder: str) -> None:
         dest="agents",
         nargs="+",
         metavar="NAME",
-        help=f"{', '.join(AGENTS)}, or yours as module:name (default: {' '.join(DEFAULT_AGENTS)})",
+        help=f"Choose from {', '.join(AGENTS)}, or name your own as module:name. The default is "
+        f"{' and '.join(DEFAULT_AGENTS)}.",
     )
     parser.add_argument(
-        "--steps", type=number, help="the budget of a run (default: each agent's own)"
+        "--steps",
+        type=number,
+        help="Train for this many env steps. Each agent has its own default.",
     )
     parser.add_argument(
         "--set",
@@ -253,17 +302,22 @@ def _add_training(parser: argparse.ArgumentParser, default_folder: str) -> None:
         action="extend",
         default=[],
         metavar="[AGENT.]NAME=VALUE",
-        help="a hyperparameter listed below, or steps",
+        help="Change a hyperparameter that is listed below, or steps.",
     )
-    _add_max_age(parser, "default: one that a good policy hardly ever reaches")
-    parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: {default_folder}")
+    _add_max_age(parser, "A good policy hardly ever reaches the default.")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help=f"Write to this folder. The default is {default_folder}.",
+    )
 
 
 def _add_max_age(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--max-age",
         type=number,
-        help=f"past this age the fallback policy acts ({default})",
+        help=f"Past this age, a simple fallback policy acts instead. {default}",
     )
 
 
@@ -274,27 +328,29 @@ def _add_reading(parser: argparse.ArgumentParser) -> Any:
         metavar="REGEX",
         help="Each line that matches is a delivered frame, and the one group is its counter.",
     )
-    group.add_argument("--ones", choices=("lost", "delivered"), help="what 1 means in the log")
-    group.add_argument("--column", help="the column to read, by name or by position from 0")
+    group.add_argument("--ones", choices=("lost", "delivered"), help="Say what 1 means in the log.")
+    group.add_argument("--column", help="Read this column, by its name or its position from 0.")
     group.add_argument(
-        "--on-reset", choices=RESET_CHOICES, help="what to do where the counter goes back"
+        "--on-reset", choices=RESET_CHOICES, help="Say what to do where the counter goes back."
     )
     group.add_argument(
         "--where",
         action="append",
         default=[],
         metavar="COLUMN=VALUE",
-        help="keep the rows of one sender, stream or host; may be given again",
+        help="Keep the rows of one sender, stream or host. You can give it again.",
     )
     group.add_argument(
         "--delivered",
         nargs="+",
         action="extend",
         metavar="VALUE",
-        help="the values of the outcome column that mean delivered; any other is a loss",
+        help="These values of the outcome column mean delivered. Any other is a loss.",
     )
-    group.add_argument("--counter-bits", type=number, metavar="N", help="it wraps at 2^N")
-    group.add_argument("--counter-step", type=number, metavar="N", help="it rises by N a frame")
+    group.add_argument("--counter-bits", type=number, metavar="N", help="The counter wraps at 2^N.")
+    group.add_argument(
+        "--counter-step", type=number, metavar="N", help="The counter rises by N a frame."
+    )
     return group
 
 
@@ -302,7 +358,8 @@ def _agent_help() -> str:
     lines = ["agents and their hyperparameters:"]
     described: dict[type, str] = {}
     for name, entry in AGENTS.items():
-        lines.append(f"\n  {name} (knows {entry.knows}; {entry.steps:,} steps)")
+        kind = "model-free" if entry.knows == "nothing" else f"knows {entry.knows}"
+        lines.append(f"\n  {name} ({kind}; {entry.steps:,} steps)")
         if entry.settings in described:
             changes = " ".join(f"{key}={value}" for key, value in entry.preset.items())
             lines.append(f"    as {described[entry.settings]}, with {changes}")
