@@ -21,7 +21,7 @@ from aoi_gym.rateless.link import LinkLayout
 
 MAX_JOINT_ACTIONS = 4096  # of a random policy on several channels
 
-Policy = Callable[[np.ndarray], Any]
+Policy = Callable[[Any], Any]
 """Maps integer states of shape (..., n) to actions (...), or (..., channels)."""
 
 
@@ -132,6 +132,12 @@ class StochasticPolicy:
             or with several channels (..., channels, actions). A function written for one
             observation at a time works too.
         seed: For the draws of a call.
+
+    Example:
+        >>> from aoi_gym.baselines import evaluate
+        >>> coin_flip = StochasticPolicy(lambda state: [0.5, 0.5])
+        >>> round(evaluate(coin_flip, k=1, p=1).average_age, 6)
+        2.0
     """
 
     def __init__(self, probabilities: Callable[[Any], Any], seed: int | None = None) -> None:

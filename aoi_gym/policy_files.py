@@ -2,13 +2,15 @@
 
 import copy
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from aoi_gym._files import write_files
-from aoi_gym.adapters import adapt
+from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.core.numbering import affordable, fits
+from aoi_gym.keywords import MaxAge, ProblemKeywords
 from aoi_gym.policies import StoredPolicy, tabulated
 from aoi_gym.policy_format import policy_bytes, read_policy
 
@@ -17,12 +19,12 @@ MAX_TABLE_NUMBERS = 16_000_000
 
 def save_policy(
     path: str | Path,
-    policy: Any,
-    env: Any = None,
+    policy: object,
+    env: EnvLike | None = None,
     *,
-    max_age: Any = None,
+    max_age: MaxAge | None = None,
     deterministic: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[ProblemKeywords],
 ) -> None:
     """Write a policy to a .npz file, which opens without pickle and without your code.
 
@@ -64,7 +66,7 @@ def load_policy(path: str | Path) -> StoredPolicy:
 
 
 def _as_stored(
-    policy: Any, env: Any, max_age: Any, deterministic: bool, keywords: dict[str, Any]
+    policy: Any, env: Any, max_age: Any, deterministic: bool, keywords: Mapping[str, Any]
 ) -> StoredPolicy:
     subject = adapt(policy, env, keywords, deterministic, max_age)
     if env is None and not keywords and not (subject.known or hasattr(policy, "predict")):

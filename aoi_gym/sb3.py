@@ -31,6 +31,13 @@ class SB3VecEnv(VecEnv):
 
     SB3 wants a truncated env reset within the same step, and its last observation in the info.
     Each finished episode is recorded as SB3's `Monitor` would, unless a wrapper inside does that.
+
+    Args:
+        envs: A Gymnasium vector env.
+
+    Example:
+        >>> SB3VecEnv(gym.make_vec("RatelessAoIScaled-v0", 16)).reset().shape
+        (16, 8)
     """
 
     def __init__(self, envs: gym.vector.VectorEnv) -> None:

@@ -18,9 +18,12 @@ __all__ = [
 
 
 class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Numbers the states up to `max_age` (default 12 k); older ones share the last age's numbers.
+    """Gives each state one number, for tabular agents.
 
-    A table of actions in this numbering makes a `TablePolicy`.
+    Args:
+        env: An env with the raw integer observations.
+        max_age: Older states share the numbers of this age. For a rateless source the default
+            is 12 k.
     """
 
     def __init__(self, env: gym.Env[Any, Any], max_age: Any = None) -> None:
@@ -34,9 +37,15 @@ class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Recor
 
 
 class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Centred δ and d, a flag for d = 0, l one-hot, and the last outcome if there is one.
+    """Gives each state as floats of about unit size, for neural networks.
 
-    `age_scale` should be near the mean age (default 3 k). Ages are clipped at four times that.
+    For a rateless source they are δ and d, centred, a flag for d = 0, l one-hot, and the last
+    outcome if there is one.
+
+    Args:
+        env: An env with the raw integer observations.
+        age_scale: About the mean age. Ages are clipped at four times that. For a rateless source
+            the default is 3 k.
     """
 
     def __init__(self, env: gym.Env[Any, Any], age_scale: Any = None) -> None:
@@ -50,7 +59,12 @@ class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCons
 
 
 class VectorDiscreteObservation(gym.vector.VectorObservationWrapper):
-    """`DiscreteObservation` for the vector env."""
+    """`DiscreteObservation` for the vector env.
+
+    Args:
+        env: The result of `gym.make_vec`.
+        max_age: Older states share the numbers of this age.
+    """
 
     def __init__(self, env: gym.vector.VectorEnv, max_age: Any = None) -> None:
         super().__init__(env)
@@ -63,7 +77,12 @@ class VectorDiscreteObservation(gym.vector.VectorObservationWrapper):
 
 
 class VectorScaledFeatures(gym.vector.VectorObservationWrapper):
-    """`ScaledFeatures` for the vector env."""
+    """`ScaledFeatures` for the vector env.
+
+    Args:
+        env: The result of `gym.make_vec`.
+        age_scale: About the mean age.
+    """
 
     def __init__(self, env: gym.vector.VectorEnv, age_scale: Any = None) -> None:
         super().__init__(env)

@@ -1,15 +1,16 @@
 """A lower bound on the optimum, for problems of any size."""
 
 import warnings
-from typing import Any
+from typing import Unpack
 
 from aoi_gym._checks import TooLarge
-from aoi_gym.adapters import problem_of
+from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.baselines._prices.relaxation import relaxation
 from aoi_gym.baselines.solver import optimum
+from aoi_gym.keywords import ProblemKeywords
 
 
-def lower_bound(env: Any = None, **keywords: Any) -> float:
+def lower_bound(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> float:
     """A cost that no policy can go below. It needs no exact optimum, and takes up to 1,000 sources.
 
     Each source is solved alone, with a price for each slot of service in place of the limit on

@@ -1,15 +1,16 @@
 """The paper's capped model as plain matrices, for the reference solvers and for other tools."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from scipy import sparse
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._files import write_files
-from aoi_gym.adapters import problem_of
+from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.core.problem import listed_table
+from aoi_gym.keywords import MaxAge, ProblemKeywords
 from aoi_gym.model import Model
 from aoi_gym.rateless.state_space import MAX_STATES
 
@@ -28,9 +29,21 @@ class CappedModel:
         actions: The env's action for each of the model's. With one channel they are the same.
         transitions: For each action, a sparse matrix [state, next state].
         costs: [state, action].
+
+    Example:
+        >>> mdp = CappedModel(k=2, p=0.5, cap=10)
+        >>> keep, start = mdp.transitions
+        >>> keep.shape, mdp.costs.shape
+        ((81, 81), (81, 2))
     """
 
-    def __init__(self, env: Any = None, *, cap: Any = None, **keywords: Any) -> None:
+    def __init__(
+        self,
+        env: EnvLike | None = None,
+        *,
+        cap: MaxAge | None = None,
+        **keywords: Unpack[ProblemKeywords],
+    ) -> None:
         problem = problem_of(env, keywords)
         self.model = model = problem.model
         if cap is None:

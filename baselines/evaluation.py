@@ -4,42 +4,48 @@ import contextlib
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from aoi_gym._checks import TooLarge, number_in
-from aoi_gym.adapters import adapt
+from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines._scale import scale_of
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.problem import Problem
+from aoi_gym.keywords import MaxAge, ProblemKeywords
+from aoi_gym.model import Model
 from aoi_gym.policies import Policy
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A policy's long-run averages on `model`, from a reset.
+    """What `evaluate` returns: a policy's long-run averages, starting from a reset.
 
     Attributes:
-        average_age: Infinite if the policy starves the monitor. With several sources, their mean.
-        gap: cost / optimal − 1.
-        score: (rule − cost) / (rule − optimal), or None where the rule is optimal.
-        restart_cost: That rule's cost. It is `restart` on the link, and else the best simple rule.
-        time_past_table: For a table, the share of slots past its last age; otherwise None.
-        mean_peak_age: The mean δ of the slots in which an update is decoded.
-        send_rate: The share of slots in which a symbol is sent.
-        preemption_rate: The share of slots in which an update in flight is dropped; None for
-            the sources of `AoI-v0`.
+        model: The problem that it was scored on.
+        average_age: The average age; with several sources, the mean of theirs.
+        average_cost: The average cost per slot, which is minus the average reward.
+        gap: `average_cost / optimal_cost - 1`.
+        score: 1 for the optimum, 0 for the best simple baseline, and negative for a worse policy.
+            It is None where that baseline is itself optimal.
+        optimal_cost: The optimum's average cost.
+        restart_cost: The cost that scores 0. On the paper's link it is that of `restart`.
+        time_past_table: The share of slots past a table's last age or `max_age`; otherwise None.
+        mean_peak_age: The mean age of the slots in which an update is delivered.
+        send_rate: The share of slots in which something is sent.
+        preemption_rate: The share of slots in which an update in flight is dropped. It is None
+            for the sources of `AoI-v0`.
         age_distribution: Entry x is the share of slots that start at age x.
         source_ages: Each source's average age.
-        starves_from: A reachable state from which a source is never decoded again, or None.
+        starves_from: A reachable state from which a source is never refreshed again, or None.
         explanation: For a policy that starves: where, how rarely, and what `max_age` would give.
     """
 
-    model: Any
+    model: Model | Problem
     average_age: float
     average_cost: float
     gap: float
@@ -56,7 +62,14 @@ class Evaluation:
     explanation: str | None = None
 
     def exceedance(self, x: float) -> float:
-        """P(age > x)."""
+        """The probability of an age above some limit.
+
+        Args:
+            x: The limit.
+
+        Returns:
+            P(age > x).
+        """
         x = number_in("x", x, "(-inf, inf)")
         if math.isinf(self.average_age):
             return 1.0
@@ -66,7 +79,14 @@ class Evaluation:
         return min(float(older) + self._past_the_distribution, 1.0)
 
     def quantile(self, q: float) -> float:
-        """The smallest age x with P(age ≤ x) ≥ q."""
+        """A quantile of the age.
+
+        Args:
+            q: A probability, such as 0.99.
+
+        Returns:
+            The smallest age x with P(age ≤ x) ≥ q.
+        """
         q = number_in("q", q, "(0, 1)")
         reached = np.flatnonzero(np.cumsum(self.age_distribution) >= q * (1 - 1e-13))
         if len(reached):
@@ -86,21 +106,39 @@ class Evaluation:
 
 
 def evaluate(
-    policy: Any,
-    env: Any = None,
+    policy: object,
+    env: EnvLike | None = None,
     *,
-    max_age: Any = None,
+    max_age: MaxAge | None = None,
     deterministic: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[ProblemKeywords],
 ) -> Evaluation:
-    """Score a policy exactly, on the problem of an env, a `Model` or keywords.
+    """Compute a policy's long-run average cost exactly, and compare it with the optimum.
+
+    Nothing is sampled: the result comes from the policy's stationary distribution.
 
     Args:
-        policy: A callable from states to actions, a `StochasticPolicy`, an SB3 model, a torch
-            module, a dict or an array. Each sees the states as the env shows them. Our own rules
-            and tables always see the states themselves, and given no problem are scored on theirs.
-        max_age: Score the policy as a table up to this age, which finishes its update past it.
-        deterministic: With False, score an SB3 model's own random actions, not its greedy ones.
+        policy: A function from observations to actions, a `StochasticPolicy`, an SB3 model, a
+            torch module, a dict or an array. It sees what `env` shows, through any wrappers.
+            Our own baselines and saved policies always see the raw state.
+        env: The env that the policy acts on. Leave it out to give keywords. With neither, a policy
+            that knows its problem is scored on that.
+        max_age: Past this age, a simple fallback policy acts in place of yours. Use it for a
+            network that misbehaves at ages that it never saw, and say so with your results.
+        deterministic: With False, score an SB3 model's action distribution, not its greedy action.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
+
+    Returns:
+        The average age and cost, the gap to the optimum, and more. They are infinite, with a
+        warning, if the policy can stop delivering updates for good.
+
+    Raises:
+        ValueError: The policy is random or has memory, or the problem is too large. Use `simulate`.
+
+    Example:
+        >>> result = evaluate(lambda state: state[2] == 0, k=5, p=0.5)
+        >>> round(result.average_age, 6), round(result.gap, 4)
+        (14.0, 0.0151)
     """
     with leaving_no_keys(policy):
         subject = adapt(policy, env, keywords, deterministic, max_age)

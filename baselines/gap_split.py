@@ -5,11 +5,11 @@ the policy's long-run distribution of states, its cost exceeds the optimum by Σ
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from aoi_gym.adapters import adapt
+from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._long_run import LongRun
@@ -18,28 +18,52 @@ from aoi_gym.baselines.evaluation import explain_starving, scored
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Problem
+from aoi_gym.keywords import MaxAge, ProblemKeywords
 from aoi_gym.policies import Policy, chooser, with_fallback
 
 
 @dataclass(frozen=True)
 class GapSplit:
-    """For each state that the policy visits: its share of the time, and its part of the gap."""
+    """What `split_gap` returns.
+
+    Attributes:
+        states: The states that the policy visits, one a row.
+        time_share: Each state's stationary probability.
+        gap: Each state's part of the gap.
+        agreement: The share of slots in which the policy takes an optimal action.
+    """
 
     states: np.ndarray
     time_share: np.ndarray
     gap: np.ndarray
-    agreement: float | None = None  # the share of its slots in which it takes an optimal action
+    agreement: float | None = None
 
 
 def split_gap(
-    policy: Any,
-    env: Any = None,
+    policy: object,
+    env: EnvLike | None = None,
     *,
-    max_age: Any = None,
+    max_age: MaxAge | None = None,
     deterministic: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[ProblemKeywords],
 ) -> GapSplit:
-    """Split a policy's gap by state. Takes what `evaluate` takes."""
+    """Find the states in which a policy loses against the optimum.
+
+    Args:
+        policy: Anything that `evaluate` takes.
+        env: The env that the policy acts on. Leave it out to give keywords.
+        max_age: Past this age, the fallback policy acts.
+        deterministic: With False, use an SB3 model's action distribution.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
+
+    Returns:
+        Each visited state's part of the gap. The parts add up to the gap of `evaluate`.
+
+    Example:
+        >>> split = split_gap(lambda state: state[2] == 0, k=5, p=0.5)
+        >>> round(float(split.gap.sum()), 4)
+        0.0151
+    """
     with leaving_no_keys(policy):
         subject = adapt(policy, env, keywords, deterministic, max_age)
         scale_of(subject.problem)

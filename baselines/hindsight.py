@@ -6,12 +6,13 @@ an update begun at delivery j follows one begun k to 2k − 1 deliveries earlier
 program over the deliveries finds the best choice, for any cost that never falls with age.
 """
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
 from aoi_gym.baselines.replays import Replay
+from aoi_gym.keywords import ProblemKeywords, TraceLike
 from aoi_gym.model import Model
 from aoi_gym.problems import configure
 
@@ -21,13 +22,24 @@ NOT_EXACT = {
 }
 
 
-def hindsight(trace: Any, **keywords: Any) -> Replay:
-    """A lower bound on what `replay` gives for any policy. No real source knows the future.
+def hindsight(trace: TraceLike, **keywords: Unpack[ProblemKeywords]) -> Replay:
+    """The best that a policy could do on a trace if it knew all of it beforehand.
 
-    Takes the keywords of `replay`. The result is the record of the schedule with the lowest cost.
+    No real source knows the future, so this is a lower bound on what `replay` gives.
+
+    Args:
+        trace: A loss log's path, or Booleans that are True where a frame was delivered.
+        **keywords: As for `replay`, but not `energy_price` or `field_size`.
+
+    Returns:
+        The record of the schedule with the lowest cost.
+
+    Example:
+        >>> hindsight([0, 1, 1, 1, 0, 1], k=2).average_age
+        3.0
     """
-    problem, trace = configure(np.zeros(0) if trace is None else trace, **keywords)
-    assert trace is not None
+    problem, delivered = configure(np.zeros(0) if trace is None else trace, **keywords)
+    assert delivered is not None
     given = problem.keywords
     for name, reason in NOT_EXACT.items():
         if name in given:
@@ -36,13 +48,13 @@ def hindsight(trace: Any, **keywords: Any) -> Replay:
         given["k"], age_exponent=given.get("age_exponent", 1), deadline=given.get("deadline")
     )
     # Knowing the trace, a source needs no feedback. A delay only makes it idle after the reset.
-    slots = np.flatnonzero(trace)
+    slots = np.flatnonzero(delivered)
     slots, k = slots[slots >= given.get("feedback_delay", 0)], model.k
-    below = np.append(0.0, np.cumsum(model.cost(np.arange(len(trace) + k))))
-    firsts = _best_schedule(slots, k, len(trace), below)
+    below = np.append(0.0, np.cumsum(model.cost(np.arange(len(delivered) + k))))
+    firsts = _best_schedule(slots, k, len(delivered), below)
     stamps = np.append(-k, slots[firsts])
-    ages = np.arange(len(trace))
-    ages -= np.repeat(stamps, np.diff([0, *(slots[firsts + k - 1] + 1), len(trace)]))
+    ages = np.arange(len(delivered))
+    ages -= np.repeat(stamps, np.diff([0, *(slots[firsts + k - 1] + 1), len(delivered)]))
     costs = model.cost(ages)
     return Replay(float(ages.mean()), float(costs.mean()), ages, costs)
 

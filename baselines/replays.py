@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from aoi_gym.adapters import adapt
 from aoi_gym.adapters.models import seeded_draws
 from aoi_gym.adapters.subject import Subject
 from aoi_gym.core.problem import Problem
+from aoi_gym.keywords import ProblemKeywords, TraceLike
 from aoi_gym.model import advance
 from aoi_gym.policies import Policy, StoredPolicy, Table, TablePolicy, ThresholdPolicy
 from aoi_gym.problems import configure
@@ -32,21 +33,42 @@ class Replay:
 
 
 def replay(
-    policy: Any, trace: Any, *, seed: int = 0, deterministic: bool = True, **keywords: Any
+    policy: object,
+    trace: TraceLike,
+    *,
+    seed: int = 0,
+    deterministic: bool = True,
+    **keywords: Unpack[ProblemKeywords],
 ) -> Replay:
-    """Start in (k, 0, 0), use one entry of `trace` a slot, and average δ at each slot's start.
+    """Run a policy over a measured trace, one entry a slot, from the state (k, 0, 0).
 
-    Takes any policy, and the keywords that go with a trace. `seed` is for the draws of
-    `field_size` and of a `StochasticPolicy`.
+    Args:
+        policy: Anything that `simulate` takes.
+        trace: A loss log's path, or Booleans that are True where a frame was delivered.
+        seed: For the draws of `field_size` and of a random policy.
+        deterministic: With False, an SB3 model samples its actions.
+        **keywords: The code and the cost, such as `k`. The trace takes the place of `p`.
+
+    Returns:
+        The age and the cost at the start of each slot, and their means.
+
+    Example:
+        >>> replay(lambda state: state[2] == 0, [0, 1, 1, 1, 0, 1], k=2).ages.tolist()
+        [2, 3, 4, 2, 3, 4]
     """
+    given: dict[str, Any] = _own_keywords(policy) | dict(keywords)
+    slots = configure(np.zeros(0) if trace is None else trace, **given)[1]
+    assert slots is not None
+    subject = adapt(policy, None, given | {"trace": slots}, deterministic, on_trace=True)
+    return replay_subject(subject, slots, seed)
+
+
+def _own_keywords(policy: object) -> dict[str, Any]:
     if isinstance(policy, Table):
-        keywords = policy.numbering.layout.keywords | keywords
-    elif isinstance(policy, ThresholdPolicy):
-        keywords = {"bursty": policy.bursty} | ({"k": policy.k} if policy.k else {}) | keywords
-    trace = configure(np.zeros(0) if trace is None else trace, **keywords)[1]
-    assert trace is not None
-    subject = adapt(policy, None, keywords | {"trace": trace}, deterministic, on_trace=True)
-    return replay_subject(subject, trace, seed)
+        return policy.numbering.layout.keywords
+    if isinstance(policy, ThresholdPolicy):
+        return {"bursty": policy.bursty} | ({"k": policy.k} if policy.k else {})
+    return {}
 
 
 def replay_subject(subject: Subject, trace: np.ndarray, seed: int = 0) -> Replay:

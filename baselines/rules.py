@@ -1,14 +1,15 @@
 """Rules that need no solver, and their average ages on the paper's model in closed form."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy.special import betainc
 
 from aoi_gym._checks import whole_number
-from aoi_gym.adapters import problem_of
+from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.core.problem import Problem
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
 from aoi_gym.policies import KnownPolicy, Policy, Rule, ThresholdPolicy
 from aoi_gym.rateless.link import Link
@@ -33,8 +34,22 @@ def rules_of(problem: Problem) -> dict[str, Any]:
     }
 
 
-def reference_rules(env: Any = None, **keywords: Any) -> dict[str, KnownPolicy]:
-    """The rules that a problem's score is measured from, as policies for its own states."""
+def reference_rules(
+    env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]
+) -> dict[str, KnownPolicy]:
+    """The simple baseline policies for a problem, in the form that suits its states.
+
+    Args:
+        env: The env whose problem it is, or a `Model`. Leave it out to give keywords.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
+
+    Returns:
+        The policies by name.
+
+    Example:
+        >>> list(reference_rules(feedback_delay=2))
+        ['restart', 'persistent', 'fixed-redundancy']
+    """
     return rules_of(problem_of(env, keywords))
 
 
@@ -44,11 +59,29 @@ def zero_rules(problem: Problem) -> dict[str, KnownPolicy]:
 
 
 def persistent_age(k: int = 5, p: float = 0.5) -> float:
+    """The average age of `persistent` on the paper's link.
+
+    Args:
+        k: The symbols in an update.
+        p: The probability that a symbol is delivered.
+
+    Returns:
+        (3k + 1) / (2p) − 1.
+    """
     Model(k, p)
     return (3 * k + 1) / (2 * p) - 1
 
 
 def restart_age(k: int = 5, p: float = 0.5) -> float:
+    """The average age of `restart` on the paper's link.
+
+    Args:
+        k: The symbols in an update.
+        p: The probability that a symbol is delivered.
+
+    Returns:
+        (3k − 1) / (2p).
+    """
     Model(k, p)
     return (3 * k - 1) / (2 * p)
 
@@ -58,6 +91,12 @@ def fixed_redundancy(n: int) -> Policy:
 
     It gives the ages of a source without feedback. That source would go on sending after the
     update is decoded, where this one idles, so their energy differs.
+
+    Args:
+        n: The symbols that are sent for each update.
+
+    Returns:
+        A policy for one rateless source.
     """
     n = whole_number("n", n, 1)
     return Rule(lambda states, layout: (layout.since_start(states) >= n).astype(np.int64))
@@ -73,13 +112,30 @@ def best_redundancy_rule(problem: Problem) -> Policy:
 
 
 def fixed_redundancy_age(n: int, k: int = 5, p: float = 0.5) -> float:
-    """The average age with n symbols an update, decoded as soon as k have arrived."""
+    """The average age of `fixed_redundancy(n)`, in closed form.
+
+    Args:
+        n: The symbols that are sent for each update. It is decoded as soon as k have arrived.
+        k: The symbols in an update.
+        p: The probability that a symbol is delivered.
+
+    Returns:
+        The average age.
+    """
     k = Model(k, p).k
     return float(_fixed_redundancy_ages(np.array(whole_number("n", n, k)), k, p))
 
 
 def best_fixed_redundancy(k: int = 5, p: float = 0.5) -> tuple[int, float]:
-    """The best n, and its average age."""
+    """Find the n at which `fixed_redundancy(n)` has the lowest average age.
+
+    Args:
+        k: The symbols in an update.
+        p: The probability that a symbol is delivered.
+
+    Returns:
+        That n, and its average age.
+    """
     k = Model(k, p).k
     # The age is at least n/2, and below 6k/p at n = 2k/p, so the best n lies within this range.
     longest = whole_number("the range of n, 12 k / p,", math.ceil(12 * k / p), 1, 10**7)

@@ -3,19 +3,20 @@
 All but `max_age_first` know the model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from aoi_gym.adapters import problem_of
+from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.baselines._prices.index_tables import IndexRule, thinned
 from aoi_gym.baselines._prices.relaxation import KEPT_STATES, SAMPLED_KINDS, relaxation
 from aoi_gym.baselines._prices.whittle import whittle_table
 from aoi_gym.baselines._served_at_random import ServedAtRandom
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.core.problem import LoneSource, Problem
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import KnownPolicy, RandomRule, Rule
 from aoi_gym.rateless.layout import START
 from aoi_gym.rateless.network import Network, by_index
@@ -26,7 +27,7 @@ LEAST_WHITTLE_AGE = 100  # for a source with one age, whose table is small
 COARSE_STEP = 0.2  # the ratio within which indices are found together, for many kinds of source
 
 
-def max_age_first(env: Any = None, **keywords: Any) -> Rule:
+def max_age_first(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> Rule:
     """Serve the oldest sources, each by its default action. It is model-free.
 
     On the rateless network, an update that has a symbol through is finished first.
@@ -45,7 +46,9 @@ def max_age_first(env: Any = None, **keywords: Any) -> Rule:
     return rules_of(_several("max_age_first", env, keywords))["max-age-first"]
 
 
-def max_weight(env: Any = None, *, interrupt: bool = False, **keywords: Any) -> Rule:
+def max_weight(
+    env: EnvLike | None = None, *, interrupt: bool = False, **keywords: Unpack[ProblemKeywords]
+) -> Rule:
     """Linear Max-Weight on the rateless network: serve the largest √(w p / k) · δ.
 
     Args:
@@ -60,7 +63,7 @@ def max_weight(env: Any = None, *, interrupt: bool = False, **keywords: Any) -> 
     return rules_of(_network("max_weight", env, keywords))[name]
 
 
-def gain_index(env: Any = None, **keywords: Any) -> IndexRule:
+def gain_index(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> IndexRule:
     """Serve the sources that gain the most from this slot. It suits any sources.
 
     Each source is solved alone, at the price of `lower_bound`. Its index is Q(wait) − min Q(serve),
@@ -84,7 +87,7 @@ def gain_index(env: Any = None, **keywords: Any) -> IndexRule:
     return IndexRule(problem, found.kinds, found.gains)
 
 
-def whittle(env: Any = None, **keywords: Any) -> Rule:
+def whittle(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> Rule:
     """Serve the sources with the highest Whittle indices.
 
     A state's index is the highest price at which the source, alone, would ask to be served in it.
@@ -147,8 +150,15 @@ def _whittle_from_tables(problem: Problem, serve: int) -> IndexRule:
     return IndexRule(problem, found.kinds, weighted)
 
 
-def randomized(env: Any = None, **keywords: Any) -> RandomRule:
-    """Serve each source with a fixed probability μ ∝ √(w (3k − 1) / p), by the restart rule."""
+def randomized(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> RandomRule:
+    """Serve each source with a fixed probability μ ∝ √(w (3k − 1) / p), by the restart rule.
+
+    Args:
+        env: A `RatelessAoINetwork-v0` env, or else give its keywords.
+
+    Returns:
+        A policy for that env.
+    """
     network = _network("randomized", env, keywords)
     shares, layout = network.shares, network.layout
 
@@ -159,10 +169,16 @@ def randomized(env: Any = None, **keywords: Any) -> RandomRule:
     return RandomRule(probabilities, layout, network, fair=True)
 
 
-def one_step(env: Any = None, **keywords: Any) -> Rule:
+def one_step(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> Rule:
     """One step of policy improvement on `randomized`, with each source preempting optimally.
 
     It serves the source whose value gains the most from this slot.
+
+    Args:
+        env: A `RatelessAoINetwork-v0` env, or else give its keywords.
+
+    Returns:
+        A policy for that env.
     """
     network = _network("one_step", env, keywords)
     (k, p, weights, exponents), layout, shares = network.arrays, network.layout, network.shares
@@ -208,17 +224,17 @@ def _gains(k: int, p: float, exponent: float, share: float, ages: int) -> np.nda
     return np.where(anew < going_on, -saving, saving).astype(np.float32)
 
 
-def _several(rule: str, env: Any, keywords: dict[str, Any]) -> Problem:
+def _several(rule: str, env: Any, keywords: Mapping[str, Any]) -> Problem:
     """Keywords without `sources` describe the rateless network, even with one number for k."""
     if env is None and "sources" not in keywords:
-        keywords = keywords | {"family": Network.env_id}
+        keywords = {**keywords, "family": Network.env_id}
     problem = problem_of(env, keywords)
     if not problem.lone_sources:
         raise ValueError(f"{rule} schedules the sources of a network, and not the link {problem}")
     return problem
 
 
-def _network(rule: str, env: Any, keywords: dict[str, Any]) -> Network:
+def _network(rule: str, env: Any, keywords: Mapping[str, Any]) -> Network:
     problem = _several(rule, env, keywords)
     if not isinstance(problem, Network):
         raise ValueError(f"{rule} is for {Network.env_id}; for other sources, use `gain_index`")

@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from aoi_gym import progress
 from aoi_gym._checks import number_in, whole_number
-from aoi_gym.adapters import adapt
+from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.adapters.models import seeded_draws
 from aoi_gym.adapters.subject import Subject
 from aoi_gym.asking import NotMarkov, leaving_no_keys
@@ -19,6 +19,7 @@ from aoi_gym.baselines._engines import starving_state
 from aoi_gym.baselines._intervals import mean_interval
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.vector import endless_envs
+from aoi_gym.keywords import MaxAge, ProblemKeywords
 from aoi_gym.policies import Policy, sampled, with_fallback
 
 WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
@@ -30,7 +31,15 @@ Run = Callable[[int], tuple[np.ndarray, np.ndarray]]  # so many slots' ages and 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Sample means with confidence intervals. For a policy that starves, those have no top."""
+    """What `simulate` returns. For a policy that starves a source, the intervals have no top.
+
+    Attributes:
+        average_age: The sample mean of the age, over all sources.
+        age_interval: Its confidence interval.
+        average_cost: The sample mean of the cost per slot.
+        cost_interval: Its confidence interval.
+        source_ages: Each source's sample mean.
+    """
 
     average_age: float
     age_interval: tuple[float, float]
@@ -40,19 +49,37 @@ class Simulation:
 
 
 def simulate(
-    policy: Any,
-    env: Any = None,
+    policy: object,
+    env: EnvLike | None = None,
     *,
     steps: int = 10**6,
     seed: int = 0,
     confidence: float = 0.95,
-    max_age: Any = None,
+    max_age: MaxAge | None = None,
     deterministic: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[ProblemKeywords],
 ) -> Simulation:
-    """Average about `steps` slots, after an uncounted while in which the reset is forgotten.
+    """Estimate a policy's average cost by running it, with a confidence interval.
 
-    Takes what `evaluate` takes, and also policies and wrappers that are random or have memory.
+    Use it where `evaluate` cannot go: many sources, or a policy with memory.
+
+    Args:
+        policy: Anything that `evaluate` takes.
+        env: The env that the policy acts on. Leave it out to give keywords.
+        steps: About how many slots to average. A warm-up that is not counted comes first.
+        seed: For the env, and for a random policy.
+        confidence: The level of the intervals.
+        max_age: Past this age, the fallback policy acts.
+        deterministic: With False, an SB3 model samples its actions.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
+
+    Returns:
+        The sample means and their intervals.
+
+    Example:
+        >>> low, high = simulate(lambda state: state[..., 2] == 0, k=5, p=0.5).age_interval
+        >>> 13.9 < low < 14 < high < 14.1
+        True
     """
     steps, seed = whole_number("steps", steps, 100), whole_number("seed", seed, 0)
     confidence = number_in("confidence", confidence, "(0, 1)")

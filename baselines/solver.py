@@ -1,39 +1,46 @@
 """The optimum of the uncapped problem."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from aoi_gym.adapters import problem_of
+from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.baselines._engines import follow, optimise
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.core.problem import Problem
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
+from aoi_gym.policies import StoredPolicy
 from aoi_gym.problems import as_problem
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The optimum of `model`.
+    """What `solve` returns.
 
     Attributes:
-        average_cost: The optimal cost per slot; in the paper's model, the average age.
-        lower_bound: With `upper_bound`, encloses the optimal cost of the uncapped problem.
-        policy: An optimal policy, defined in every state.
-        max_age: `thresholds` covers δ up to this. For a table, its last age.
+        model: The problem that was solved.
+        average_cost: The optimal cost per slot. In the paper's model it is the average age.
+        lower_bound: No policy costs less.
+        upper_bound: `policy` costs no more.
+        policy: An optimal policy. Call it with one state, or with an array of them.
+        max_age: The oldest age that `thresholds`, or the policy's table, covers.
         caveat: Why `lower_bound` is only an estimate, or None if it is proved.
     """
 
-    model: Any
+    model: Model | Problem
     average_cost: float
     lower_bound: float
     upper_bound: float
-    policy: Any = field(repr=False)
-    max_age: Any
-    advantages: Any = field(default=None, repr=False, compare=False)  # the engine's own
+    policy: StoredPolicy = field(repr=False)
+    max_age: int | tuple[int, ...]
+    advantages: Callable[[np.ndarray], np.ndarray] | None = field(
+        default=None, repr=False, compare=False
+    )
     caveat: str | None = field(default=None, repr=False)
     _known_ages: tuple[float, ...] | None = field(default=None, repr=False, compare=False)
     _old_ages: tuple[int, ...] | None = field(default=None, repr=False, compare=False)
@@ -64,7 +71,7 @@ class Solution:
     @property
     def thresholds(self) -> Thresholds:
         """The optimal policy in the paper's form. Only the single link has one."""
-        if not isinstance(self.model, Model):
+        if not (isinstance(self.model, Model) and isinstance(self.max_age, int)):
             raise ValueError(f"thresholds describe the single link, and not {self.model}")
         return Thresholds(self.policy, self.model.k, self.max_age, self.model.bursty)
 
@@ -97,8 +104,26 @@ class Solution:
         return np.asarray(losses)
 
 
-def solve(env: Any = None, **keywords: Any) -> Solution:
-    """Solve the problem of an env, a `Model`, or the keywords that `gym.make` takes."""
+def solve(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> Solution:
+    """Find the optimal policy and its long-run average cost, with no cap on the ages.
+
+    Args:
+        env: The env whose problem it is, or a `Model`. Leave it out to give keywords.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
+
+    Returns:
+        The optimal cost, bounds that enclose it, and an optimal policy.
+
+    Raises:
+        ValueError: The problem is too large. `lower_bound` and `simulate` still take it.
+
+    Example:
+        >>> best = solve(k=5, p=0.5)
+        >>> round(best.average_age, 6)
+        13.792369
+        >>> int(best.policy((8, 3, 1)))  # one symbol in three slots: start a new update
+        1
+    """
     best = _solution(problem_of(env, keywords))
     if best.doubt:
         warnings.warn(best.doubt, doubt_category(best), stacklevel=2)

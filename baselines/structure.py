@@ -6,17 +6,18 @@ continuing. Each lemma says that one state's value is at most another's.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from aoi_gym.adapters import adapt, problem_of
+from aoi_gym.adapters import EnvLike, adapt, problem_of
 from aoi_gym.asking import NoAnswer, leaving_no_keys
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.value_iteration import CappedSolution
 from aoi_gym.core.problem import Problem
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy, StochasticPolicy
 from aoi_gym.rateless.link import Link
@@ -67,17 +68,30 @@ class StructureReport:
 
 
 def check_structure(
-    policy: Any,
-    env: Any = None,
+    policy: object,
+    env: EnvLike | None = None,
     *,
     max_age: int | None = None,
     deterministic: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[ProblemKeywords],
 ) -> StructureReport:
-    """Check Corollaries 1 and 2 and Theorems 1 to 4. Takes what `evaluate` takes.
+    """Check a policy against the paper's Corollaries 1 and 2 and Theorems 1 to 4.
 
-    `max_age` defaults to a table's last age, or else to one that is rarely passed. The results
-    are proved for the paper's model only; on a variant, an optimal policy may fail them.
+    They are proved for the paper's model only. On a variant, an optimal policy may fail them.
+
+    Args:
+        policy: Anything that `evaluate` takes.
+        env: The env that the policy acts on. Leave it out to give keywords.
+        max_age: The oldest age to check. By default a table's last, or one that is rarely passed.
+        deterministic: A random policy is refused, so this must be True.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
+
+    Returns:
+        For each result, the states in which the policy breaks it.
+
+    Example:
+        >>> check_structure(lambda state: state[2] == 0, k=3).passed
+        True
     """
     with leaving_no_keys(policy):
         subject = adapt(policy, env, keywords, deterministic, max_age)
@@ -140,6 +154,15 @@ def check_values(
     """Check Lemmas 1 to 5 on a solution, or on a function from states (n, 3) to costs-to-go.
 
     A function needs `k` and `max_age`. `tolerance` is relative to the values' range.
+
+    Args:
+        values: The result of a value iteration, or such a function.
+        k: The symbols in an update. Only a function needs it.
+        max_age: The oldest age to check. Only a function needs it.
+        tolerance: Smaller differences are taken for rounding.
+
+    Returns:
+        For each lemma, the states in which it fails.
     """
     if isinstance(values, CappedSolution):
         if not isinstance(values.mdp.model, Model):

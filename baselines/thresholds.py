@@ -22,9 +22,21 @@ FORMAT_VERSION = 1
 
 
 class Thresholds:
-    """The thresholds of any policy, in the states with δ ≤ `max_age`.
+    """Any policy for the paper's link, read as thresholds.
 
-    `start_age` is the paper's δ0 = δ − d. `last` is the last slot's outcome, on a Markov channel.
+    In the methods, `start_age` is the age δ − d at which an update was started, and `last` is
+    the last slot's outcome on a Markov channel.
+
+    Args:
+        policy: A function from states to actions.
+        k: The symbols in an update.
+        max_age: The oldest age δ to cover.
+        bursty: Whether the states include the last slot's outcome.
+
+    Example:
+        >>> from aoi_gym.baselines import solve
+        >>> solve(k=5, p=0.5).thresholds.drop_ages(start_age=5)
+        [1, 3, 6, 11, 24]
     """
 
     def __init__(self, policy: Policy, k: int, max_age: int, bursty: bool = False) -> None:

@@ -5,16 +5,18 @@ grow without bound, so V at the start state is subtracted. In both cases the sma
 largest change of a sweep enclose what is still to come, which gives the rule for stopping.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from aoi_gym._checks import number_in, whole_number
 from aoi_gym._jit import compiled, inlined
+from aoi_gym.adapters import EnvLike
 from aoi_gym.baselines.capped import CappedModel
+from aoi_gym.keywords import CappedKeywords
 from aoi_gym.policies import TablePolicy
 from aoi_gym.rateless.layout import RatelessLayout
 
@@ -43,32 +45,70 @@ class CappedSolution:
 
 
 def relative_value_iteration(
-    env: Any = None, *, tolerance: float = 1e-11, max_iterations: int = 100_000, **keywords: Any
+    env: EnvLike | None = None,
+    *,
+    tolerance: float = 1e-11,
+    max_iterations: int = 100_000,
+    **keywords: Unpack[CappedKeywords],
 ) -> CappedSolution:
-    """Minimise the average cost. Takes a `CappedModel`, or what that takes, `cap` included."""
+    """Minimise the average cost of the capped model by plain relative value iteration.
+
+    Args:
+        env: A `CappedModel`, or an env. Leave it out to give keywords.
+        tolerance: The sweeps stop when the values have settled to within this.
+        max_iterations: Past this many sweeps, it raises an error.
+        **keywords: The problem, and the `cap` on its ages.
+
+    Returns:
+        The values, Q-values and policy of the capped model.
+    """
     mdp = _capped(env, keywords)
     return _iterate(mdp, _plain_sweep(mdp, 1.0), 1.0, tolerance, max_iterations)
 
 
 def discounted_value_iteration(
-    env: Any = None,
+    env: EnvLike | None = None,
     *,
     alpha: float,
     tolerance: float = 1e-11,
     max_iterations: int = 100_000,
-    **keywords: Any,
+    **keywords: Unpack[CappedKeywords],
 ) -> CappedSolution:
-    """Minimise the total cost, discounted by `alpha` a slot."""
+    """Minimise the discounted cost of the capped model by value iteration.
+
+    Args:
+        env: A `CappedModel`, or an env. Leave it out to give keywords.
+        alpha: The discount factor.
+        tolerance: The sweeps stop when the values have settled to within this.
+        max_iterations: Past this many sweeps, it raises an error.
+        **keywords: The problem, and the `cap` on its ages.
+
+    Returns:
+        The values, Q-values and policy of the capped model.
+    """
     alpha, mdp = number_in("alpha", alpha, "(0, 1)"), _capped(env, keywords)
     return _iterate(mdp, _plain_sweep(mdp, alpha), alpha, tolerance, max_iterations)
 
 
 def structured_value_iteration(
-    env: Any = None, *, tolerance: float = 1e-11, max_iterations: int = 100_000, **keywords: Any
+    env: EnvLike | None = None,
+    *,
+    tolerance: float = 1e-11,
+    max_iterations: int = 100_000,
+    **keywords: Unpack[CappedKeywords],
 ) -> CappedSolution:
     """The paper's Algorithm 1, which compares the actions only where its theorems leave both open.
 
     As printed it takes action 0 at l = 0, and would never send. Corollaries 1 and 2 require 1.
+
+    Args:
+        env: A `CappedModel`, or an env. Leave it out to give keywords.
+        tolerance: The sweeps stop when the values have settled to within this.
+        max_iterations: Past this many sweeps, it raises an error.
+        **keywords: The problem, and the `cap` on its ages.
+
+    Returns:
+        The values, Q-values and policy of the capped model.
     """
     mdp = _capped(env, keywords)
     if mdp.model.variants:
@@ -83,7 +123,7 @@ def structured_value_iteration(
     return _iterate(mdp, sweep, 1.0, tolerance, max_iterations, actions)
 
 
-def _capped(env: Any, keywords: dict[str, Any]) -> CappedModel:
+def _capped(env: Any, keywords: Mapping[str, Any]) -> CappedModel:
     return env if isinstance(env, CappedModel) and not keywords else CappedModel(env, **keywords)
 
 

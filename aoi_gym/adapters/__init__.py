@@ -6,6 +6,7 @@ from functools import partial
 from reprlib import repr as short
 from typing import Any, Protocol, runtime_checkable
 
+import gymnasium as gym
 import numpy as np
 
 from aoi_gym.adapters import containers, models
@@ -27,12 +28,22 @@ class Numbered(Protocol):
     numbering: Numbering
 
 
-def problem_of(env: Any, keywords: dict[str, Any]) -> Problem:
+class SB3Envs(Protocol):
+    """A vector env of Stable-Baselines3, which is not imported just for its type."""
+
+    def step_wait(self) -> object: ...
+
+
+EnvLike = gym.Env | gym.vector.VectorEnv | SB3Envs | Model | Problem | Numbered
+"""What can stand for a problem. `Numbered` is a `CappedModel`."""
+
+
+def problem_of(env: Any, keywords: Mapping[str, Any]) -> Problem:
     """The problem that an env, a `Model` or keywords describe."""
     return _exact(_given(env, keywords) or _described(keywords))
 
 
-def keywords_of(env: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+def keywords_of(env: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords that give the problem of an env, with its trace if it has one."""
     stack = _given(env, keywords)
     assert stack is not None
@@ -46,7 +57,7 @@ def keywords_of(env: Any, keywords: dict[str, Any]) -> dict[str, Any]:
 def adapt(
     policy: Any,
     env: Any,
-    keywords: dict[str, Any],
+    keywords: Mapping[str, Any],
     deterministic: bool = True,
     max_age: Any = None,
     on_trace: bool = False,
@@ -84,7 +95,7 @@ def adapt(
     return _other(policy, given or Stack(problem), deterministic, max_age)
 
 
-def warn_of_dropped(made_for: Stack, problem: Problem, keywords: dict[str, Any]) -> None:
+def warn_of_dropped(made_for: Stack, problem: Problem, keywords: Mapping[str, Any]) -> None:
     """Keywords describe a whole problem, so what they leave out is not the policy's own."""
     now = problem.record
     new_channel = made_for.trace is not None or keywords.keys() & {*CHANNEL_KEYWORDS, "trace"}
@@ -102,17 +113,17 @@ def warn_of_dropped(made_for: Stack, problem: Problem, keywords: dict[str, Any])
         )
 
 
-def _given(env: Any, keywords: dict[str, Any]) -> Stack | None:
+def _given(env: Any, keywords: Mapping[str, Any]) -> Stack | None:
     if env is None:
         return None
     if keywords:
-        raise TypeError(f"give an env or keywords, not both; got an env and {keywords}")
+        raise TypeError(f"give an env or keywords, not both; got an env and {dict(keywords)}")
     if isinstance(env, Model | Problem):
         return Stack(as_problem(env))
     return Stack(as_problem(env.model)) if isinstance(env, Numbered) else read_env(env)
 
 
-def _described(keywords: dict[str, Any]) -> Stack:
+def _described(keywords: Mapping[str, Any]) -> Stack:
     problem, trace = configure(**keywords)
     return Stack(problem, trace=trace)
 

@@ -2,10 +2,11 @@
 
 import argparse
 import contextlib
+import math
 from typing import Any
 
 from aoi_gym._checks import TooLarge
-from aoi_gym.baselines import CappedModel, Solution
+from aoi_gym.baselines import CappedModel, Solution, Thresholds
 from aoi_gym.baselines._scale import rule_costs
 from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age
 from aoi_gym.baselines.solver import optimum
@@ -13,6 +14,7 @@ from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.tables import Table, number, percent
+from aoi_gym.model import Model
 from aoi_gym.policy_files import save_policy
 from aoi_gym.problems import configure
 from aoi_gym.rateless.link import Link
@@ -71,7 +73,9 @@ def run(args: argparse.Namespace) -> Output:
         Table(["policy", "average cost", "gap"], rows),
     ]
     if isinstance(problem, Link):
-        document["thresholds"] = drops = _drops(best, ages[0] if ages else best.max_age)
+        document["thresholds"] = drops = _drops(
+            best.thresholds, problem.model, ages[0] if ages else math.inf
+        )
         parts += [
             f"An update with l symbols is dropped at this age (-: not by age {best.max_age}).",
             _drop_table(drops, problem.model.k, problem.model.bursty),
@@ -91,16 +95,15 @@ def _costs(problem: Problem, best: Solution) -> tuple[dict[str, float], dict[str
     return costs, {"fixed_redundancy": f"fixed redundancy, n = {n}"}
 
 
-def _drops(best: Solution, average_age: float) -> list[dict[str, Any]]:
+def _drops(thresholds: Thresholds, model: Model, average_age: float) -> list[dict[str, Any]]:
     """The thresholds at a few starting ages across the usual ones."""
-    model = best.model
-    usual = min(average_age, best.max_age / 2)
+    usual = min(average_age, thresholds.max_age / 2)
     ages = sorted({model.k, *(max(round(usual * share), model.k) for share in (0.5, 0.75, 1, 1.5))})
     return [
         {
             "start_age": age,
             "last_outcome": last if model.bursty else None,
-            "drop_ages": best.thresholds.drop_ages(age, last),
+            "drop_ages": thresholds.drop_ages(age, last),
         }
         for age in ages
         for last in ((0, 1) if model.bursty else (1,))

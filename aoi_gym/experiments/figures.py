@@ -72,9 +72,9 @@ def _thresholds() -> Drawing:
         for action, marker, label in [(1, "o", "start a new update"), (0, "x", "continue")]:
             points = states[actions == action].T[list(shown)]
             axes.plot(*points, marker, color=COLOURS[action], markersize=3.5, label=label)
-        symbols = ("δ", "d", "l")
+        symbols, words = ("δ", "d", "l"), ("age δ", "update's age d", "symbols delivered l")
         axes.set_title(f"({name}) p = 0.5, k = {k}, {symbols[fixed]} = {value}")
-        axes.set(xlabel=symbols[shown[0]], ylabel=symbols[shown[1]])
+        axes.set(xlabel=words[shown[0]], ylabel=words[shown[1]])
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True))
         rows += [[name, k, 0.5, *row] for row in np.column_stack([states, actions]).tolist()]
@@ -95,12 +95,12 @@ def _performance() -> Drawing:
     line: dict[str, Any] = {"markersize": 4, "fillstyle": "none"}
     ages.plot(p, persistent, "s--", color=COLOURS[1], label="persistent", **line)
     ages.plot(p, optimal, "o-", color=COLOURS[0], label="optimal", **line)
-    ages.set(xlabel="p", ylabel="average age (k = 5)", ylim=(0, None))
+    ages.set(xlabel="delivery probability p", ylabel="average age (k = 5)", ylim=(0, None))
     gaps.plot(
         p, 100 * (persistent / optimal - 1), "s--", color=COLOURS[1], label="persistent", **line
     )
     gaps.plot(p, 100 * (restart / optimal - 1), "^:", color=COLOURS[2], label="restart", **line)
-    gaps.set(xlabel="p", ylabel="gap to the optimum (%)", ylim=(0, None))
+    gaps.set(xlabel="delivery probability p", ylabel="gap to the optimum (%)", ylim=(0, None))
     for axes in (ages, gaps):
         axes.legend(frameon=False)
     return figure, ["p", "optimal", "persistent", "restart"], rows

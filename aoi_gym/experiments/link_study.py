@@ -12,7 +12,7 @@ from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
 from aoi_gym.policies import StoredPolicy, fitted
-from aoi_gym.rateless.link import Link
+from aoi_gym.problems import as_problem
 
 MODELS = {"iid": "i.i.d.", "markov": "Markov"}
 CLOSE = 0.02  # a prediction this near is no misfit, however long the trace
@@ -80,7 +80,7 @@ def fit(trace: np.ndarray) -> dict[str, float | None]:
 
 def _solutions(trace: np.ndarray, k: int, notes: list[str]) -> dict[str, Solution]:
     markov = fit(trace)
-    channels = {"iid": {"p": markov.pop("p")}, "markov": markov}
+    channels: dict[str, dict[str, Any]] = {"iid": {"p": markov.pop("p")}, "markov": markov}
     solutions = {}
     for name, channel in channels.items():
         try:
@@ -127,7 +127,7 @@ def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
     if policy is best.policy:
         return best.average_age
     try:
-        link = Link(best.model)
+        link = as_problem(best.model)
         return follow(fitted(policy, link.layout), link).average_age
     except ValueError:  # it reads what this model lacks, or is too large
         return None

@@ -20,6 +20,7 @@ from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments.planes import plane_of
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.statistics import Result, grouped, summarise
+from aoi_gym.model import Model
 from aoi_gym.policies import RandomTable, TablePolicy
 
 # Each of our agents has the same colour and marker in every picture.
@@ -126,10 +127,11 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
 def thresholds(runs: Sequence[Run]) -> Figure:
     """The age at which each policy of one problem drops an update, over the optimal one's."""
     best = optimum(runs[0].problem)
-    model = best.model
-    usual = max(Service(model).quantile(1e-3), min(best.max_age // 4, 3 * model.k))
-    ages = range(model.k, min(usual, best.max_age) + 1)
-    top = max(min(usual, best.max_age - ages[-1]), 1)
+    model, last_age = best.model, best.thresholds.max_age
+    assert isinstance(model, Model)
+    usual = max(Service(model).quantile(1e-3), min(last_age // 4, 3 * model.k))
+    ages = range(model.k, min(usual, last_age) + 1)
+    top = max(min(usual, last_age - ages[-1]), 1)
     held = sorted({min(max(round(model.k * i / 8), i), model.k - 1) for i in (1, 2, 3)})
     lasts = (0, 1)[not model.bursty :]
     figure, all_axes = panels(len(held) * len(lasts), len(held))
@@ -241,7 +243,8 @@ def label(result: Result) -> str:
 
 
 def styles_of(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
-    styles, others = {}, itertools.cycle(OTHER_LOOKS)
+    styles: dict[str, dict[str, Any]] = {}
+    others = itertools.cycle(OTHER_LOOKS)
     for number, (name, own) in enumerate(grouped(results, label).items()):
         colour, marker = OUR_LOOKS.get(own[0]["agent"]) or next(others)
         dashes = DASHES[number % len(DASHES)] if own[0]["agent"] not in OUR_LOOKS else "-"

@@ -236,9 +236,8 @@ def policy_figures(runs: Sequence[Run], problem: Problem) -> dict[str, Figure]:
     if isinstance(problem.model, Model):
         return {"thresholds": plots.thresholds(runs)}
     agents = grouped((run for run in runs if run.policy), lambda run: plots.label(run.result))
-    policies = [
-        (f"{name}, seed {own[0].result['seed']}", own[0].policy) for name, own in agents.items()
-    ]
+    firsts = {f"{name}, seed {own[0].result['seed']}": own[0] for name, own in agents.items()}
+    policies = [(title, run.policy) for title, run in firsts.items() if run.policy]
     if runs[0].result["method"] == "exact":
         policies.insert(0, ("optimal", optimum(problem).policy))
     return {"policy_map": policy_maps(problem, policies)} if policies else {}

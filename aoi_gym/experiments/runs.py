@@ -11,7 +11,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,7 +20,7 @@ from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._generators import restoring_generators
 from aoi_gym._version import __version__
-from aoi_gym.adapters import keywords_of
+from aoi_gym.adapters import EnvLike, keywords_of
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents._experience import TABLE_STATES
 from aoi_gym.agents.catalogue import Need
@@ -39,6 +39,7 @@ from aoi_gym.experiments.judges import (
 from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.experiments.rescoring import has_outdated_score
 from aoi_gym.index_network import IndexNetwork
+from aoi_gym.keywords import MaxAge, TrainingKeywords
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_format import policy_bytes, read_policy
 from aoi_gym.problems import as_problem, configure, trace_keywords
@@ -101,12 +102,15 @@ def _check_needs(
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run: the policy, the content of result.json, and any further files.
+    """A finished training run, as `train` returns it.
 
-    `policy` is None only where the problem has too many states for a table.
+    Attributes:
+        policy: The policy as it was scored. It is None if the problem is too large for a table.
+        result: The content of result.json, such as `result["gap"]`.
+        artifacts: Further files by name, such as model.zip.
     """
 
-    policy: Any
+    policy: StoredPolicy | None
     result: dict[str, Any]
     artifacts: dict[str, bytes] = field(default_factory=dict, repr=False)
 
@@ -174,13 +178,13 @@ def _digest(policy: StoredPolicy) -> str:
 
 def train(
     agent: str,
-    env: Any = None,
+    env: EnvLike | None = None,
     *,
     seed: int = 0,
     steps: int | None = None,
     settings: dict[str, Any] | None = None,
-    max_age: Any = None,
-    **keywords: Any,
+    max_age: MaxAge | None = None,
+    **keywords: Unpack[TrainingKeywords],
 ) -> Run:
     """Train an agent, and score its last policy: exactly, or past that size by simulation.
 
@@ -202,10 +206,9 @@ def train(
         >>> run.result["gap"] < 0.01
         True
     """
-    if env is not None:
-        keywords = keywords_of(env, keywords)
+    problem: dict[str, Any] = dict(keywords) if env is None else keywords_of(env, keywords)
     return execute(
-        plan(agent, seed=seed, steps=steps, settings=settings, max_age=max_age, **keywords)
+        plan(agent, seed=seed, steps=steps, settings=settings, max_age=max_age, **problem)
     )
 
 

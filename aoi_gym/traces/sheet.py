@@ -26,7 +26,9 @@ class Sheet:
     @classmethod
     def of(cls, table: Table, request: Request) -> "Sheet":
         columns = [Column(name, position) for position, name in enumerate(table.header)]
-        width, rows, lines, ragged, remarks = len(columns), table.rows(), [], [], [table.remarks]
+        width, rows, remarks = len(columns), table.rows(), [table.remarks]
+        lines: list[np.ndarray] = []
+        ragged: list[np.ndarray] = []
         while block := list(islice(rows, BLOCK)):
             is_first = not (table.sparse or lines) and len(block) > 1
             if is_first and width > 1 and margins.are_units(block[0][1], block[1][1]):

@@ -1,0 +1,64 @@
+"""The keywords that describe a problem, as a type that editors complete and check."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+
+from aoi_gym.custom.source import Source
+
+MaxAge = int | Sequence[int]
+"""An age for all sources, or one for each."""
+
+TraceLike = str | Path | Sequence[int] | np.ndarray
+"""A loss log's path, or one Boolean a slot that is True where a frame was delivered."""
+
+
+class ProblemKeywords(TypedDict, total=False):
+    """What `gym.make`, `solve`, `evaluate` and the other functions take to describe a problem.
+
+    With `sources` it is `AoI-v0`. With `weights`, or a list for `k`, `p` or `age_exponent`, it is
+    `RatelessAoINetwork-v0`. Otherwise it is the paper's `RatelessAoI-v0`.
+
+    Attributes:
+        k: The symbols that are needed to decode an update. The default is 5.
+        p: The probability that a symbol is delivered. The default is 0.5.
+        p_after_success: On a Markov channel, the probability of a delivery after a delivery.
+        p_after_erasure: On a Markov channel, the probability of a delivery after an erasure.
+        bursty: Whether the last slot's outcome is observed.
+        field_size: q of a random linear code over GF(q). The default is an ideal code.
+        energy_price: Added to the cost of each slot that sends.
+        age_exponent: The cost is the age to this power.
+        deadline: The cost is 1 when the age exceeds this, and 0 otherwise.
+        feedback_delay: The source learns each slot's outcome this many slots late.
+        sources: Instances of `Source`: your own, or those of `aoi_gym.sources`.
+        weights: What each source's cost is multiplied by.
+        channels: How many sources can be served in one slot.
+    """
+
+    k: int | Sequence[int] | np.ndarray
+    p: float | Sequence[float] | np.ndarray | None
+    p_after_success: float | None
+    p_after_erasure: float | None
+    bursty: bool
+    field_size: int | None
+    energy_price: float
+    age_exponent: float | Sequence[float] | np.ndarray
+    deadline: int | None
+    feedback_delay: int
+    sources: Sequence[Source]
+    weights: float | Sequence[float] | np.ndarray
+    channels: int
+
+
+class CappedKeywords(ProblemKeywords, total=False):
+    """The keywords of a problem, and the `cap` of a `CappedModel`."""
+
+    cap: MaxAge
+
+
+class TrainingKeywords(ProblemKeywords, total=False):
+    """The keywords of a problem, and a `trace` to take the place of its channel."""
+
+    trace: TraceLike
