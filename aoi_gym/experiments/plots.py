@@ -77,6 +77,8 @@ def learning_curves(results: Sequence[Result]) -> Figure:
         axes.set(title=title, xlabel=_STEPS, xscale="log")
         if exact:
             _gap_axis(axes, floor)
+            if firsts := [run["learning_curve"][0]["steps"] for run in _learners(runs)]:
+                axes.set_xlim(left=0.7 * max(min(firsts), 1))
         else:
             replayed = runs[0]["method"] == "replay"
             axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
@@ -84,7 +86,7 @@ def learning_curves(results: Sequence[Result]) -> Figure:
             if high > 10 * low > 0:
                 axes.set(yscale="log", ylabel=f"{axes.get_ylabel()} (log scale)")
     plain = all(isinstance(r["k"], int) and "feedback_delay" not in r["problem"] for r in results)
-    legend(figure, styles | {"restart rule" if plain else "the best simple rule": _RESTART})
+    legend(figure, styles | {"restart rule" if plain else "the best simple baseline": _RESTART})
     return figure
 
 
@@ -273,10 +275,13 @@ def _agreement(results: Sequence[Result]) -> str:
     return ": " + ", ".join(notes) if notes else ""
 
 
+def _learners(runs: Sequence[Result]) -> list[Result]:
+    """They set the axes, since an agent that calls the solver would squeeze them with its tiny gaps."""
+    return [run for run in runs if run["knows"] != "the dynamics"]
+
+
 def _lowest_gap_shown(runs: Sequence[Result]) -> float:
-    """An agent that calls the solver is optimal at once, and must not squeeze the others."""
-    learners = [run for run in runs if run["knows"] != "the dynamics"]
-    points = (point for run in learners for point in run["learning_curve"])
+    points = (point for run in _learners(runs) for point in run["learning_curve"])
     lowest = min((_percent(p["gap"]) for p in points if p["gap"] is not None), default=0.0)
     return float(10 ** np.floor(np.log10(np.clip(lowest, SMALLEST_GAP, 0.1))))
 
