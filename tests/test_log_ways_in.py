@@ -109,6 +109,13 @@ def test_no_keyword_makes_a_measurement_a_counter(read, name):
                 trace_from_counters(values, **keywords)
 
 
+def test_short_runs_and_shuffled_rows_of_a_poor_link_are_still_counters():
+    assert len(trace_from_counters([0, 4, 11] * 5, on_reset="join")) == 60
+    seen = np.cumsum(np.random.default_rng(0).geometric(0.05, 80))
+    shuffled = np.random.default_rng(0).permutation(seen)
+    assert len(trace_from_counters(shuffled, on_reset="sort")) == np.ptp(seen) + 1
+
+
 def with_crc(name, good, bad, garbage=True):
     def row(n, ok):
         return f"{good},-70,{n}" if ok else f"{bad},-90,{n * 7919 % 65536 if garbage else n}"
@@ -134,6 +141,7 @@ READ = {
     "a status that names the crc": with_crc("state", "CRC_OK", "CRC_BAD"),
     "units": ["time,seq,rssi", "s,-,dBm", *ROWS],
     "units in brackets": ["time,seq,rssi", "[s],,[dBm]", *ROWS],
+    "no units": ["time,seq,rssi", "-,-,-", *ROWS],
     "a total": ["time,seq,rssi", *ROWS, "Total,4012,-3301"],
     "statistics": ["time,seq,rssi", *ROWS, "", "Spread,0.5", "mean,,-74.2", "n,48"],
     "a summary with a time": ["time,seq,rssi", *ROWS, "8.5,Heard:48,Rate:60%"],

@@ -49,7 +49,7 @@ def passed(column: Column, request: Request) -> np.ndarray:
         (
             Remedy(f"{value!r} means that it passed", {"column": column.key, "delivered": [value]})
             for value in column.values
-            if value.lower() in good or not verdicts[value.lower()]
+            if value.lower() in good or (not verdicts[value.lower()] and value[-1].isdigit())
         ),
     )
 

@@ -62,7 +62,7 @@ def check_is_a_counter(
     if not len(rises):
         return
     unit = int(np.gcd.reduce(rises))
-    if _wanders(moves // unit):
+    if _wanders(moves // unit) and not _starts_over(numbers, steps):
         if request.on_reset == "join" or bits or not _is_dense(numbers, unit, has_copies):
             falls = f"falls in {np.sum(moves < 0):,} of its {len(moves):,} steps"
             raise _in_disorder(
@@ -97,13 +97,21 @@ def _wanders(moves: np.ndarray) -> bool:
     return not (advances or mostly_counts)
 
 
+def _starts_over(numbers: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether it is a row of short runs, which begin with one number or soon after 0."""
+    firsts = numbers[1:][steps < 0]
+    are_runs = len(firsts) < 0.35 * np.count_nonzero(steps)
+    return bool(are_runs and (np.ptp(firsts) == 0 or np.median(firsts) <= np.median(abs(steps))))
+
+
 def _is_dense(numbers: np.ndarray, unit: int, has_copies: bool = False) -> bool:
     """Whether the numbers, once sorted, are those of a counter."""
     distinct = np.unique(numbers)
     rows = np.count_nonzero(np.diff(numbers)) + 1
     gaps = np.diff(distinct) // unit
     is_unique = has_copies or len(distinct) > 0.9 * rows
-    return bool(is_unique and np.median(gaps) <= NEARBY / 2 and gaps.max() < 20 * len(numbers))
+    usual_gap = 2 * NEARBY if len(distinct) == rows else NEARBY / 2  # measurements do repeat
+    return bool(is_unique and np.median(gaps) <= usual_gap and gaps.max() < 20 * len(numbers))
 
 
 def _in_disorder(cause: str, numbers: np.ndarray, unit: int, has_copies: bool) -> NoCounter:

@@ -18,15 +18,20 @@ _STATISTIC = re.compile(
 Row = tuple[int, list[str]]  # with its line number
 
 
-def are_units(cells: list[str], below: list[str]) -> bool:
+def are_units(cells: list[str], below: list[str], counted: bool = False) -> bool:
     """Whether a row gives the units of the numbers in the row `below` it."""
     given = [cell.strip().lower() for cell in cells if cell.strip()]
+    if any(map(_STARTS_A_NUMBER.match, given)) or not any(map(_STARTS_A_NUMBER.match, below)):
+        return False
+    if counted:  # even a lost frame's row would have its number
+        return True
     units = [cell for cell in given if _UNIT.fullmatch(cell)]
-    # A row of marks such as "-" may be a lost frame.
-    is_only_marks = all(cell in names.NO_VALUE for cell in given)
-    has_numbers = any(map(_STARTS_A_NUMBER.match, given))
-    heads_numbers = any(map(_STARTS_A_NUMBER.match, below))
-    return 2 * len(units) >= len(given) and heads_numbers and not (is_only_marks or has_numbers)
+    may_be_a_loss = all(cell in names.NO_VALUE for cell in given)
+    return 2 * len(units) >= len(given) and not may_be_a_loss
+
+
+def counter_columns(header: list[str]) -> list[int]:
+    return [i for i, name in enumerate(header) if names.COUNTER.fullmatch(names.plain(name))]
 
 
 def side_notes_begin(rows: list[list[str]]) -> int | None:
@@ -42,10 +47,9 @@ def side_notes_begin(rows: list[list[str]]) -> int | None:
 def footer_begins(rows: list[Row], header: list[str]) -> int:
     """The place of the first row that is a summary, with no row of data after it."""
     body = [cells for _, cells in rows[: max(len(rows) - MAX_FOOTER, len(rows) // 2)][-200:]]
-    counters = [i for i, name in enumerate(header) if names.COUNTER.fullmatch(names.plain(name))]
     numeric = [
         column
-        for column in {0, *counters}
+        for column in {0, *counter_columns(header)}
         if len(body) > 1 and all(_STARTS_A_NUMBER.match(_cell(cells, column)) for cells in body)
     ]
     labels = {cell.strip().lower() for cells in body for cell in cells}

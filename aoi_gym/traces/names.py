@@ -12,8 +12,8 @@ LOST = {"lost", "loss", "dropped", "drop", "erased", "erasure", "missing", "miss
 LOST |= {"failed", "fail"}
 DELIVERED = {"received", "recv", "rcvd", "rx", "delivered", "ok", "success"}
 NEUTRAL = {"status", "outcome", "result"}
-BITS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y"], True)
-BITS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n"], False)
+BITS = dict.fromkeys(["1", "1.0", "1,0", "1e+00", "true", "t", "yes", "y"], True)
+BITS |= dict.fromkeys(["0", "0.0", "0,0", "0e+00", "false", "f", "no", "n"], False)
 NO_VALUE = {"", "-", "--", "*", "?", "x", "na", "n/a", "#n/a", "nan", "null", "none", "inf"}
 FAILURE = re.compile(
     r"time[d _-]*out|\blost\b|\bloss\b|unreachable|no[ _-]?(reply|response|answer|route|ack)|"

@@ -27,11 +27,12 @@ class Sheet:
     def of(cls, table: Table, request: Request) -> "Sheet":
         columns = [Column(name, position) for position, name in enumerate(table.header)]
         width, rows, remarks = len(columns), table.rows(), [table.remarks]
+        counted = bool(margins.counter_columns(table.header))
         lines: list[np.ndarray] = []
         ragged: list[np.ndarray] = []
         while block := list(islice(rows, BLOCK)):
             is_first = not (table.sparse or lines) and len(block) > 1
-            if is_first and width > 1 and margins.are_units(block[0][1], block[1][1]):
+            if is_first and width > 1 and margins.are_units(block[0][1], block[1][1], counted):
                 request.note(f"units in line {block.pop(0)[0]}")
             if not table.sparse and len(block) < BLOCK - 1:
                 remarks += _take_footer(block, table.header, request)
