@@ -7,6 +7,8 @@ The table also remembers every transition, as counts. A replay sets each Q(s, a)
 its targets over that memory, so that old transitions count with today's values.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
@@ -20,6 +22,26 @@ ENTRY = np.dtype([("q", "f8"), ("visits", "i8"), ("total_cost", "f8"), ("first",
 # How often an entry has led to the state in `row`. `next` is the entry's next successor.
 SUCCESSOR = np.dtype([("count", "i8"), ("row", "i4"), ("next", "i4")])
 END = 0  # of a list of successors, so the first place in their array is not used
+LEVEL_FEEDBACK = 0.3  # per mean age: how strongly a drift of Q's level pushes ρ back
+
+
+class Update(NamedTuple):
+    """How a transition changes Q. With `fixed_step` 0, the step falls with the visits."""
+
+    gamma: float
+    rho: float
+    fixed_step: float
+    step_visits: float
+    untried_value: float
+
+
+class Transitions(NamedTuple):
+    """A batch, with its states as rows of the table."""
+
+    rows: np.ndarray
+    actions: np.ndarray
+    rewards: np.ndarray
+    next_rows: np.ndarray
 
 
 def all_choices(space: Numbering) -> np.ndarray:
@@ -40,58 +62,87 @@ class QTable:
         self, space: Numbering, choices: np.ndarray, scales: Scales, settings: TabularSettings
     ) -> None:
         self.entries = np.zeros(choices.size, ENTRY)
-        self._choices, self._settings = choices, settings
-        self._seen, self._slots = np.zeros(choices.size, bool), np.zeros(choices.size)
-        self._unseen = 0.0  # the value of an entry never tried, which moves with the level of Q
-        self._successors, self._successor_count = np.zeros(1, SUCCESSOR), 1
-        self._rows, self._layout = space.rows, space.layout
+        self._choices = choices
+        self._settings = settings
+        self._rows = space.rows
+        self._layout = space.layout
+        self._tried = np.zeros(choices.size, bool)
+        self._slopes = np.zeros(choices.size)  # of each Q in ρ, for the replay
+        self._untried_value = 0.0  # it moves with the level of Q
+        self._successors = np.zeros(1, SUCCESSOR)
+        self._successor_count = 1
+
+        # Only differences of Q matter, so ρ holds the start state's entry near 0.
         self._reference = choices[space.index(space.layout.start), 0]
-        average = settings.gamma == 1
-        # ρ is the first plus the second times the reference entry, which holds the level of Q.
-        self._gain = np.array([scales.cost, 0.3 / scales.age]) * average
+        is_average = settings.gamma == 1
+        self._base_rho = float(scales.cost) if is_average else 0.0
+        self._level_feedback = LEVEL_FEEDBACK / scales.age if is_average else 0.0
+
         scaled = min(settings.explorations / scales.age, 1.0)
         self._epsilon = scaled if settings.epsilon is None else settings.epsilon
 
     def act(self, states: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        s, rows = self._settings, self._rows(states)
-        draws = random.random(len(states))
+        """ε-greedily."""
         numbers = _act(
-            self.entries, self._choices, s.min_visits, rows, draws, self._epsilon, s.directed
+            self.entries,
+            self._choices,
+            self._settings.min_visits,
+            self._rows(states),
+            random.random(len(states)),
+            self._epsilon,
+            self._settings.directed,
         )
         return np.asarray(self._layout.distinct_actions[numbers])
 
     def learn(self, batch: Batch) -> None:
-        s = self._settings
+        settings = self._settings
         reference = self.entries[self._reference]
-        level = reference["q"] if reference["visits"] else self._unseen
-        gain = self._gain[0] + self._gain[1] * level
-        rule = (s.gamma, gain, s.step_size or 0.0, s.step_visits, self._unseen)
-        if (needed := self._successor_count + len(batch.states)) > len(self._successors):
+        level = reference["q"] if reference["visits"] else self._untried_value
+        update = Update(
+            gamma=settings.gamma,
+            rho=float(self._base_rho + self._level_feedback * level),
+            fixed_step=settings.step_size or 0.0,
+            step_visits=settings.step_visits,
+            untried_value=self._untried_value,
+        )
+        transitions = Transitions(
+            rows=self._rows(batch.states),
+            actions=self._layout.action_numbers(batch.actions),
+            rewards=batch.rewards,
+            next_rows=self._rows(batch.next_states),
+        )
+        needed = self._successor_count + len(batch.states)
+        if needed > len(self._successors):
             self._successors = lengthened(self._successors, 2 * needed)
         self._successor_count = _learn(
             self.entries,
             self._successors,
             self._successor_count,
-            self._seen,
+            self._tried,
             self._choices,
-            s.min_visits,
-            rule,
-            self._rows(batch.states),
-            self._layout.action_numbers(batch.actions),
-            batch.rewards,
-            self._rows(batch.next_states),
+            settings.min_visits,
+            update,
+            transitions,
         )
 
     def replay(self) -> None:
-        s = self._settings
-        if not s.replays:
+        settings = self._settings
+        if not settings.replays:
             return
-        tried = np.flatnonzero(self._seen)[::-1].copy()
-        table = self.entries, self._successors, self._choices, tried, self._slots
-        for _ in range(s.sweeps):
-            rule = s.min_visits, s.gamma, self._gain[0], self._reference
-            self._gain[0], shift = _replay(*table, *rule)
-            self._unseen -= shift
+        oldest_first = np.flatnonzero(self._tried)[::-1].copy()
+        for _ in range(settings.sweeps):
+            self._base_rho, shift = _replay(
+                self.entries,
+                self._successors,
+                self._choices,
+                oldest_first,
+                self._slopes,
+                settings.min_visits,
+                settings.gamma,
+                self._base_rho,
+                self._reference,
+            )
+            self._untried_value -= shift
 
     def greedy(self) -> np.ndarray:
         numbers = _greedy(self.entries, self._choices, self._settings.min_visits)
@@ -148,41 +199,44 @@ def _learn(
     entries: np.ndarray,
     successors: np.ndarray,
     successor_count: int,
-    seen: np.ndarray,
+    tried: np.ndarray,
     choices: np.ndarray,
     min_visits: int,
-    rule: tuple[float, ...],
-    rows: np.ndarray,
-    actions: np.ndarray,
-    rewards: np.ndarray,
-    next_rows: np.ndarray,
+    update: Update,
+    transitions: Transitions,
 ) -> int:
     """Update on each transition, and count it. Returns the new number of successors."""
-    gamma, gain, fixed_step, step_visits, unseen = rule
+    rows, actions, rewards, next_rows = transitions
     count = choices.shape[1]
     for i in range(len(actions)):
-        row, after = rows[i], next_rows[i]
-        place = actions[i] - np.int64(np.uint32(choices[row, 0]) % np.uint32(count))
-        entry = entries[choices[row, place]]  # a negative place counts from the end
-        ahead = entries[_best(entries, choices, min_visits, after)]
-        target = -rewards[i] - gain + gamma * (ahead.q if ahead.visits else unseen)
+        default_action = np.int64(np.uint32(choices[rows[i], 0]) % np.uint32(count))
+        index = choices[rows[i], actions[i] - default_action]  # a negative place wraps around
+        entry = entries[index]
+
+        ahead = entries[_best(entries, choices, min_visits, next_rows[i])]
+        next_value = ahead.q if ahead.visits else update.untried_value
+        target = -rewards[i] - update.rho + update.gamma * next_value
         if not entry.visits:
-            seen[choices[row, place]], entry.q = True, unseen
-        entry.q += (fixed_step or step_visits / (step_visits + entry.visits)) * (target - entry.q)
+            tried[index] = True
+            entry.q = update.untried_value
+        step = update.fixed_step or update.step_visits / (update.step_visits + entry.visits)
+        entry.q += step * (target - entry.q)
         entry.visits += 1
         entry.total_cost -= rewards[i]
 
-        last, own = END, entry.first
-        while own != END and successors[own].row != after:
-            last, own = own, np.int64(successors[own].next)
-        if own == END:
-            own, successor_count = successor_count, successor_count + 1
-            successors[own].row = after
-            if last == END:
-                entry.first = own
+        # Find the next state in the entry's list of successors, or append it.
+        previous, place = END, entry.first
+        while place != END and successors[place].row != next_rows[i]:
+            previous, place = place, np.int64(successors[place].next)
+        if place == END:
+            place = successor_count
+            successor_count += 1
+            successors[place].row = next_rows[i]
+            if previous == END:
+                entry.first = place
             else:
-                successors[last].next = own
-        successors[own].count += 1
+                successors[previous].next = place
+        successors[place].count += 1
     return successor_count
 
 
@@ -192,19 +246,19 @@ def _replay(
     successors: np.ndarray,
     choices: np.ndarray,
     tried: np.ndarray,
-    slots: np.ndarray,
+    slopes: np.ndarray,
     min_visits: int,
     gamma: float,
-    gain: float,
+    rho: float,
     reference: int,
 ) -> tuple[float, float]:
     """Replay the `tried` entries once, oldest states first. Returns the new ρ, and Q's shift.
 
-    `slots` gets how many slots of this sweep's ρ went into each: the slope for a Newton step on ρ.
+    `slopes` gets how many slots of this sweep's ρ went into each Q, for a Newton step on ρ.
     """
     before = entries[reference].q
     for index in tried:
-        slots[index] = 0.0
+        slopes[index] = 0.0
     for index in tried:
         entry, ahead, depth = entries[index], 0.0, 0.0
         own = entry.first
@@ -212,13 +266,13 @@ def _replay(
             successor = successors[own]
             best = _best(entries, choices, min_visits, successor.row)
             ahead += successor.count * entries[best if entries[best].visits else index].q
-            depth += successor.count * slots[best]
+            depth += successor.count * slopes[best]
             own = np.int64(successor.next)
-        entry.q = (entry.total_cost + gamma * ahead) / entry.visits - gain
-        slots[index] = 1 + depth / entry.visits
+        entry.q = (entry.total_cost + gamma * ahead) / entry.visits - rho
+        slopes[index] = 1 + depth / entry.visits
     if gamma < 1 or not entries[reference].visits:
-        return gain, 0.0
-    correction = (entries[reference].q - before) / slots[reference]
+        return rho, 0.0
+    correction = (entries[reference].q - before) / slopes[reference]
     for index in tried:
-        entries[index].q -= correction * slots[index] + before
-    return gain + correction, before
+        entries[index].q -= correction * slopes[index] + before
+    return rho + correction, before
