@@ -146,12 +146,12 @@ class Model:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield (probabilities, next states) for a useful, a useless and an erased symbol."""
         age, d, l = states.T[:3]
-        chance = self.delivery[states[:, 3] if self.bursty else np.ones_like(age)]
+        p = self.delivery[states[:, 3] if self.bursty else np.ones_like(age)]
         novelty = self.novelty[l * (1 - actions)]
         for probability, delivered, useful in [
-            (chance * novelty, 1, True),
-            (chance * (1 - novelty), 1, False),
-            (1 - chance, 0, False),
+            (p * novelty, 1, True),
+            (p * (1 - novelty), 1, False),
+            (1 - p, 0, False),
         ]:
             columns = advance(self.k, age, d, l, actions, useful)[:3]
             channel = [np.full_like(age, delivered)] if self.bursty else []

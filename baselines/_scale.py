@@ -11,9 +11,7 @@ from aoi_gym.baselines.solver import Solution, doubt_category, optimum
 from aoi_gym.core.problem import Problem
 
 ROUNDING = 1e-9  # costs this close, relatively, are equal as far as the engines can tell
-NEGLIGIBLE_COST = (
-    1e-11  # a deadline that is missed more rarely than this costs 0, as far as they can
-)
+NEGLIGIBLE_COST = 1e-11  # a deadline that is missed more rarely than this costs 0
 SCORE_ACCURACY = 1e-3  # a score is withheld where the bounds leave more than this of it open
 
 

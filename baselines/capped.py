@@ -92,8 +92,8 @@ class CappedModel:
 
         def branches(*outcomes: tuple[str, str, int]) -> str:
             return "\n    + ".join(
-                f"({chance}) : {update}" + f" & (last' = {last})" * model.bursty
-                for chance, update, last in outcomes
+                f"({probability}) : {update}" + f" & (last' = {last})" * model.bursty
+                for probability, update, last in outcomes
             )
 
         p = f"last = 1 ? {after_success!r} : {after_erasure!r}" if model.bursty else repr(model.p)

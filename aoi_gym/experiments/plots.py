@@ -276,7 +276,7 @@ def _agreement(results: Sequence[Result]) -> str:
 
 
 def _learners(runs: Sequence[Result]) -> list[Result]:
-    """They set the axes, since an agent that calls the solver would squeeze them with its tiny gaps."""
+    """They set the axes. An agent that calls the solver would squeeze them with its tiny gaps."""
     return [run for run in runs if run["knows"] != "the dynamics"]
 
 

@@ -50,10 +50,8 @@ def stratified_interval(strata: Sequence[Sequence[float]]) -> list[float] | None
     own = np.maximum(np.array(list(map(len, strata))) * kept / len(scores) - 1, 1)
     freedom = min(squares.sum() ** 2 / (squares**2 / own).sum(), kept - 1)
     margin = float(stdtrit(freedom, (1 + LEVEL) / 2)) * error
-    return [
-        mean - margin,
-        min(mean + margin, 1.0 if scores[-1] <= 1 else math.inf),
-    ]  # no score is above 1
+    # no score is above 1
+    return [mean - margin, min(mean + margin, 1.0 if scores[-1] <= 1 else math.inf)]
 
 
 def steps_to_beat_restart(result: Result) -> float | None:

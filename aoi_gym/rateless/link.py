@@ -88,7 +88,7 @@ class Link(RatelessProblem):
         return (max(2 * longest + int(idling), (model.deadline or 0) + longest),)
 
     def service_time(self, tail: float) -> int:
-        """The slots that an update which is never dropped outlasts with chance `tail` at most."""
+        """A time t such that an update needs more than t slots with probability `tail` at most."""
         model = self.model
         moves = np.column_stack([1 - model.delivery, model.delivery])
         unfinished = np.zeros((2, model.k + 1))  # [last outcome, l]
@@ -123,9 +123,9 @@ class Link(RatelessProblem):
             age, d, l, last = state
         else:
             (age, d, l), last = state, 1
-        chance = delivery[last] if clear is None else clear
-        clear = draw < chance
-        useful = draw < chance * novelty[0 if action else l]
+        probability = delivery[last] if clear is None else clear
+        clear = draw < probability
+        useful = draw < probability * novelty[0 if action else l]
         new_age, new_d, new_l, sent, decoded = advance(k, age, d, l, action, useful)
         events = {
             "sent": sent,

@@ -40,6 +40,13 @@ class Followed(NamedTuple):
     visits: Visits | None
 
 
+class Stage(NamedTuple):
+    """How closely a policy is followed."""
+
+    tolerance: float  # the share of the cost that may be left out
+    threshold: float  # the probability below which a state is at first not explored
+
+
 def optimise(problem: Problem) -> Optimum:
     caps, found = _past_any_relief(problem, problem.first_caps), None
     start = np.array([problem.layout.start])
@@ -151,11 +158,9 @@ def _follow(policy: TablePolicy, problem: Problem, gain: float) -> Followed:
         return Followed(run.average_cost, run.source_ages, run.left_out, seen)
 
     chain, needed = Chain(problem, choose), min(0.1 * _width(gain) / (gain + 1e-6), 1e-7)
-    stages = [
-        (needed, needed / 10 ** max(6, problem.layout.source_count + 3))
-    ]  # of the tolerance, and the first threshold
-    if policy.numbering.size > LARGE:
-        stages = [(1e-3, 1e-10), (1e-6, 1e-13), (3 * needed, 1e-7 * needed)]
+    stages = [Stage(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
+    if policy.numbering.size > LARGE:  # a rough look may already show that the caps are too low
+        stages = [Stage(1e-3, 1e-10), Stage(1e-6, 1e-13), Stage(3 * needed, 1e-7 * needed)]
     for tolerance, threshold in stages:
         visits = settle(chain, tolerance=tolerance, threshold=threshold)
         cost = float(

@@ -35,7 +35,7 @@ class Tables(NamedTuple):
     rest: np.ndarray  # [q, c, δ], with nothing in flight; given just past the reach
     layer: np.ndarray  # V at one δ, by `_cell`
     dropped: np.ndarray  # [lane]: at that δ, an update with fewer symbols than this is dropped
-    progress: np.ndarray  # [c', l], the chance that a slot with this outcome raises l
+    progress: np.ndarray  # [c', l], the probability that a slot with this outcome raises l
     remaining: np.ndarray  # [c, l], the mean slots to finish
     band: np.ndarray  # [d], the lowest and highest l to compute; an update below them is dropped
 
@@ -94,11 +94,11 @@ def _send_a_symbol(t: Tables, moves: Moves, s: Slot, q: int, slot: float) -> Non
     """The second term of the recursion, in place."""
     last = len(moves) - 1
     for l in range(s.low, s.high + 1):
-        chance = t.progress[last, unsigned(l)]
+        probability = t.progress[last, unsigned(l)]
         for lane in range(s.lanes):
             erasure, delivery = _cell(moves, q, 0, l, lane), _cell(moves, q, last, l, lane)
             erased, delivered = t.layer[erasure], t.layer[delivery]
-            delivered += chance * (t.layer[_cell(moves, q, last, l + 1, lane)] - delivered)
+            delivered += probability * (t.layer[_cell(moves, q, last, l + 1, lane)] - delivered)
             if last == 0:
                 t.layer[delivery] = slot + delivered
             else:

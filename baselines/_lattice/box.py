@@ -16,7 +16,7 @@ from aoi_gym.model import Model
 
 ROUNDING = 8 * 2.0**-52
 LARGE_K = 100  # from here it pays to skip what is all but impossible in the last sweeps too
-HARDLY_MET = 0.01  # a deadline that an update meets with this chance at most
+HARDLY_MET = 0.01  # a deadline that an update meets with this probability at most
 MAX_NEWTON_STEPS = 50
 CELLS_A_CALL = 10**9  # between two chances to report progress or be interrupted
 

@@ -104,19 +104,19 @@ def _drop_or_send(
     c: int,
     l: int,
     limit: np.ndarray,
-    chance: float,
+    probability: float,
     d: int,
     negligible: float,
     events: np.ndarray,
 ) -> None:
-    """An update with l below its limit is dropped; of the others, `chance` gain a symbol."""
+    """An update with l below its limit is dropped, and the others gain a symbol with `probability`."""
     for i in range(mass.shape[2]):
         present = mass[c, l, i] if mass[c, l, i] > negligible else 0.0
         kept = present if l >= limit[c, i] else 0.0
         events[PREEMPTED + c, d, i] += present - kept
         events[SENDING, d, i] += kept
-        mass[c, l + 1, i] += chance * kept
-        mass[c, l, i] = (1.0 - chance) * kept
+        mass[c, l + 1, i] += probability * kept
+        mass[c, l, i] = (1.0 - probability) * kept
 
 
 @inlined
@@ -178,10 +178,10 @@ def _walk(
                 )
             if channels == 2:
                 _move_the_channel(mass, l, moves)
-                chance = progress[1, l]
+                probability = progress[1, l]
                 for i in range(width):
-                    mass[1, l + 1, i] += chance * mass[1, l, i]
-                    mass[1, l, i] *= 1.0 - chance
+                    mass[1, l + 1, i] += probability * mass[1, l, i]
+                    mass[1, l, i] *= 1.0 - probability
         for i in range(width):
             events[DECODED, d, i], mass[-1, k, i] = mass[-1, k, i], 0.0
             mass[-1, k + 1, i] += events[DECODED, d, i]

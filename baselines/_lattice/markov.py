@@ -2,7 +2,7 @@
 
 This is the state elimination of Grassmann, Taksar and Heyman. It never subtracts, so it stays
 accurate when parts of the chain are joined only by very rare events. A state that can reach no
-remaining one is kept as the root of a closed class, and collects the chance of ending there.
+remaining one is kept as the root of a closed class, and collects the probability of ending there.
 """
 
 import numpy as np

@@ -56,7 +56,7 @@ def _unlikely(model: Model) -> float:
 
 def _begin_on_small_boxes(model: Model, service: Service, floor: int, reach: int) -> Iteration:
     def box(tail: float) -> Box:
-        """One that an update outlasts with this chance."""
+        """One that an update outlasts with this probability."""
         return Box(model, service, min(max(floor, service.quantile(tail)), reach), tail / 100)
 
     first = box(tail=1e-3)

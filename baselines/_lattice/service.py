@@ -17,8 +17,8 @@ class Service:
 
     Attributes:
         remaining: [c, l], the mean number of slots to finish from l symbols.
-        survival: [c, t], the chance that a new update needs more than t slots.
-        chances: [t], the chance that one started after a delivery needs just t slots.
+        survival: [c, t], the probability that a new update needs more than t slots.
+        chances: [t], the probability that one started after a delivery needs just t slots.
     """
 
     def __init__(self, model: Model) -> None:
@@ -49,12 +49,12 @@ class Service:
         """A number of slots that an update outlasts with probability `tail` at most."""
         return int(np.count_nonzero(self._slowest > tail))
 
-    def earliest(self, chance: float) -> int:
-        """A number of slots that an update undercuts with that chance at most."""
-        return int(np.count_nonzero(self._fastest <= chance))
+    def earliest(self, probability: float) -> int:
+        """A number of slots that an update undercuts with that probability at most."""
+        return int(np.count_nonzero(self._fastest <= probability))
 
     def decoding_rates(self, reach: int) -> np.ndarray:
-        """[d]: the highest chance that an update needs d slots; the last entry is for d or more."""
+        """[d]: the highest probability that an update needs d slots; the last is for d or more."""
         ages = np.minimum(np.arange(len(self._highest)), reach)
         return np.bincount(ages, self._highest, reach + 1)
 
@@ -74,7 +74,8 @@ def _decoding_times(
 ) -> int:
     """Fill ends[c, t] = P(T = t), for as long as more is left to come. Returns for how long."""
     channels, k = progress.shape
-    mass[-1, k], last = 1.0, channels - 1  # mass[c, l] is the chance of needing just t more slots
+    # mass[c, l] is the probability of needing just t more slots
+    mass[-1, k], last = (1.0, channels - 1)
     ends[0, 0] = ends[last, 0] = 0.0
     for t in range(1, ends.shape[1]):
         largest = 0.0
@@ -82,9 +83,10 @@ def _decoding_times(
             erased = mass[0, l]
             delivered = mass[last, l] + progress[last, l] * (mass[last, l + 1] - mass[last, l])
             for c in range(channels):
-                chance = moves[c, last] * delivered + (moves[c, 0] * erased if last else 0.0)
-                mass[c, l] = chance if chance > 1e-200 else 0.0  # denormal numbers are slow
-                largest = max(largest, chance)
+                probability = moves[c, last] * delivered + (moves[c, 0] * erased if last else 0.0)
+                # denormal numbers are slow
+                mass[c, l] = probability if probability > 1e-200 else 0.0
+                largest = max(largest, probability)
         mass[last, k], ends[0, t], ends[last, t] = 0.0, mass[0, 0], mass[last, 0]
         if largest < NEGLIGIBLE:
             return t + 1

@@ -60,7 +60,9 @@ def _states(model: Model, *columns: np.ndarray | int) -> np.ndarray:
 
 def _successors(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """The distinct states that can come next."""
-    found = np.concatenate([after[chance > 0] for chance, after in model.outcomes(states, actions)])
+    found = np.concatenate(
+        [after[probability > 0] for probability, after in model.outcomes(states, actions)]
+    )
     found = found[np.lexsort(found.T)]
     return found[np.append(True, (found[1:] != found[:-1]).any(axis=1))]
 
