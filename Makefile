@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: run test check recipes
+.PHONY: run test check docs lowest recipes
 
 run: $(VENV)/.run-ready
 	$(BIN)/python train.py
@@ -15,6 +15,21 @@ check: $(VENV)/.dev-ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python .ci/check_wheel.py
+
+docs: $(VENV)/.dev-ready
+	$(BIN)/pip install -c constraints.txt -e ".[docs]"
+	$(BIN)/mkdocs build --strict
+	$(BIN)/jupyter execute --timeout 180 docs/tutorial.ipynb
+
+QUICK_TESTS := env sb3_env release files true_numbers sources many_sources log_ways_in
+lowest: $(VENV)-lowest/.ready
+	$(VENV)-lowest/bin/python -m pytest -n 2 $(QUICK_TESTS:%=tests/test_%.py)
+
+$(VENV)-lowest/.ready: pyproject.toml constraints.txt .ci/lowest.txt
+	$(PYTHON) -m venv $(VENV)-lowest
+	$(VENV)-lowest/bin/pip install -c constraints.txt torch
+	$(VENV)-lowest/bin/pip install -c constraints.txt -r .ci/lowest.txt -e . pandas psutil pytest pytest-xdist
+	touch $@
 
 # The other libraries get an environment of their own, so that `make test` stays quick.
 recipes: $(VENV)-recipes/.ready

@@ -1,14 +1,44 @@
-"""Build the wheel, check its types, and use it beside a user's own agents/ and baselines/."""
+"""Build the wheel and the source distribution, and use each as a user would."""
 
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+USERS_SCRIPT = """
+from aoi_gym.baselines import solve
+
+age: float = solve(k=5, p=0.5).average_age
+solve(feedback_dealy=1)
+"""
+
+
+def check_an_editor_catches_a_typo(home: Path) -> None:
+    """pyright reads the editable install, from outside the checkout."""
+    (home / "script.py").write_text(USERS_SCRIPT)
+    command = [sys.executable, "-m", "basedpyright", "--pythonpath", sys.executable]
+    command += ["--level", "error", "--outputjson", "script.py"]
+    report = json.loads(subprocess.run(command, cwd=home, capture_output=True).stdout)
+    errors = [
+        each["message"] for each in report["generalDiagnostics"] if each["severity"] == "error"
+    ]
+    assert len(errors) == 1 and "feedback_dealy" in errors[0], errors
+
+
+def check_the_source_distribution(scratch: Path) -> None:
+    """These are the tests that read other files: the manual, the examples and the fixtures."""
+    with tarfile.open(next(scratch.glob("*.tar.gz"))) as archive:
+        archive.extractall(scratch / "source", filter="data")
+    tests = [f"tests/test_{name}.py" for name in ("docs", "files", "release")]
+    [folder] = (scratch / "source").iterdir()
+    subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-n", "2", *tests], cwd=folder, check=True
+    )
 
 
 def main() -> None:
@@ -35,7 +65,9 @@ def main() -> None:
         assert where.startswith(str(site)), f"the checkout was imported: {where}"
         runs = json.loads(python("-m", "aoi_gym", "train", "--steps", 20_000, "--json"))["runs"]
         assert [run["agent"] for run in runs] == ["q-learning", "dqn"]
-        print("The wheel works.")
+        check_an_editor_catches_a_typo(home)
+        check_the_source_distribution(Path(scratch))
+        print("The wheel and the source distribution work.")
 
 
 if __name__ == "__main__":

@@ -109,7 +109,7 @@ def _drop_or_send(
     negligible: float,
     events: np.ndarray,
 ) -> None:
-    """An update with l below its limit is dropped, and the others gain a symbol with `probability`."""
+    """An update with l below its limit is dropped. Others gain a symbol with `probability`."""
     for i in range(mass.shape[2]):
         present = mass[c, l, i] if mass[c, l, i] > negligible else 0.0
         kept = present if l >= limit[c, i] else 0.0

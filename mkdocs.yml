@@ -1,0 +1,45 @@
+site_name: aoi-gym
+use_directory_urls: false  # so that site/index.html also works without a server
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/typeset.py]
+validation:
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+plugins:
+  - offline
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            separate_signature: true
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - tables
+  - toc: {permalink: true}
+nav:
+  - index.md
+  - Environments: [env.md, network-env.md, sources-env.md]
+  - Guides:
+      - solver.md
+      - own-agent.md
+      - own-model.md
+      - many-sources.md
+      - agents.md
+      - benchmark.md
+      - links.md
+      - logs.md
+  - Background: [model.md, method.md, performance.md]
+  - Reference: [api.md, glossary.md, formats.md, architecture.md]
