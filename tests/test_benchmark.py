@@ -4,10 +4,12 @@ import json
 import math
 import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -157,6 +159,10 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
     odd = shlex.split("benchmark --agents mine:in_subprocesses --seeds 2 --steps 60 --out odd")
     assert start("aoi_gym", *odd, "--scheduler", address).wait(120) == 0
     assert [row["steps_taken"] for row in rows(tmp_path / "odd")] == ["60", "60"]
+    shutil.copy(Path(__file__).parents[1] / "examples/solar.py", tmp_path)
+    own = shlex.split("benchmark --problem solar:problem --agent q-learning --seeds 1 --steps 2e4")
+    assert start("aoi_gym", *own, "--out", "own", "--scheduler", address).wait(120) == 0
+    assert float(rows(tmp_path / "own")[0]["optimal_cost"]) == pytest.approx(3.65231879)
     assert [path.name for path in elsewhere.iterdir()] == ["where.json"]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from own_sources import SolarSensor
 
 from aoi_gym import TablePolicy, load_policy, save_policy
 from aoi_gym.agents.catalogue import AGENTS
@@ -69,6 +70,15 @@ def test_version_2_files_still_load(cli, tmp_path, no_pictures):
     assert (tmp_path / "sweep/results.csv").read_text() == (
         stored / "sweep/results.csv"
     ).read_text()
+
+
+def test_version_3_files_still_load():
+    stored = FIXTURES.parent / "v3"  # written by release 0.3.0; never regenerate
+    assert evaluate(load_policy(stored / "sources.npz")).average_cost == pytest.approx(36.25058526)
+    assert evaluate(load_policy(stored / "index.npz")).average_cost == pytest.approx(88.64699958)
+    run = Run.load(stored / "sweep/runs/q-learning/sources1-seed0")
+    found = evaluate(run.policy, sources=[SolarSensor()])
+    assert found.score == pytest.approx(run.result["score"], abs=1e-5)
 
 
 @pytest.mark.parametrize("name", ["thresholds.csv", "thresholds.json"])

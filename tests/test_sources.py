@@ -350,7 +350,7 @@ def test_usual_mistakes_are_named(call, words):
         ("q-learning", 400_000, {"sources": [SolarSensor()]}, 0.003),
         ("q-learning", 400_000, PAIR, 0.005),  # a step has up to four outcomes
         ("q-learning", 300_000, UNLIKE, 0.01),
-        ("dqn", 30_000, PAIR, 0.1),
+        ("dqn", 30_000, {"sources": [SolarSensor()]}, 0.1),
         (
             "ppo",
             30_000,
