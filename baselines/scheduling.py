@@ -76,10 +76,10 @@ def gain_index(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) 
         A policy for that env. Its method `indices(states)` gives each source's index.
 
     Example:
-        >>> from aoi_gym.baselines import evaluate
+        >>> from aoi_gym.baselines import lower_bound, simulate
         >>> from aoi_gym.sources import AtWill
-        >>> rule = gain_index(sources=[AtWill(0.9), AtWill(0.3)])
-        >>> evaluate(rule).gap < 0.02
+        >>> many = dict(sources=[AtWill(0.9), AtWill(0.3)] * 20, channels=4)
+        >>> simulate(gain_index(**many), steps=50_000).average_cost < 1.03 * lower_bound(**many)
         True
     """
     problem = _several("gain_index", env, keywords)

@@ -127,7 +127,7 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
 
 
 def thresholds(runs: Sequence[Run]) -> Figure:
-    """The age at which each policy of one problem drops an update, over the optimal one's."""
+    """The age at which each policy of one problem drops an update, beside the optimal one's."""
     best = optimum(runs[0].problem)
     model, last_age = best.model, best.thresholds.max_age
     assert isinstance(model, Model)
@@ -139,31 +139,32 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     figure, all_axes = panels(len(held) * len(lasts), len(held))
     styles = styles_of([run.result for run in runs])
     optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "zorder": 3}
-    drawn: list[tuple[Any, dict[str, Any]]] = [(best.policy, optimal)]
-    for run in runs:
-        drawn.append(
-            (_likeliest(run.policy), styles[label(run.result)] | {"linestyle": "", "alpha": 0.7})
-        )
-    for policy, style in drawn:
-        view = Thresholds(policy, model.k, ages[-1] + top, model.bursty)
-        for row, last in enumerate(lasts):
-            drops = np.array([view.drop_ages(age, last) for age in ages], float)
-            for axes, l in zip(all_axes[row * len(held) :], held, strict=False):
-                # An update that is kept throughout is drawn above the axis's last tick.
-                axes.plot(ages, np.fmin(drops[:, l], top + 1), **style)
-                channel = f", after {'a delivery' if last else 'an erasure'}" * model.bursty
-                axes.set(
-                    title=f"{l} of {model.k} symbols delivered{channel}", ylim=(0, 1.05 * (top + 1))
-                )
-                axes.set(
-                    xlabel="age δ − d when the update started",
-                    ylabel="update's age d when it is dropped",
-                )
+
+    def drop_ages(policy: Any, last: int) -> np.ndarray:
+        """[starting age, l]. An update that is kept throughout is drawn above the last tick."""
+        view = Thresholds(_likeliest(policy), model.k, ages[-1] + top, model.bursty)
+        return np.fmin(np.array([view.drop_ages(age, last) for age in ages], float), top + 1)
+
+    agents = grouped(runs, lambda run: label(run.result))
+    # Side by side, so that agents that agree do not hide each other.
+    shifts = 0.8 * ((np.arange(len(agents)) + 0.5) / len(agents) - 0.5)
+    for row, last in enumerate(lasts):
+        lines = [(np.array(ages, float), drop_ages(best.policy, last), optimal)]
+        for shift, (name, own) in zip(shifts, agents.items(), strict=True):
+            drops = np.median([drop_ages(run.policy, last) for run in own], axis=0)
+            lines.append((np.array(ages) + shift, drops, styles[name] | {"linestyle": ""}))
+        channel = f", after {'a delivery' if last else 'an erasure'}" * model.bursty
+        for axes, l in zip(all_axes[row * len(held) :], held, strict=False):
+            for x, drops, style in lines:
+                axes.plot(x, drops[:, l], **style)
+            axes.set_title(f"{l} of {model.k} symbols delivered{channel}", fontsize=11)
+            axes.set_xlabel("age δ − d when the update started")
+            axes.set(ylabel="update's age d when dropped", ylim=(0, 1.05 * (top + 1)))
     for axes in all_axes:
         ticks = [t for t in MaxNLocator(5, integer=True).tick_values(0, top) if t < 0.93 * top]
         axes.set_yticks([*ticks, top + 1], [*(f"{t:.0f}" for t in ticks), f"> {top}"])
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    figure.suptitle(str(model))
+    figure.suptitle(f"{model}{', medians over the seeds' * (len(runs) > len(agents))}")
     notes = {
         name: _agreement(own) for name, own in grouped((r.result for r in runs), label).items()
     }
@@ -271,7 +272,7 @@ def _agreement(results: Sequence[Result]) -> str:
     if summary["agreement"] is not None:
         notes.append(f"optimal in {summary['agreement']:.2%} of slots")
     if summary["structure_violations"] is not None:
-        notes.append(f"{summary['structure_violations']:,.0f} states break a theorem")
+        notes.append(f"{summary['structure_violations']:,.0f} violations of the theorems")
     return ": " + ", ".join(notes) if notes else ""
 
 
