@@ -46,7 +46,10 @@ class Table(NamedTuple):
         probabilities = self.probabilities[states, actions]
         origins, outcomes = np.nonzero(probabilities)
         places = origins.astype(np.int32), self.targets[states, actions][origins, outcomes]
-        return sparse.csr_array((probabilities[origins, outcomes], places), (self.size,) * 2)
+        # By way of COO, since SciPy 1.13.0 would not add up outcomes with the same next state.
+        return sparse.coo_array(
+            (probabilities[origins, outcomes], places), (self.size,) * 2
+        ).tocsr()
 
 
 @dataclass(frozen=True)
