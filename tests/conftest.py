@@ -1,6 +1,8 @@
 import json
 import os
 import warnings
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -8,6 +10,8 @@ import pytest
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[name] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+# Subprocesses get the same copy of the package, and so share its compiled code.
+os.environ["PYTHONPATH"] = str(Path(find_spec("aoi_gym").origin).parents[1])
 
 
 @pytest.fixture(autouse=True)

@@ -36,6 +36,7 @@ from aoi_gym.experiments import train
 from aoi_gym.sources import Arrivals, AtWill, Fading, Harq, Harvester, IncorrectAge, Rateless
 
 UNLIKE = {"sources": [AtWill(0.9), Harq(0.3, 0.5, 1), Fading(0.9, 0.7, 0.6, 0.6)], "channels": 2}
+SQUARED = {"sources": [AtWill(0.9), AtWill(0.5, age_exponent=2)], "weights": [13, 1]}
 PAIR = {"sources": [AtWill(0.8), Arrivals(0.9, 0.8)], "weights": [2, 1]}
 
 
@@ -350,7 +351,7 @@ def test_usual_mistakes_are_named(call, words):
         ("q-learning", 400_000, {"sources": [SolarSensor()]}, 0.003),
         ("q-learning", 400_000, PAIR, 0.005),  # a step has up to four outcomes
         ("q-learning", 300_000, UNLIKE, 0.01),
-        ("dqn", 30_000, {"sources": [SolarSensor()]}, 0.1),
+        ("dqn", 30_000, SQUARED, 0.06),  # max_age_first has 0.082
         (
             "ppo",
             30_000,
