@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: run test check docs lowest recipes
+.PHONY: run test end-to-end check docs lowest recipes
 
 run: $(VENV)/.run-ready
 	$(BIN)/python train.py
 
 test: $(VENV)/.dev-ready
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m "not end_to_end"
+
+end-to-end: $(VENV)/.dev-ready
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m end_to_end
 
 # mypy cannot follow the mapping of agents/ and baselines/, so it reads the installed wheel.
 check: $(VENV)/.dev-ready
@@ -18,12 +21,14 @@ check: $(VENV)/.dev-ready
 
 docs: $(VENV)/.dev-ready
 	$(BIN)/pip install -c constraints.txt -e ".[docs]"
+	rm -rf build/api build/lib
+	$(BIN)/pip install --no-deps --target build/api .
 	$(BIN)/mkdocs build --strict
 	$(BIN)/jupyter execute --timeout 180 docs/tutorial.ipynb
 
 QUICK_TESTS := env sb3_env release files true_numbers sources many_sources log_ways_in
 lowest: $(VENV)-lowest/.ready
-	$(VENV)-lowest/bin/python -m pytest -n 2 $(QUICK_TESTS:%=tests/test_%.py)
+	$(VENV)-lowest/bin/python -m pytest -n 2 -m "not end_to_end" $(QUICK_TESTS:%=tests/test_%.py)
 
 $(VENV)-lowest/.ready: pyproject.toml constraints.txt .ci/lowest.txt
 	$(PYTHON) -m venv $(VENV)-lowest

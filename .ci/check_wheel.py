@@ -37,7 +37,9 @@ def check_the_source_distribution(scratch: Path) -> None:
     tests = [f"tests/test_{name}.py" for name in ("docs", "files", "release")]
     [folder] = (scratch / "source").iterdir()
     subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-n", "2", *tests], cwd=folder, check=True
+        [sys.executable, "-m", "pytest", "-q", "-n", "2", "-m", "not end_to_end", *tests],
+        cwd=folder,
+        check=True,
     )
 
 

@@ -107,6 +107,7 @@ def rows(folder):
     return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
 
 
+@pytest.mark.end_to_end
 def test_an_interrupted_sweep_ends_with_the_same_results(start, tmp_path):
     assert start("aoi_gym", *SWEEP, "--out", "whole").wait() == 0
     (tmp_path / "gate").touch()
@@ -133,6 +134,7 @@ def test_an_interrupted_sweep_ends_with_the_same_results(start, tmp_path):
         assert (tmp_path / "broken" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
 
 
+@pytest.mark.end_to_end
 def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
     (elsewhere := tmp_path / "elsewhere").mkdir()  # the workers cannot import mine.py from here
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -166,6 +168,7 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
     assert [path.name for path in elsewhere.iterdir()] == ["where.json"]
 
 
+@pytest.mark.end_to_end
 def test_a_failing_run_spoils_no_other(start, tmp_path):
     sweep = start(
         "aoi_gym",
@@ -199,6 +202,7 @@ def test_changed_settings_are_refused(cli, tmp_path, no_workers, no_pictures):
     assert "not empty" in cli(f"{command} --out out/runs", status=2)
 
 
+@pytest.mark.end_to_end
 def test_an_agents_name_stays_text(start, tmp_path):
     name = "=a_b|[red]$x^$&<i>"
     (tmp_path / f"{name}.py").write_text(OWN_AGENTS)

@@ -31,6 +31,7 @@ def test_the_comparison(cli, tmp_path):
     assert cli("evaluate runs/comparison/q-learning --json")["gap"] == result["gap"]
 
 
+@pytest.mark.end_to_end
 def test_train_py_prints_one_json_document(tmp_path):
     command = [sys.executable, ROOT / "train.py", "--agent", "plug-in", "--k", "1", "--json"]
     result = json.loads(subprocess.check_output(command, cwd=tmp_path))
@@ -118,6 +119,7 @@ def test_solve_and_evaluate(cli, tmp_path):
     assert cli("solve --deadline 10 --energy-price 1 --json")["average_age"] == "inf"
 
 
+@pytest.mark.end_to_end
 def test_figures(cli, tmp_path):
     assert len(cli("figures --json")["files"]) == 15
 
@@ -146,6 +148,7 @@ def test_help_loads_nothing_heavy():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.end_to_end
 def test_a_second_solve_compiles_nothing():
     code = (
         "from numba.core import event; from aoi_gym.cli import main\n"

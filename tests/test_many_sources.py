@@ -150,6 +150,7 @@ def test_index_dqn_is_scored_exactly_where_it_can_be(tmp_path):
     assert run.result["gap"] < evaluate(max_age_first(**pair), **pair).gap / 2
 
 
+@pytest.mark.end_to_end
 def test_the_suite_of_networks(cli, tmp_path, monkeypatch, no_workers):
     chances = zip(NETWORK_TASKS, itertools.cycle([0.5, 0.9]))
     small = {name: {"sources": [AtWill(p)] * 12, "channels": 2} for name, p in chances}

@@ -120,6 +120,7 @@ def test_a_models_own_random_actions(kind):
     assert exact != pytest.approx(evaluate(model, max_age=20).average_age, rel=0.03)
 
 
+@pytest.mark.end_to_end
 def test_envs_in_subprocesses():
     def make():
         env = gym.make(f"aoi_gym:{ID}", k=2, p=0.7)

@@ -377,6 +377,7 @@ problem = {"sources": [SolarSensor(0.9), SolarSensor(0.8)], "channels": 2}
 """
 
 
+@pytest.mark.end_to_end
 def test_runs_and_policies_open_without_the_users_code(cli, tmp_path, no_workers):
     (tmp_path / "my_model.py").write_text(MODULE)
     flag = "--problem my_model:problem"

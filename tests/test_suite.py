@@ -99,6 +99,7 @@ def test_the_tasks_never_change():
     }
 
 
+@pytest.mark.end_to_end
 def test_the_suite(cli, tmp_path, no_workers):
     command = (
         "benchmark --suite --agents own:finishing own:links_only --seeds 1 --steps 500 --out s"
@@ -116,6 +117,7 @@ def test_the_suite(cli, tmp_path, no_workers):
     assert "excludes k" in cli(f"{command} --k 3", status=2)
 
 
+@pytest.mark.end_to_end
 def test_a_sweep_grows_but_never_mixes_an_edited_agent(cli, tmp_path, no_pictures):
     command = "benchmark --k 2 --steps 500 --out out --jobs 1"
     cli(f"{command} --agents own:finishing --seeds 1")

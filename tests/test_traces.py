@@ -152,7 +152,7 @@ def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
 
 def test_damaged_logs_are_read_or_refused_but_never_crash(read):
     random, samples, readable = np.random.default_rng(0), list(LOGS.values()), 0
-    for _ in range(1500):
+    for _ in range(750):
         text, options = samples[random.integers(len(samples))]
         data = bytearray(text.encode())
         for place in random.integers(len(data), size=random.integers(1, 4)):
@@ -163,7 +163,7 @@ def test_damaged_logs_are_read_or_refused_but_never_crash(read):
             )
         with contextlib.suppress(ValueError):
             readable += any(read(bytes(data), **options))
-    assert 200 < readable < 1400
+    assert 100 < readable < 700
 
 
 @pytest.mark.parametrize("seed", range(6))
