@@ -57,12 +57,14 @@ def _family(keywords: dict[str, Any]) -> str:
 
 
 def _unknown(name: str, family: str) -> str:
+    # In Python's own words, by which TorchRL learns that it must not pass `frameskip`.
+    fault = f"{family} got an unexpected keyword argument {name!r}"
     if owners := [other for other, names in KEYWORDS.items() if name in names]:
         needs = " and sources=[...]" * (owners[0] == Sources.env_id)
-        return f"{family} has no keyword {name!r}; that goes with {owners[0]}{needs}"
+        return f"{fault}; that goes with {owners[0]}{needs}"
     guess = nearest(name, ALL_KEYWORDS)
     remedy = f"did you mean {guess!r}?" if guess else f"it has {', '.join(KEYWORDS[family])}"
-    return f"{family} has no keyword {name!r}; {remedy}"
+    return f"{fault}; {remedy}"
 
 
 def as_problem(model: Model | Problem) -> Problem:

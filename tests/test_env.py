@@ -395,3 +395,9 @@ def test_text_rendering_is_ascii():
     env = gym.make(ID, render_mode="ansi")
     env.reset(seed=0)
     assert env.render().isascii()
+
+
+@pytest.mark.parametrize("name", ["RatelessAoIScaled-v0", "RatelessAoINetwork-v0", "AoI-v0"])
+def test_an_unknown_keyword_is_refused_in_the_words_that_torchrl_looks_for(name):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        gym.make(name, frameskip=1)
