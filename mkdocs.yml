@@ -1,5 +1,5 @@
 site_name: aoi-gym
-use_directory_urls: false  # so that site/index.html also works without a server
+use_directory_urls: false
 exclude_docs: |
   *.py
   __pycache__/
@@ -11,11 +11,11 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 plugins:
-  - offline
   - search
   - mkdocstrings:
       handlers:
         python:
+          paths: [build/api]  # `make docs` installs a copy there, with agents/ and baselines/ inside
           options:
             heading_level: 3
             separate_signature: true
@@ -30,7 +30,7 @@ markdown_extensions:
   - tables
   - toc: {permalink: true}
 nav:
-  - index.md
+  - Home: index.md
   - Environments: [env.md, network-env.md, sources-env.md]
   - Guides:
       - solver.md

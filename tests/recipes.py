@@ -17,10 +17,10 @@ from aoi_gym.baselines import evaluate, replay, simulate
 
 ROOT = Path(__file__).parent.parent
 SECTIONS = dict(
-    re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/own-agent.md").read_text())
+    re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", (ROOT / "docs/own-agent.md").read_text("utf-8"))
 )
 SECTIONS["README"] = (
-    (ROOT / "README.md").read_text().split("## Train your own")[1].split("\n## ")[0]
+    (ROOT / "README.md").read_text("utf-8").split("## Your own agent")[1].split("\n## ")[0]
 )
 LARGEST_GAP = {"README": 0.015, "QuantEcon": 1e-4}  # the restart rule's is 0.01505
 
@@ -30,7 +30,7 @@ def test_a_recipe(name, tmp_path):
     env = os.environ | {"MINARI_DATASETS_PATH": str(tmp_path / "data")}
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", SECTIONS[name]):
         file = tmp_path / (code.split()[1] if language == "yaml" else "recipe.py")
-        file.write_text(code)
+        file.write_text(code, "utf-8")
         if language != "yaml":
             words = shlex.split(code)[1:] if language == "sh" else [file]
             printed = subprocess.check_output(

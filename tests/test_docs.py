@@ -1,5 +1,7 @@
 """The code in the README, the manual and the examples runs."""
 
+import doctest
+import importlib
 import re
 import runpy
 import shlex
@@ -34,12 +36,24 @@ def test_a_page(page, cli, tmp_path, no_workers, no_pictures):
         assert (page.parent / link).exists(), link
 
 
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    results = []
+    for folder, prefix in [("aoi_gym", ""), ("agents", "aoi_gym."), ("baselines", "aoi_gym.")]:
+        for path in (ROOT / folder).rglob("*.py"):
+            if ">>>" in path.read_text(encoding="utf-8"):
+                name = prefix + ".".join(path.relative_to(ROOT).with_suffix("").parts)
+                results.append(doctest.testmod(importlib.import_module(name)))
+    assert sum(r.attempted for r in results) > 50 and not sum(r.failed for r in results)
+
+
 def run_example(name, size, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(size)])
     names = runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     return names, capsys.readouterr().out
 
 
+@pytest.mark.end_to_end
 def test_the_ppo_example(capsys, monkeypatch):
     names, _ = run_example("ppo.py", 60_000, capsys, monkeypatch)
     assert names["curve"].history[-1][1].gap < 0.2
