@@ -1,6 +1,6 @@
 """Redraw the manual's pictures: python docs/draw_images.py. It takes about three minutes.
 
-suite.png, learning_curves.png and networks.png come from the benchmark commands beside them.
+suite.png and learning_curves.png come from the benchmark command beside them.
 """
 
 import runpy
