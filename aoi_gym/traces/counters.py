@@ -63,14 +63,11 @@ def check_is_a_counter(
         return
     unit = int(np.gcd.reduce(rises))
     if _wanders(moves // unit) and not _starts_over(numbers, steps):
-        if request.on_reset == "join" or bits or not _is_dense(numbers, unit, has_copies):
+        may_be_shuffled = _is_dense(numbers, unit, has_copies)
+        if request.on_reset == "join" or bits or not may_be_shuffled:
             falls = f"falls in {np.sum(moves < 0):,} of its {len(moves):,} steps"
-            raise _in_disorder(
-                f"{what} {falls}, as a measurement would and no frame counter",
-                numbers,
-                unit,
-                has_copies,
-            )
+            cause = f"{what} {falls}, as a measurement would and no frame counter"
+            raise NoCounter(cause, [_SORT] if may_be_shuffled else [])
         rises = np.diff(np.unique(numbers)).view(np.int64)
     usual, least = np.quantile(rises // unit, [0.5, 0.1])
     if len(moves) >= 4 and usual > MAX_USUAL_STEP:
@@ -112,10 +109,6 @@ def _is_dense(numbers: np.ndarray, unit: int, has_copies: bool = False) -> bool:
     is_unique = has_copies or len(distinct) > 0.9 * rows
     usual_gap = 2 * NEARBY if len(distinct) == rows else NEARBY / 2  # measurements do repeat
     return bool(is_unique and np.median(gaps) <= usual_gap and gaps.max() < 20 * len(numbers))
-
-
-def _in_disorder(cause: str, numbers: np.ndarray, unit: int, has_copies: bool) -> NoCounter:
-    return NoCounter(cause, [_SORT] if _is_dense(numbers, unit, has_copies) else [])
 
 
 def warn_of_a_long_outage(numbers: np.ndarray, steps: np.ndarray, request: Request) -> None:
@@ -171,7 +164,7 @@ def to_trace(
 def find_resets(steps: np.ndarray) -> np.ndarray:
     """The backward steps that a late or repeated frame does not explain."""
     moves = np.flatnonzero(steps)
-    values = np.concatenate([[0], np.cumsum(steps[moves])])
+    values = places(steps[moves])
     back, last = np.flatnonzero(steps[moves] < 0), len(values) - 1
     lowest, resumes = values[back], back + NEARBY > last
     seen = np.zeros((3, len(back)), bool)

@@ -128,7 +128,7 @@ def _run(text: str, request: Request) -> np.ndarray:
     answered = np.array([bool(_ANSWERED.search(r)) and not _CORRUPT.search(r) for _, r in rows])
     steps = counters.steps_of(numbers, request)
     # A reply may come long after its timeout. Only a number answered anew shows a restart.
-    places = np.concatenate([[0], np.cumsum(steps)])
+    places = counters.places(steps)
     fresh = places[answered & np.array(["DUP" not in rest for _, rest in rows])]
     if len(np.unique(fresh)) < len(fresh) - 2 or places.min() < -counters.NEARBY:
         steps = counters.in_frames(numbers, steps, request)

@@ -10,7 +10,6 @@ from aoi_gym.traces.request import Request
 LONG_JUMP = 32  # frames; shorter ones are not held against the clock
 TOO_SOON = 10  # a jump contradicts the clock if it takes this many times less than it should
 DAY = 86_400  # seconds
-_JOIN = {"on_reset": "join"}
 
 
 def settle_jumps(
@@ -74,7 +73,7 @@ def _between_runs(
         "so that seems to be another run and no outage",
         [
             *(keep_one(label.key, label.values) if label else []),
-            Remedy("they are runs of one link, to be put end to end", {**_JOIN}),
+            Remedy("they are runs of one link, to be put end to end", {"on_reset": "join"}),
         ],
     )
 
@@ -113,5 +112,5 @@ def _against_the_clock(
     raise Refusal(
         f"the counter jumps from {numbers[row]} to {numbers[row + 1]}, but by the times it should "
         f"rise by about {waits[row] / period:,.0f}. If that number is corrupt, remove its row",
-        [Remedy("the counter was restarted", {**_JOIN})],
+        [Remedy("the counter was restarted", {"on_reset": "join"})],
     )
