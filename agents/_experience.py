@@ -1,10 +1,11 @@
 """Gathering experience from the vector env, as all our agents do."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym._types import Info, MaxAge
 from aoi_gym.agents.task import Task
 from aoi_gym.core.numbering import Numbering, affordable
 
@@ -19,7 +20,7 @@ class Batch(NamedTuple):
     actions: np.ndarray
     rewards: np.ndarray
     next_states: np.ndarray
-    info: dict[str, Any]
+    info: Info
 
 
 def transitions(
@@ -64,7 +65,7 @@ class Scales(NamedTuple):
         """The slowest source's mean age, which is the problem's scale of time."""
         return float(self.ages.max())
 
-    def numbering(self, task: Task, max_age: int | None) -> Numbering:
+    def numbering(self, task: Task, max_age: MaxAge | None) -> Numbering:
         """The states that a table should cover."""
         if max_age is None:
             wanted = np.minimum(np.maximum(4 * self.ages, self.highest_ages), 12 * self.ages)

@@ -8,6 +8,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
+from aoi_gym._types import AgeScale
 from aoi_gym.adapters import models
 from aoi_gym.agents._experience import Checkpoints, Scales
 from aoi_gym.agents.settings import SB3Settings
@@ -32,7 +33,7 @@ def scaled_envs(
 
 
 def scaled(
-    envs: gym.vector.VectorEnv, age_scale: Any, usual_cost: float, reward_scale: float
+    envs: gym.vector.VectorEnv, age_scale: AgeScale, usual_cost: float, reward_scale: float
 ) -> VectorScaledFeatures:
     centred = gym.wrappers.vector.TransformReward(
         envs, lambda r: (r / usual_cost + 1) * reward_scale

@@ -5,6 +5,7 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from aoi_gym._checks import whole_number
+from aoi_gym._types import MaxAge
 from aoi_gym.baselines import Evaluation, evaluate
 
 __all__ = ["ExactScoreCallback"]
@@ -25,7 +26,11 @@ class ExactScoreCallback(BaseCallback):
     """
 
     def __init__(
-        self, every: int = 10_000, env: Any = None, max_age: Any = None, deterministic: bool = True
+        self,
+        every: int = 10_000,
+        env: Any = None,
+        max_age: MaxAge | None = None,
+        deterministic: bool = True,
     ) -> None:
         super().__init__()
         self._deterministic = deterministic

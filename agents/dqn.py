@@ -84,11 +84,11 @@ def load_dqn(path: str | Path, **keywords: Any) -> DQN:
     """
     model: Any = DQN.load(path, device="cpu")
     own = getattr(model, models.PROBLEM, None)
-    problem = configure(**(keywords or own or {}))[0]
+    problem = configure(**(keywords or own or {})).problem
     if not (keywords or own):
         warnings.warn(f"{path} does not name its problem, so {problem} is assumed", stacklevel=2)
     elif keywords and own:
-        warn_of_dropped(Stack(configure(**own)[0]), problem, keywords)
+        warn_of_dropped(Stack(configure(**own).problem), problem, keywords)
     envs = gym.make_vec(problem.env_id, model.n_envs, **(keywords or problem.keywords))
     if hasattr(model, "aoi_gym_age_scale"):
         envs = scaled(envs, model.aoi_gym_age_scale, *model.aoi_gym_reward_scaling)

@@ -4,7 +4,9 @@ import difflib
 import math
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
+from typing import TypeGuard
+
+RELATIVE_ROUNDING = 1e-12  # always allowed for, whatever the caller allows besides
 
 
 class TooLarge(ValueError):
@@ -17,7 +19,7 @@ class Contradiction(RuntimeError):
 
 def check_not_below(cost: float, bound: float, allowance: float, what: str) -> None:
     """Raise if `cost` is below a proved lower `bound` by more than rounding explains."""
-    if cost < bound - allowance - 1e-12 * abs(bound):
+    if cost < bound - allowance - RELATIVE_ROUNDING * abs(bound):
         raise Contradiction(
             f"{what} is {cost!r}, below the proved lower bound {bound!r}. One of the two is wrong, "
             "so please report this"
@@ -28,11 +30,12 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
     """The known name that a wrong one was most likely meant to be."""
     names, wanted = list(known), name.lower()
     containing = [each for each in names if wanted in each.replace("-", "_").split("_")]
-    close = difflib.get_close_matches(wanted, names, 1, 0.7)
+    close = difflib.get_close_matches(wanted, names, n=1, cutoff=0.7)
     return next(iter(close or containing), None)
 
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
+    """`value` as an int. A float such as 1e6 will do, but a Boolean will not."""
     allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
     message = f"{name} must be a whole number {allowed}, got {value!r}"
     if not _is_number(value):
@@ -42,7 +45,7 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(value)
 
 
-def number_in(name: str, value: Any, interval: str) -> float:
+def number_in(name: str, value: object, interval: str) -> float:
     """Check `value` against an interval written as in mathematics, such as "(0, 1]"."""
     message = f"{name} must be a number in {interval}, got {value!r}"
     if not _is_number(value):
@@ -55,5 +58,5 @@ def number_in(name: str, value: Any, interval: str) -> float:
     return float(value)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool)

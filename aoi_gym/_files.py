@@ -10,7 +10,6 @@ import tempfile
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 
 def write_files(folder: Path, files: Mapping[str, bytes | str | None]) -> None:
@@ -24,10 +23,13 @@ def write_files(folder: Path, files: Mapping[str, bytes | str | None]) -> None:
     try:
         staged: dict[Path, Path | None] = {}
         for name, content in files.items():
-            (target := folder / name).parent.mkdir(parents=True, exist_ok=True)
+            target = folder / name
+            target.parent.mkdir(parents=True, exist_ok=True)
             staged[target] = None if content is None else _written(beside(target), content)
-        olds = {t: _kept(t, beside(t)) for t in staged if len(staged) > 1 and t.is_file()}
-        _swap_in(staged, olds)
+        # One file alone is replaced in a single step, and needs no backup.
+        at_risk = [target for target in staged if target.is_file()] if len(staged) > 1 else []
+        backups = {target: _backed_up(target, beside(target)) for target in at_risk}
+        _swap_in(staged, backups)
     except OSError as error:
         raise OSError(error.errno, f"cannot write to {folder}: {error.strerror}") from error
     finally:
@@ -43,7 +45,7 @@ def _written(path: Path, content: bytes | str) -> Path:
     return path
 
 
-def _kept(path: Path, spare: Path) -> Path:
+def _backed_up(path: Path, spare: Path) -> Path:
     try:
         spare.hardlink_to(path)
     except OSError:  # not every file system has links
@@ -51,7 +53,7 @@ def _kept(path: Path, spare: Path) -> Path:
     return spare
 
 
-def _swap_in(staged: dict[Path, Path | None], olds: dict[Path, Path]) -> None:
+def _swap_in(staged: dict[Path, Path | None], backups: dict[Path, Path]) -> None:
     """If one rename fails, as for a file that is open on Windows, undo those before it."""
     done = []
     try:
@@ -60,7 +62,7 @@ def _swap_in(staged: dict[Path, Path | None], olds: dict[Path, Path]) -> None:
             done.append(target)
     except BaseException:
         for target in done:
-            _put(olds.get(target), target)
+            _put(backups.get(target), target)
         raise
 
 
@@ -83,12 +85,12 @@ def check_writable(folder: Path) -> None:
         raise ValueError(f"cannot write to the folder {folder}: {error.strerror}") from error
 
 
-def json_text(document: Any) -> str:
+def json_text(document: object) -> str:
     """Strict JSON, which has no infinity: that is written as the string "inf" or "-inf"."""
     return json.dumps(_strict(document), indent=2, allow_nan=False) + "\n"
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -98,7 +100,7 @@ def _strict(value: Any) -> Any:
     return value
 
 
-def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
@@ -106,7 +108,7 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """Keep a spreadsheet from running text as a formula."""
     risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if risky else cell

@@ -66,7 +66,8 @@ class _KernelFiles:
     def load(self, key: object) -> Any:
         stored = self._path(key).read_bytes()
         checksum, content = stored[:CHECKSUM_BYTES], stored[CHECKSUM_BYTES:]
-        return pickle.loads(content) if hashlib.sha256(content).digest() == checksum else None
+        is_whole = hashlib.sha256(content).digest() == checksum
+        return pickle.loads(content) if is_whole else None
 
     def save(self, key: object, data: object) -> None:
         content = dumps(data)
@@ -87,7 +88,7 @@ class _KernelFiles:
 def _sources(function: Callable[..., Any]) -> list[bytes]:
     """The kernel's file and those of the helpers that it can call, with their constants."""
     modules = [function.__globals__]
-    for names in modules:
+    for names in modules:  # the list grows as helpers are found
         for helper in filter(is_jitted, list(names.values())):
             if not any(helper.py_func.__globals__ is known for known in modules):
                 modules.append(helper.py_func.__globals__)

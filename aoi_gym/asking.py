@@ -10,6 +10,10 @@ from typing import Any
 
 import numpy as np
 
+MAX_ROUNDING = 1e-4  # by which a neural network's probabilities may differ between two calls
+MAX_RECHECKED = 20  # states, whose answers alone and in a batch differ
+RECHECKS = 5
+SEARCH_DEPTH = 4  # of references, from a policy to a `defaultdict` that it reads
 REMEDY = (
     "Only a deterministic function of the state, or a random one wrapped as "
     "`StochasticPolicy(probabilities)`, has an exact score; `simulate` takes any policy"
@@ -36,14 +40,19 @@ class Asker:
     """
 
     def __init__(self, function: Callable[[Any], Any], rank: int = 0) -> None:
-        self.function, self._rank = function, rank
-        self.singly = self._batches_only = False
+        self.function = function
+        self.singly = False
+        self._rank = rank
+        self._batches_only = False
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        answers = None if self.singly or len(observations) == 1 else self._at_once(observations)
-        return np.array([self.one(row) for row in observations]) if answers is None else answers
+        if not self.singly and len(observations) != 1:
+            answers = self._at_once(observations)
+            if answers is not None:
+                return answers
+        return np.array([self.one(row) for row in observations])
 
-    def one(self, observation: Any) -> np.ndarray:
+    def one(self, observation: object) -> np.ndarray:
         if self._batches_only:
             return self._many(np.asarray(observation)[None])[0]
         try:
@@ -54,6 +63,9 @@ class Asker:
                 self._batches_only = True
                 return answer
             raise _explained(error, observation) from error.__cause__
+        return self._single_answer(answer)
+
+    def _single_answer(self, answer: object) -> np.ndarray:
         values = _as_array(answer)
         if values is not None and self._rank and values.ndim:
             while values.ndim > 1 and len(values) == 1:  # a batch of one
@@ -83,7 +95,8 @@ class Asker:
         except Exception:
             return None  # a real fault shows again when rows are asked singly
         last = answers.reshape(len(answers), -1)[:, -1]
-        for row in {0, len(answers) // 2, len(answers) - 1, int(last.argmin()), int(last.argmax())}:
+        extremes = int(last.argmin()), int(last.argmax())
+        for row in {0, len(answers) // 2, len(answers) - 1, *extremes}:
             alone = self.one(observations[row])
             if alone.shape != answers[row].shape or _differ(alone[None], answers[row][None]).any():
                 return None
@@ -114,6 +127,7 @@ def check_markov(
                 f"memory. {REMEDY}"
             )
 
+    # Each distinct state once, in a random order, so that a memory of the last call shows.
     _, rows, twins = np.unique(states, axis=0, return_index=True, return_inverse=True)
     shuffled = np.random.default_rng(0).permutation(len(rows))
     answers = singly(rows[shuffled])[np.argsort(shuffled)]
@@ -121,17 +135,20 @@ def check_markov(
         compare(np.arange(len(earlier)), earlier, answers[twins.ravel()[: len(earlier)]])
     together = answer(states[rows])
     compare(rows, together, answer(states[rows]))
-    if (odd := np.flatnonzero(_differ(together, answers))[:20]).size:
-        for _ in range(5):
+
+    # Answers that differ only between a batch and single calls mean that batches are misread.
+    odd = np.flatnonzero(_differ(together, answers))[:MAX_RECHECKED]
+    if odd.size:
+        for _ in range(RECHECKS):
             compare(rows[odd], singly(rows[odd]), answers[odd])
         if asker:
             asker.singly = True
 
 
 @contextlib.contextmanager
-def leaving_no_keys(policy: Any) -> Iterator[None]:
+def leaving_no_keys(policy: object) -> Iterator[None]:
     """Take out of the policy's `defaultdict`s the keys that only our questions put there."""
-    sizes = [(table, len(table)) for table in _default_dicts(policy, depth=4, seen=set())]
+    sizes = [(table, len(table)) for table in _default_dicts(policy, SEARCH_DEPTH, seen=set())]
     try:
         yield
     finally:
@@ -140,7 +157,7 @@ def leaving_no_keys(policy: Any) -> Iterator[None]:
                 table.popitem()
 
 
-def _default_dicts(thing: Any, depth: int, seen: set[int]) -> Iterator[defaultdict[Any, Any]]:
+def _default_dicts(thing: object, depth: int, seen: set[int]) -> Iterator[defaultdict[Any, Any]]:
     if id(thing) in seen or inspect.ismodule(thing) or inspect.isclass(thing):
         return
     seen.add(id(thing))
@@ -151,7 +168,7 @@ def _default_dicts(thing: Any, depth: int, seen: set[int]) -> Iterator[defaultdi
             yield from _default_dicts(part, depth - 1, seen)
 
 
-def _parts(thing: Any) -> list[Any]:
+def _parts(thing: object) -> list[object]:
     """What a callable or an object can reach by name."""
     if inspect.ismethod(thing):
         return [thing.__self__, thing.__func__]
@@ -164,7 +181,7 @@ def _parts(thing: Any) -> list[Any]:
     return list(getattr(thing, "__dict__", {}).values())
 
 
-def _copied(observation: Any) -> Any:
+def _copied(observation: object) -> object:
     return observation.copy() if isinstance(observation, np.ndarray) else observation
 
 
@@ -175,12 +192,13 @@ def _as_array(answer: Any) -> np.ndarray | None:
         return None
 
 
-def _differ(first: np.ndarray, second: np.ndarray) -> Any:
-    """By row. Chances may differ by a network's rounding."""
-    return (abs(first.astype(float) - second) > 1e-4).reshape(len(first), -1).any(axis=1)
+def _differ(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each row, whether the answers differ by more than rounding."""
+    differences = abs(first.astype(float) - second).reshape(len(first), -1)
+    return np.asarray((differences > MAX_ROUNDING).any(axis=1))
 
 
-def _explained(error: Exception, observation: Any) -> Exception:
+def _explained(error: Exception, observation: object) -> Exception:
     asked = short(observation.tolist() if isinstance(observation, np.ndarray) else observation)
     if not isinstance(error, LookupError):
         error.add_note(f"The policy was asked about the observation {asked}.")

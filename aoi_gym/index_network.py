@@ -5,11 +5,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from aoi_gym._types import MaxAge
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.numbering import in_batches
+from aoi_gym.core.problem import Problem
+from aoi_gym.model import Model
 
 MAX_REMEMBERED = 2**21  # states of sources, whose gains need not be computed again
+STATES_AT_ONCE = 2**13
 LARGEST_SHARE = 12.0  # of its usual size; past that, only an entry's logarithm still rises
 
 
@@ -45,7 +50,9 @@ def network_inputs(entries: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.concatenate([shares - 1, 2 * logarithms - 2, np.sign(entries)], -1, dtype=np.float32)
 
 
-def source_entries(layout: Layout, states: np.ndarray, rows: Any, sources: Any) -> np.ndarray:
+def source_entries(
+    layout: Layout, states: np.ndarray, rows: np.ndarray, sources: np.ndarray
+) -> np.ndarray:
     """The entries of these sources in these rows. Those of a narrower source end in zeros."""
     firsts = layout.first_columns
     columns = firsts[sources][..., None] + np.arange(np.diff(firsts).max())
@@ -64,10 +71,10 @@ class IndexNetwork:
 
     layout: Layout = field(repr=False)
     weights: Weights = field(repr=False)
-    max_age: Any = None
-    model: Any = field(default=None, repr=False)
+    max_age: MaxAge | None = None
+    model: Model | Problem | None = field(default=None, repr=False)
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         layout, batch = self.layout, np.shape(observation)[:-1]
         states = self._rows_of(observation)
         actions = layout.serving(*self.best_gains(states))
@@ -77,9 +84,10 @@ class IndexNetwork:
                 actions[is_old] = layout.finish(states[is_old])
         return actions.reshape((*batch, *layout.action_shape))[()]
 
-    def indices(self, states: Any) -> np.ndarray:
+    def indices(self, states: ArrayLike) -> np.ndarray:
         """What serving each source is thought to save, as (..., sources)."""
-        return self.best_gains(self._rows_of(states))[0].reshape(*np.shape(states)[:-1], -1)
+        gains, _ = self.best_gains(self._rows_of(states))
+        return gains.reshape(*np.shape(states)[:-1], -1)
 
     def best_gains(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[state, source]: the largest gain, and the own action that gives it."""
@@ -87,7 +95,7 @@ class IndexNetwork:
             del self._memory
         return self._memory.look_up(states)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("layout", "weights", "max_age", "model")}
 
     @cached_property
@@ -96,9 +104,10 @@ class IndexNetwork:
 
     @cached_property
     def _last_ages(self) -> np.ndarray:
+        assert self.max_age is not None
         return self.layout.last_ages(self.max_age)
 
-    def _rows_of(self, observation: Any) -> np.ndarray:
+    def _rows_of(self, observation: ArrayLike) -> np.ndarray:
         states, width = np.asarray(observation), len(self.layout.start)
         if states.shape[-1:] != (width,) or (states.dtype.kind == "f" and (states % 1).any()):
             raise ValueError(
@@ -120,10 +129,12 @@ class _Memory:
 
     def look_up(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         numbers = self.index.add(states)
-        for keys in in_batches(self.index.keys[len(self._gains) : self.index.size], 2**13):
+        new_keys = self.index.keys[len(self._gains) : self.index.size]
+        for keys in in_batches(new_keys, STATES_AT_ONCE):
             sources, entries = keys[:, 0], keys[:, 1:]
             gains = self._weights.gains(sources, entries)
-            gains[np.arange(gains.shape[1]) >= self._ways[sources, None]] = -np.inf
+            lacks_action = np.arange(gains.shape[1]) >= self._ways[sources, None]
+            gains[lacks_action] = -np.inf
             self._gains = np.append(self._gains, gains.max(axis=1))
             self._actions = np.append(self._actions, 1 + gains.argmax(axis=1))
         return self._gains[numbers], self._actions[numbers]

@@ -6,10 +6,8 @@ from typing import TypedDict
 
 import numpy as np
 
+from aoi_gym._types import MaxAge
 from aoi_gym.custom.source import Source
-
-MaxAge = int | Sequence[int]
-"""An age for all sources, or one for each."""
 
 TraceLike = str | Path | Sequence[int] | np.ndarray
 """A loss log's path, or one Boolean a slot that is True where a frame was delivered."""

@@ -72,7 +72,7 @@ class Model:
     deadline: int | None = None
 
     def __post_init__(self) -> None:
-        clean: dict[str, Any] = {
+        clean: dict[str, float] = {
             "k": whole_number("k", self.k, 1, MAX_K),
             "energy_price": number_in("energy_price", self.energy_price, "[0, 1e12]"),
             "age_exponent": number_in("age_exponent", self.age_exponent, "(0, 8]"),
@@ -104,7 +104,11 @@ class Model:
     def keywords(self) -> dict[str, Any]:
         """What to pass to `gym.make`, `solve` or `evaluate` to get this problem."""
         values = {field: getattr(self, field.name) for field in fields(self)}
-        return {f.name: v for f, v in values.items() if f.name == "k" or v != f.default}
+        return {
+            field.name: value
+            for field, value in values.items()
+            if field.name == "k" or value != field.default
+        }
 
     @property
     def variants(self) -> list[str]:
@@ -113,6 +117,7 @@ class Model:
 
     @property
     def bursty(self) -> bool:
+        """Whether the channel is a Markov one, so that the state holds the last outcome."""
         return self.p is None
 
     @property
@@ -138,13 +143,29 @@ class Model:
         return self.energy_price, self.age_exponent, self.deadline or 0
 
     def cost(self, age: Any, sent: Any = False) -> Any:
-        """The cost of slots that start at `age`."""
+        """The cost of slots.
+
+        Args:
+            age: δ at the start of each slot.
+            sent: Whether a symbol is sent in each.
+
+        Returns:
+            Their costs, in the shape of `age`.
+        """
         return slot_cost(age, sent, *self.pricing)
 
     def outcomes(
         self, states: np.ndarray, actions: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield (probabilities, next states) for a useful, a useless and an erased symbol."""
+        """List where one slot can lead.
+
+        Args:
+            states: One state a row.
+            actions: One for each state.
+
+        Yields:
+            The probabilities and the next states: for a useful, a useless and an erased symbol.
+        """
         age, d, l = states.T[:3]
         p = self.delivery[states[:, 3] if self.bursty else np.ones_like(age)]
         novelty = self.novelty[l * (1 - actions)]
@@ -158,7 +179,7 @@ class Model:
             yield probability, np.column_stack([*columns, *channel])
 
 
-def _prime_power(name: str, value: Any) -> int:
+def _prime_power(name: str, value: object) -> int:
     size = rest = whole_number(name, value, 2, 2**32)
     prime = next((n for n in range(2, int(size**0.5) + 1) if size % n == 0), size)
     while rest % prime == 0:

@@ -8,18 +8,23 @@ from reprlib import repr as short
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym._checks import TooLarge, whole_number
+from aoi_gym._types import MaxAge
 from aoi_gym.asking import Asker, check_markov
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.numbering import Numbering
-from aoi_gym.core.problem import Choices, Chooser
+from aoi_gym.core.problem import Choices, Chooser, Problem
 from aoi_gym.index_network import IndexNetwork
 from aoi_gym.model import MAX_K, Model
 from aoi_gym.rateless.layout import RatelessLayout
 from aoi_gym.rateless.link import LinkLayout
 
 MAX_JOINT_ACTIONS = 4096  # of a random policy on several channels
+MAX_THRESHOLD = 2**15 - 1  # they are stored in 16 bits
+CHECKED_STATES = 5000  # in which a function is tested for randomness, before it is tabulated
+SUM_TOLERANCE = 1e-5  # of probabilities, which a network gives as float32
 
 Policy = Callable[[Any], Any]
 """Maps integer states of shape (..., n) to actions (...), or (..., channels)."""
@@ -33,18 +38,41 @@ class TablePolicy:
 
     Args:
         actions: One for each state, numbered as `DiscreteObservation` numbers them.
+        k: The symbols in an update.
+        max_age: The oldest age δ in the table.
         bursty: Whether the states include the last slot's outcome.
         model: The problem it was made for, if that is known.
+
+    Example:
+        >>> table = TablePolicy.from_policy(lambda state: state[2] == 0, k=3, max_age=30)
+        >>> int(table((10, 4, 0))), int(table((10, 4, 2)))
+        (1, 0)
     """
 
     def __init__(
-        self, actions: Any, k: int, max_age: int, bursty: bool = False, model: Model | None = None
+        self,
+        actions: ArrayLike,
+        k: int,
+        max_age: int,
+        bursty: bool = False,
+        model: Model | Problem | None = None,
     ) -> None:
         self._fill(actions, link_layout(k, bursty).numbering(max_age), model)
 
     @classmethod
-    def over(cls, numbering: Numbering, actions: Any, model: Any = None) -> "TablePolicy":
-        """A table over the states of any problem."""
+    def over(
+        cls, numbering: Numbering, actions: ArrayLike, model: Model | Problem | None = None
+    ) -> "TablePolicy":
+        """Make a table over the states of any problem.
+
+        Args:
+            numbering: The states, such as the `numbering` of a `CappedModel`.
+            actions: One for each of them.
+            model: The problem it was made for, if that is known.
+
+        Returns:
+            The table.
+        """
         table = cls.__new__(cls)
         table._fill(actions, numbering, model)
         return table
@@ -53,17 +81,29 @@ class TablePolicy:
     def from_policy(
         cls, policy: Policy, k: int, max_age: int, bursty: bool = False
     ) -> "TablePolicy":
-        """Write down what a policy for the link does. `save_policy` takes one for any problem."""
+        """Write down what a policy for the link does. `save_policy` takes one for any problem.
+
+        Args:
+            policy: A function from states to actions.
+            k: The symbols in an update.
+            max_age: The oldest age δ in the table.
+            bursty: Whether the states include the last slot's outcome.
+
+        Returns:
+            The table.
+        """
         numbering = link_layout(k, bursty).numbering(max_age)
         if isinstance(policy, StochasticPolicy):
             raise TypeError("a TablePolicy holds one action a state, and this policy is random")
         answer, states = batched(policy), numbering.states
         if not isinstance(policy, KnownPolicy):
-            some = np.random.default_rng(0).integers(len(states), size=5000)
+            some = np.random.default_rng(0).integers(len(states), size=CHECKED_STATES)
             check_markov(None, answer, states[some])
         return cls.over(numbering, answer(states))
 
-    def _fill(self, actions: Any, numbering: Numbering, model: Any) -> None:
+    def _fill(
+        self, actions: ArrayLike, numbering: Numbering, model: Model | Problem | None
+    ) -> None:
         self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
         layout = numbering.layout
         self.k, self.bursty = getattr(layout, "k", None), layout.keywords.get("bursty", False)
@@ -77,7 +117,7 @@ class TablePolicy:
             layout.checked_actions(actions)
         self.actions = actions.astype(np.min_scalar_type(layout.action_count - 1))
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         states = observed(observation, self.numbering.layout)
         flat = states.reshape(-1, states.shape[-1])
         rows, held = self.numbering.locate(flat)
@@ -94,31 +134,60 @@ class ThresholdPolicy:
         tau: Indexed [δ0, d], or [δ0, d, last outcome]. Past either end the last entry holds.
         k: The update size it was made for, or None if it suits any.
         model: The problem it was made for, if that is known.
+
+    Example:
+        >>> policy = ThresholdPolicy([[1, 1, 1, 2]])  # from d = 3 on, one symbol is too few
+        >>> int(policy((10, 2, 1))), int(policy((10, 3, 1)))
+        (0, 1)
     """
 
-    def __init__(self, tau: Any, k: int | None = None, model: Model | None = None) -> None:
+    def __init__(
+        self, tau: ArrayLike, k: int | None = None, model: Model | Problem | None = None
+    ) -> None:
         self.tau = np.asarray(tau)
-        self.k, self.model, self.bursty = k, model, self.tau.ndim == 3
-        if self.tau.ndim < 2 or self.tau.shape[2:] not in ((), (2,)) or not self.tau.size:
+        self.k = k
+        self.model = model
+        self.bursty = self.tau.ndim == 3
+        has_its_shape = self.tau.ndim >= 2 and self.tau.shape[2:] in ((), (2,))
+        if not has_its_shape or not self.tau.size:
             raise ValueError(f"tau must have shape (n, m) or (n, m, 2), got {self.tau.shape}")
-        if self.tau.dtype.kind not in "iu" or self.tau.min() < 0 or self.tau.max() >= 2**15:
-            raise ValueError(f"tau must hold whole numbers from 0 to {2**15 - 1:,}")
+        if self.tau.dtype.kind not in "iu" or self.tau.min() < 0 or self.tau.max() > MAX_THRESHOLD:
+            raise ValueError(f"tau must hold whole numbers from 0 to {MAX_THRESHOLD:,}")
         self.tau = self.tau.astype(np.int16, copy=False)
         self._reads = LinkLayout(k or 1, self.bursty)
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         states = observed(observation, self._reads)
-        d = states[..., 1]
-        tau = self._tau_at(states[..., 0] - d, d, states[..., -1])
-        return (states[..., 2] < tau).astype(np.int64)[()]
+        age, d, l = states[..., 0], states[..., 1], states[..., 2]
+        tau = self.tau_at(start_age=age - d, d=d, last=states[..., -1])
+        return (l < tau).astype(np.int64)[()]
 
     def finishing_past(self, max_age: int) -> "ThresholdPolicy":
-        """The same up to `max_age`. Past it, it finishes its update as a table does."""
+        """Hand over to the fallback policy at old ages, as a table does.
+
+        Args:
+            max_age: The oldest age δ at which these thresholds still decide.
+
+        Returns:
+            A new policy.
+        """
         start, d, last = np.ogrid[: max_age + 2, : max_age + 2, : 1 + self.bursty]
-        tau = np.where(start + d <= max_age, self._tau_at(start, d, last), d == 0)
+        tau = np.where(start + d <= max_age, self.tau_at(start, d, last), d == 0)
         return ThresholdPolicy(tau if self.bursty else tau[..., 0], self.k, self.model)
 
-    def _tau_at(self, start_age: Any, d: Any, last: Any) -> Any:
+    def tau_at(
+        self, start_age: np.ndarray | int, d: np.ndarray | int, last: np.ndarray | int
+    ) -> Any:
+        """Look up thresholds. The arguments are broadcast against each other.
+
+        Args:
+            start_age: δ − d.
+            d: The age of the update in flight.
+            last: The last slot's outcome, which only matters on a Markov channel.
+
+        Returns:
+            τ for each.
+        """
         ages, depths = self.tau.shape[:2]
         place = np.minimum(start_age, ages - 1), np.minimum(d, depths - 1)
         return self.tau[(*place, last)] if self.bursty else self.tau[place]
@@ -146,24 +215,34 @@ class StochasticPolicy:
         self.probabilities, self._random = probabilities, np.random.default_rng(seed)
         self._asker = Asker(probabilities, rank=1)
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
+        probabilities = checked_probabilities(self._ask(observation))
+        return draw(probabilities, self._random)[()]
+
+    def _ask(self, observation: ArrayLike) -> np.ndarray:
+        """The function may be written for one observation or for many, so try it as it is first."""
         try:
             found = np.asarray(self.probabilities(observation), float)
         except Exception:
-            found = np.empty(0)
+            found = np.empty(0)  # a real fault shows again below
         batch = np.shape(observation)[:-1]
-        if batch and found.shape[:-1][: len(batch)] != batch:
+        answers_each = found.shape[:-1][: len(batch)] == batch
+        if not answers_each:
             found = self._asker(np.reshape(observation, (-1, np.shape(observation)[-1])))
-            found = found.reshape(*batch, *found.shape[1:])
-        elif not found.size:
-            found = self._asker.one(observation)
-        return draw(checked_probabilities(found), self._random)[()]
+            return found.reshape(*batch, *found.shape[1:])
+        return found if found.size else self._asker.one(observation)
 
 
 class RandomTable(StochasticPolicy):
-    """A `TablePolicy` with a probability for each action."""
+    """A `TablePolicy` with a probability for each action.
 
-    def __init__(self, numbering: Numbering, chances: Any, model: Any = None) -> None:
+    Attributes:
+        chances: [state, action], or [state, channel, action]: the probabilities.
+    """
+
+    def __init__(
+        self, numbering: Numbering, chances: ArrayLike, model: Model | Problem | None = None
+    ) -> None:
         self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
         layout = numbering.layout
         self.k = getattr(layout, "k", None)
@@ -174,7 +253,7 @@ class RandomTable(StochasticPolicy):
         self.chances = np.asarray(chances, float)
         super().__init__(self._look_up)
 
-    def _look_up(self, observation: Any) -> np.ndarray:
+    def _look_up(self, observation: ArrayLike) -> np.ndarray:
         numbering = self.numbering
         states = observed(observation, numbering.layout)
         flat = states.reshape(-1, states.shape[-1])
@@ -186,7 +265,7 @@ class RandomTable(StochasticPolicy):
 
 
 class Rule:
-    """One of our own rules. It reads states, whatever the wrappers show, and needs no checking.
+    """One of our own baselines. It reads states, whatever the wrappers show, and needs no checking.
 
     Args:
         layout: The states that it is for. With None it suits any single rateless source, and
@@ -199,12 +278,12 @@ class Rule:
         self,
         act: Callable[..., Any],
         layout: Layout | None = None,
-        model: Any = None,
+        model: Model | Problem | None = None,
         fair: bool = False,
     ) -> None:
         self.act, self.layout, self.model, self.fair = act, layout, model, fair
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         if self.layout is None:
             return self.act(observed(observation, LinkLayout(1)), LinkLayout(1))[()]
         return self.act(observed(observation, self.layout))[()]
@@ -217,7 +296,7 @@ class RandomRule(StochasticPolicy):
         self,
         probabilities: Callable[[np.ndarray], np.ndarray],
         layout: Layout,
-        model: Any = None,
+        model: Model | Problem | None = None,
         fair: bool = False,
     ) -> None:
         super().__init__(lambda observation: probabilities(observed(observation, layout)))
@@ -254,8 +333,8 @@ def _fitted_to_rateless(
     if own is None:
         assert isinstance(policy, Rule)
         return Rule(partial(policy.act, layout=layout), layout)
-    is_rule = isinstance(policy, ThresholdPolicy) and policy.k is None and not policy.bursty
-    if is_rule and (adopted := layout.adopt(policy)):
+    suits_any_k = isinstance(policy, ThresholdPolicy) and policy.k is None
+    if suits_any_k and not own.keywords["bursty"] and (adopted := layout.adopt(policy)):
         warnings.warn(
             "this rule is for instant feedback. With late feedback, it is scored in the form that "
             "starts only while no start of its own is unreported, which is not what calling it on "
@@ -264,7 +343,7 @@ def _fitted_to_rateless(
         )
         return Rule(adopted, layout)
     if own.sizes != layout.sizes:
-        if getattr(policy, "k", 0) is None:
+        if suits_any_k:
             raise ValueError(
                 f"the policy is for one source, but the problem has k = {short(layout.k)}"
             )
@@ -289,7 +368,7 @@ def may_starve(policy: Policy) -> bool:
     return not (isinstance(policy, Rule | RandomRule) and policy.fair)
 
 
-def with_fallback(policy: Policy, layout: Layout, max_age: Any) -> Policy:
+def with_fallback(policy: Policy, layout: Layout, max_age: MaxAge | None) -> Policy:
     """A policy on batches of states that is never asked past `max_age`, where the fallback acts."""
     if max_age is None:
         return policy
@@ -314,9 +393,8 @@ def with_fallback(policy: Policy, layout: Layout, max_age: Any) -> Policy:
 def tabulated(policy: Policy, numbering: Numbering) -> Table:
     """Write down what a policy on batches of states does."""
     if isinstance(policy, StochasticPolicy):
-        return RandomTable(
-            numbering, np.concatenate(list(map(policy.probabilities, numbering.batches())))
-        )
+        probabilities = [policy.probabilities(states) for states in numbering.batches()]
+        return RandomTable(numbering, np.concatenate(probabilities))
     kind = np.min_scalar_type(numbering.layout.action_count)
     actions = [policy(states).astype(kind) for states in numbering.batches()]
     return TablePolicy.over(numbering, np.concatenate(actions))
@@ -362,10 +440,11 @@ def link_layout(k: int, bursty: bool) -> LinkLayout:
     return LinkLayout(whole_number("k", k, 1, MAX_K), bool(bursty))
 
 
-def checked_probabilities(probabilities: Any) -> np.ndarray:
+def checked_probabilities(probabilities: ArrayLike) -> np.ndarray:
+    """Scaled to add up to exactly 1, along the last axis."""
     values = np.asarray(probabilities, float)
     totals = values.sum(axis=-1, keepdims=True)
-    proper = (abs(totals[..., 0] - 1) <= 1e-5) & (values >= 0).all(axis=-1)
+    proper = (abs(totals[..., 0] - 1) <= SUM_TOLERANCE) & (values >= 0).all(axis=-1)
     if not proper.all():
         raise ValueError(
             "a StochasticPolicy gives a probability for each action, none negative and adding up "
@@ -384,12 +463,11 @@ def batched(policy: Policy) -> Callable[[np.ndarray], np.ndarray]:
     return lambda states: LinkLayout(1).checked_actions(asker(states))
 
 
-def observed(observation: Any, layout: Layout) -> np.ndarray:
-    """A policy for the plain link may also be shown a last outcome, which it ignores."""
+def observed(observation: ArrayLike, layout: Layout) -> np.ndarray:
+    """Checked states. A policy for the plain link may be shown a last outcome, and ignores it."""
     states, width = np.asarray(observation), len(layout.start)
-    has_a_spare_outcome = (
-        states.shape[-1:] == (4,) and width == 3 and isinstance(layout, LinkLayout)
-    )
+    is_plain_link = isinstance(layout, LinkLayout) and not layout.bursty
+    has_a_spare_outcome = is_plain_link and states.shape[-1:] == (4,)
     if states.shape[-1:] != (width,) and not has_a_spare_outcome:
         raise ValueError(
             f"this policy reads observations of {width} entries, got shape {states.shape}; for "

@@ -2,16 +2,17 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 from aoi_gym._files import write_files
+from aoi_gym._types import Keywords, MaxAge
 from aoi_gym.adapters import EnvLike, adapt
+from aoi_gym.adapters.subject import Subject
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.core.numbering import affordable, fits
-from aoi_gym.keywords import MaxAge, ProblemKeywords
-from aoi_gym.policies import StoredPolicy, tabulated
+from aoi_gym.keywords import ProblemKeywords
+from aoi_gym.policies import StoredPolicy, Table, tabulated
 from aoi_gym.policy_format import policy_bytes, read_policy
 
 MAX_TABLE_NUMBERS = 16_000_000
@@ -38,13 +39,15 @@ def save_policy(
         max_age: The table's last age, past which the fallback policy acts. By default, an age
             that a good policy hardly ever passes.
         deterministic: With False, store an SB3 model's action probabilities.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
 
     Example:
         >>> save_policy("eager.npz", lambda state: 1, k=1, feedback_delay=1, max_age=30)
         >>> load_policy("eager.npz").max_age
         30
     """
-    if not (isinstance(policy, StoredPolicy) and env is None and max_age is None and not keywords):
+    is_unchanged = env is None and max_age is None and not keywords
+    if not (isinstance(policy, StoredPolicy) and is_unchanged):
         with leaving_no_keys(policy):
             policy = _as_stored(policy, env, max_age, deterministic, keywords)
     write_files(Path(path).parent, {Path(path).name: policy_bytes(policy)})
@@ -66,7 +69,11 @@ def load_policy(path: str | Path) -> StoredPolicy:
 
 
 def _as_stored(
-    policy: Any, env: Any, max_age: Any, deterministic: bool, keywords: Mapping[str, Any]
+    policy: object,
+    env: EnvLike | None,
+    max_age: MaxAge | None,
+    deterministic: bool,
+    keywords: Keywords,
 ) -> StoredPolicy:
     subject = adapt(policy, env, keywords, deterministic, max_age)
     if env is None and not keywords and not (subject.known or hasattr(policy, "predict")):
@@ -74,18 +81,23 @@ def _as_stored(
             "to save a function, a dict or an array, pass the env that it acts on, or the "
             "keywords of `gym.make`"
         )
-    problem, layout = subject.problem, subject.problem.layout
     if isinstance(subject.known, StoredPolicy) and max_age is None:
         stored = copy.copy(subject.known)
     else:
-        numbers = layout.channels * (layout.action_count if subject.random else 1)
-        most = MAX_TABLE_NUMBERS // numbers
-        if not fits(layout, most):
-            raise ValueError(f"{problem} has too many states to write a policy down as a table")
-        if max_age is None:
-            max_age = affordable(layout, problem.old_ages, most)
-            if (layout.last_ages(max_age) < problem.old_ages).any():
-                warnings.warn(f"the file has room for ages up to {max_age} only", stacklevel=3)
-        stored = tabulated(subject.on_states(max_age), layout.numbering(max_age))
-    stored.model = problem.model
+        stored = _as_table(subject, max_age)
+    stored.model = subject.problem.model
     return stored
+
+
+def _as_table(subject: Subject, max_age: MaxAge | None) -> Table:
+    problem = subject.problem
+    layout = problem.layout
+    numbers_a_state = layout.channels * (layout.action_count if subject.random else 1)
+    most_states = MAX_TABLE_NUMBERS // numbers_a_state
+    if not fits(layout, most_states):
+        raise ValueError(f"{problem} has too many states to write a policy down as a table")
+    if max_age is None:
+        max_age = affordable(layout, problem.old_ages, most_states)
+        if (layout.last_ages(max_age) < problem.old_ages).any():
+            warnings.warn(f"the file has room for ages up to {max_age} only", stacklevel=4)
+    return tabulated(subject.on_states(max_age), layout.numbering(max_age))

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import whole_number
+from aoi_gym._types import Keywords
 from aoi_gym.core.layout import Layout, one_or_all
 from aoi_gym.core.numbering import Numbering
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.layout import SourcesLayout
 from aoi_gym.custom.listing import ListedNumbering, ListedStates
 from aoi_gym.index_network import IndexNetwork, Weights
-from aoi_gym.model import MAX_K
+from aoi_gym.model import MAX_K, Model
 from aoi_gym.policies import RandomTable, StoredPolicy, Table, TablePolicy, ThresholdPolicy, fitted
 from aoi_gym.problems import as_problem, configure
 from aoi_gym.rateless.layout import RatelessLayout
@@ -39,15 +40,12 @@ def policy_bytes(policy: StoredPolicy) -> bytes:
 
 
 def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
+    """The format's version, and the arrays."""
     if isinstance(policy, ThresholdPolicy):
         return 1, {"tau": policy.tau, "k": policy.k or 0}
     if isinstance(policy, IndexNetwork):
-        weights = policy.weights._asdict()
-        layers = {f"layer_{number}": layer for number, layer in enumerate(weights.pop("layers"))}
-        last_ages = (
-            np.zeros(0, int) if policy.max_age is None else policy.layout.last_ages(policy.max_age)
-        )
-        return 3, weights | layers | {"max_age": last_ages, "layout": _layout_text(policy.layout)}
+        return 3, _network_arrays(policy)
+
     numbering = policy.numbering
     table = policy.chances if isinstance(policy, RandomTable) else policy.actions
     arrays = {
@@ -56,23 +54,32 @@ def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
         "layout": _layout_text(numbering.layout),
     }
     if isinstance(numbering, ListedNumbering):
-        for source, part in enumerate(numbering.parts):
-            arrays[f"states_{source}"] = part.states
-            arrays[f"default_actions_{source}"] = part.default_actions
-        return 3, arrays | {"endless": [part.endless for part in numbering.parts]}
+        return 3, arrays | _listed_arrays(numbering)
     assert isinstance(numbering, RatelessNumbering)
-    if (
-        isinstance(policy, TablePolicy)
-        and isinstance(numbering.layout, LinkLayout)
-        and not numbering.merged
-    ):
-        return 1, {
-            "actions": table,
-            "max_age": policy.max_age,
-            "bursty": policy.bursty,
-            "k": policy.k,
-        }
+    is_for_the_link = isinstance(numbering.layout, LinkLayout) and not numbering.merged
+    if isinstance(policy, TablePolicy) and is_for_the_link:
+        sizes = {"max_age": policy.max_age, "bursty": policy.bursty, "k": policy.k}
+        return 1, {"actions": table, **sizes}
     return 2, arrays | {"merged": numbering.merged}
+
+
+def _network_arrays(policy: IndexNetwork) -> Arrays:
+    arrays = policy.weights._asdict()
+    for number, layer in enumerate(arrays.pop("layers")):
+        arrays[f"layer_{number}"] = layer
+    if policy.max_age is None:
+        arrays["max_age"] = np.zeros(0, int)
+    else:
+        arrays["max_age"] = policy.layout.last_ages(policy.max_age)
+    return arrays | {"layout": _layout_text(policy.layout)}
+
+
+def _listed_arrays(numbering: ListedNumbering) -> Arrays:
+    arrays: Arrays = {}
+    for source, part in enumerate(numbering.parts):
+        arrays[f"states_{source}"] = part.states
+        arrays[f"default_actions_{source}"] = part.default_actions
+    return arrays | {"endless": [part.endless for part in numbering.parts]}
 
 
 def _layout_text(layout: Layout) -> str:
@@ -115,16 +122,20 @@ def _policy(arrays: dict[str, np.ndarray]) -> StoredPolicy:
         )
     keywords = json.loads(arrays["model"].item())
     model = None if keywords is None else _problem(keywords).model
-    read = _link_policy if version == 1 else _index_network if "units" in arrays else _table
-    policy = read(arrays, model)
+    if version == 1:
+        policy = _link_policy(arrays, model)
+    elif "units" in arrays:
+        policy = _index_network(arrays, model)
+    else:
+        policy = _table(arrays, model)
     if model is None:
         return policy
     checked = fitted(policy, as_problem(model).layout)
     return checked if isinstance(checked, IndexNetwork) else policy
 
 
-def _index_network(arrays: dict[str, np.ndarray], model: Any) -> IndexNetwork:
-    layout = _problem(json.loads(arrays["layout"].item())).layout
+def _index_network(arrays: dict[str, np.ndarray], model: Model | Problem | None) -> IndexNetwork:
+    layout = _layout(arrays)
     layers = [arrays[f"layer_{number}"] for number in range(NETWORK_ARRAYS)]
     weights = Weights(arrays["units"], arrays["source_biases"], arrays["source_scales"], layers)
     max_age = one_or_all(arrays["max_age"].tolist()) or None
@@ -134,7 +145,7 @@ def _index_network(arrays: dict[str, np.ndarray], model: Any) -> IndexNetwork:
     return policy
 
 
-def _link_policy(arrays: dict[str, np.ndarray], model: Any) -> StoredPolicy:
+def _link_policy(arrays: dict[str, np.ndarray], model: Model | Problem | None) -> StoredPolicy:
     k = whole_number("k", arrays["k"].item(), 0, MAX_K)
     if "tau" in arrays:
         return ThresholdPolicy(arrays["tau"], k or None, model)
@@ -142,10 +153,11 @@ def _link_policy(arrays: dict[str, np.ndarray], model: Any) -> StoredPolicy:
     return TablePolicy(arrays["actions"], k, max_age, bursty, model)
 
 
-def _table(arrays: dict[str, np.ndarray], model: Any) -> Table:
+def _table(arrays: dict[str, np.ndarray], model: Model | Problem | None) -> Table:
     if "layout" not in arrays:
         raise ValueError("it is damaged, or its format is newer than it says; upgrade aoi-gym")
-    layout, table = _problem(json.loads(arrays["layout"].item())).layout, arrays["table"]
+    layout = _layout(arrays)
+    table = arrays["table"]
     last_ages = layout.last_ages(arrays["max_age"].tolist())
     if isinstance(layout, RatelessLayout):
         numbering: Numbering = layout.numbering(last_ages.tolist(), bool(arrays["merged"]))
@@ -167,5 +179,9 @@ def _listed_states(arrays: dict[str, np.ndarray], layout: Layout, source: int) -
     return ListedStates(shape, cap, states, defaults, endless)
 
 
-def _problem(keywords: dict[str, Any]) -> Problem:
-    return configure(trace=None, **keywords)[0]  # a file must not name another file to read
+def _layout(arrays: dict[str, np.ndarray]) -> Layout:
+    return _problem(json.loads(arrays["layout"].item())).layout
+
+
+def _problem(keywords: Keywords) -> Problem:
+    return configure(trace=None, **keywords).problem  # a file must not name another file to read

@@ -2,11 +2,12 @@
 
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym._checks import nearest
+from aoi_gym._types import Keywords
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
 from aoi_gym.model import Model
@@ -25,30 +26,36 @@ KEYWORDS = {
 ALL_KEYWORDS = tuple(dict.fromkeys(name for names in KEYWORDS.values() for name in names))
 
 
-def configure(
-    trace: Any = None, family: str | None = None, **keywords: Any
-) -> tuple[Problem, np.ndarray | None]:
-    """With a trace, the problem's channel only says whether the last outcome is observed.
+class Configured(NamedTuple):
+    """With a trace, the problem's channel only says whether the last outcome is observed."""
 
-    `family` is an env id. Without one, the keywords decide.
-    """
+    problem: Problem
+    trace: np.ndarray | None
+
+
+def configure(trace: Any = None, family: str | None = None, **keywords: Any) -> Configured:
+    """Check the keywords of `gym.make`. `family` is an env id; without one, the keywords decide."""
     family = family or _family(keywords)
     for name in keywords.keys() - KEYWORDS[family]:
         raise TypeError(_unknown(name, family))
     if trace is not None:
-        if family != Link.env_id:
-            raise ValueError(f"a trace is one link's channel, so {family} excludes trace")
-        for name in CHANNEL_KEYWORDS:
-            if keywords.get(name) is not None:
-                raise ValueError(f"a trace is the channel, so it excludes {name}={keywords[name]}")
+        _check_trace_is_the_only_channel(family, keywords)
         trace = read_trace(trace) if isinstance(trace, str | Path) else checked_trace(trace)
-    if family == Link.env_id:
-        return LateFeedback.from_keywords(**keywords), trace  # with no delay, that is the link
+    if family == Link.env_id:  # with no delay, late feedback is the link
+        return Configured(LateFeedback.from_keywords(**keywords), trace)
     kind = Network if family == Network.env_id else Sources
-    return kind.from_keywords(**keywords), trace
+    return Configured(kind.from_keywords(**keywords), trace)
 
 
-def _family(keywords: dict[str, Any]) -> str:
+def _check_trace_is_the_only_channel(family: str, keywords: Keywords) -> None:
+    if family != Link.env_id:
+        raise ValueError(f"a trace is one link's channel, so {family} excludes trace")
+    for name in CHANNEL_KEYWORDS:
+        if keywords.get(name) is not None:
+            raise ValueError(f"a trace is the channel, so it excludes {name}={keywords[name]}")
+
+
+def _family(keywords: Keywords) -> str:
     if "sources" in keywords:
         return Sources.env_id
     lists = (keywords.get(name) for name in ("k", "p", "age_exponent"))
@@ -60,7 +67,7 @@ def _unknown(name: str, family: str) -> str:
     # In Python's own words, by which TorchRL learns that it must not pass `frameskip`.
     fault = f"{family} got an unexpected keyword argument {name!r}"
     if owners := [other for other, names in KEYWORDS.items() if name in names]:
-        needs = " and sources=[...]" * (owners[0] == Sources.env_id)
+        needs = " and sources=[...]" if owners[0] == Sources.env_id else ""
         return f"{fault}; that goes with {owners[0]}{needs}"
     guess = nearest(name, ALL_KEYWORDS)
     remedy = f"did you mean {guess!r}?" if guess else f"it has {', '.join(KEYWORDS[family])}"
@@ -72,8 +79,8 @@ def as_problem(model: Model | Problem) -> Problem:
     return Link(model) if isinstance(model, Model) else model
 
 
-def without_channel(keywords: dict[str, Any]) -> dict[str, Any]:
-    """Less the keywords that tell how likely a delivery is."""
+def without_channel(keywords: Keywords) -> dict[str, Any]:
+    """The keywords without those that tell how likely a delivery is."""
     hidden = (*CHANNEL_KEYWORDS, "sources")
     return {name: value for name, value in keywords.items() if name not in hidden}
 

@@ -7,6 +7,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from aoi_gym._types import Info
 
 __all__ = ["SB3VecEnv"]
 
@@ -60,9 +63,9 @@ class SB3VecEnv(VecEnv):
 
     def reset(self) -> Any:
         observations, _ = self.gym_envs.reset(seed=self._seeds[0])
-        for link, options in enumerate(self._options):
+        for index, options in enumerate(self._options):
             if options:
-                alone = np.arange(self.num_envs) == link
+                alone = np.arange(self.num_envs) == index
                 observations, _ = self.gym_envs.reset(options={**options, "reset_mask": alone})
         self._reset_seeds()
         self._reset_options()
@@ -72,26 +75,26 @@ class SB3VecEnv(VecEnv):
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
-    def step_wait(self) -> tuple[Any, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+    def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.gym_envs.step(self._actions)
-        infos = info if isinstance(info, list) else _by_link(info, self.num_envs)
+        infos = info if isinstance(info, list) else _by_env(info, self.num_envs)
         for own, cut_short in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             own["TimeLimit.truncated"] = cut_short
         self._returns += rewards
         self._lengths += 1
         done = terminated | truncated
-        for link in np.flatnonzero(done).tolist():
-            self._close_episode(link, infos[link], _row(observations, link))
+        for index in np.flatnonzero(done).tolist():
+            self._close_episode(index, infos[index], _row(observations, index))
         if done.any() and not self._resets_itself:
             observations, _ = self.gym_envs.reset(options={"reset_mask": done})
         return self._typed(observations), rewards.astype(np.float32), done, infos
 
-    def _close_episode(self, link: int, info: dict[str, Any], observation: Any) -> None:
+    def _close_episode(self, index: int, info: Info, observation: Any) -> None:
         info |= info.pop("final_info", {})
         info["terminal_observation"] = self._typed(info.pop("final_obs", observation))
-        record = {"r": float(self._returns[link]), "l": int(self._lengths[link])}
+        record = {"r": float(self._returns[index]), "l": int(self._lengths[index])}
         info.setdefault("episode", record | {"t": time.time() - self._began})
-        self._returns[link], self._lengths[link] = 0, 0
+        self._returns[index], self._lengths[index] = 0, 0
 
     def _typed(self, observations: Any) -> Any:
         space = self.observation_space
@@ -123,22 +126,24 @@ class SB3VecEnv(VecEnv):
             return all(core.call("has_wrapper_attr", attr_name))
         return hasattr(core, attr_name)
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         if not self.has_attr(attr_name):  # asking a subprocess for it would end that process
             raise AttributeError(f"the envs have no attribute {attr_name!r}")
         core = self.gym_envs.unwrapped
         if isinstance(core, SyncVectorEnv | AsyncVectorEnv):
             values = core.get_attr(attr_name)
-            return [values[link] for link in self._get_indices(indices)]
+            return [values[index] for index in self._get_indices(indices)]
         return [getattr(core, attr_name) for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        raise NotImplementedError("the links are one object; reach it through `gym_envs`")
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise NotImplementedError("the parallel envs are one object; reach it through `gym_envs`")
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        raise NotImplementedError("the links are one object; reach it through `gym_envs`")
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> Any:
+        raise NotImplementedError("the parallel envs are one object; reach it through `gym_envs`")
 
-    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 
 
@@ -148,13 +153,13 @@ def _row(observations: Any, index: int) -> Any:
     return observations[index]
 
 
-def _by_link(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
-    """From Gymnasium's one dict of arrays and their masks to a dict for each link."""
-    infos: list[dict[str, Any]] = [{} for _ in range(count)]
+def _by_env(info: Info, count: int) -> list[Info]:
+    """From Gymnasium's one dict of arrays and their masks to a dict for each env."""
+    infos: list[Info] = [{} for _ in range(count)]
     for name, column in info.items():
         if name.startswith("_") and name[1:] in info:
             continue
-        values = _by_link(column, count) if isinstance(column, dict) else column.tolist()
+        values = _by_env(column, count) if isinstance(column, dict) else column.tolist()
         present = info[f"_{name}"].tolist() if f"_{name}" in info else [True] * count
         for own, value, there in zip(infos, values, present, strict=True):
             if there:

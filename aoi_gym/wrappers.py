@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space
 
+from aoi_gym._types import AgeScale, MaxAge
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.views import DiscreteView
 
@@ -24,9 +25,13 @@ class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Recor
         env: An env with the raw integer observations.
         max_age: Older states share the numbers of this age. For a rateless source the default
             is 12 k.
+
+    Example:
+        >>> DiscreteObservation(gym.make("RatelessAoI-v0", k=2), max_age=10).observation_space
+        Discrete(81)
     """
 
-    def __init__(self, env: gym.Env[Any, Any], max_age: Any = None) -> None:
+    def __init__(self, env: gym.Env[Any, Any], max_age: MaxAge | None = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, max_age=max_age)
         super().__init__(env)
         self.view = DiscreteView(_layout(env), max_age)
@@ -46,9 +51,13 @@ class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCons
         env: An env with the raw integer observations.
         age_scale: About the mean age. Ages are clipped at four times that. For a rateless source
             the default is 3 k.
+
+    Example:
+        >>> ScaledFeatures(gym.make("RatelessAoI-v0", k=5)).observation_space.shape
+        (8,)
     """
 
-    def __init__(self, env: gym.Env[Any, Any], age_scale: Any = None) -> None:
+    def __init__(self, env: gym.Env[Any, Any], age_scale: AgeScale | None = None) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, age_scale=age_scale)
         super().__init__(env)
         self.view = _layout(env).features(age_scale)
@@ -66,7 +75,7 @@ class VectorDiscreteObservation(gym.vector.VectorObservationWrapper):
         max_age: Older states share the numbers of this age.
     """
 
-    def __init__(self, env: gym.vector.VectorEnv, max_age: Any = None) -> None:
+    def __init__(self, env: gym.vector.VectorEnv, max_age: MaxAge | None = None) -> None:
         super().__init__(env)
         self.view = DiscreteView(_layout(env), max_age)
         self.max_age, self.single_observation_space = self.view.numbering.max_age, self.view.space
@@ -84,7 +93,7 @@ class VectorScaledFeatures(gym.vector.VectorObservationWrapper):
         age_scale: About the mean age.
     """
 
-    def __init__(self, env: gym.vector.VectorEnv, age_scale: Any = None) -> None:
+    def __init__(self, env: gym.vector.VectorEnv, age_scale: AgeScale | None = None) -> None:
         super().__init__(env)
         self.view = _layout(env).features(age_scale)
         self.age_scale, self.single_observation_space = self.view.age_scale, self.view.space
@@ -94,12 +103,14 @@ class VectorScaledFeatures(gym.vector.VectorObservationWrapper):
         return self.view(observations)
 
 
-def _layout(env: Any) -> Layout:
-    core = env.unwrapped
+def _layout(env: gym.Env | gym.vector.VectorEnv) -> Layout:
     space = getattr(env, "single_observation_space", env.observation_space)
+    core = env.unwrapped
     if space.dtype == np.int64 and space.shape:
-        looped = isinstance(core, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
-        layout = core.get_attr("layout")[0] if looped else getattr(core, "layout", None)
+        if isinstance(core, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+            layout = core.get_attr("layout")[0]
+        else:
+            layout = getattr(core, "layout", None)
         if isinstance(layout, Layout) and space.shape == (len(layout.start),):
             return layout
     raise ValueError(f"this wrapper needs the env's own observations, got {space}")

@@ -1,9 +1,10 @@
 """The choice between the two engines. Nothing else knows that there are two."""
 
 from dataclasses import replace
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 from aoi_gym._checks import TooLarge
+from aoi_gym._types import MaxAge
 from aoi_gym.baselines._chain import long_run as chain
 from aoi_gym.baselines._chain import optimum as chain_optimum
 from aoi_gym.baselines._chain.starvation import Prober
@@ -36,7 +37,7 @@ def optimise(problem: Problem) -> Optimum:
     return link_optimum(problem.model) if on_lattice(problem) else chain_optimum.optimise(problem)
 
 
-def follow(policy: Policy, problem: Problem, max_age: Any = None) -> LongRun:
+def follow(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> LongRun:
     """The long run of a policy on batches of states, with the fallback policy past `max_age`."""
     layout = problem.layout
     if on_lattice(problem, policy):

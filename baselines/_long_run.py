@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -67,7 +66,7 @@ class Optimum:
     lower: float
     upper: float
     policy: TablePolicy | ThresholdPolicy
-    max_age: Any
+    max_age: int | tuple[int, ...]
     advantages: Callable[[np.ndarray], np.ndarray] | None = None
     source_ages: tuple[float, ...] | None = None
     old_ages: tuple[int, ...] | None = None

@@ -7,10 +7,11 @@ from scipy import sparse
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._files import write_files
+from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.core.problem import listed_table
-from aoi_gym.keywords import MaxAge, ProblemKeywords
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
 from aoi_gym.rateless.state_space import MAX_STATES
 

@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from aoi_gym._checks import TooLarge, number_in
+from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import follow
@@ -16,7 +17,7 @@ from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines._scale import scale_of
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.problem import Problem
-from aoi_gym.keywords import MaxAge, ProblemKeywords
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy
 

@@ -5,10 +5,11 @@ the policy's long-run distribution of states, its cost exceeds the optimum by Σ
 """
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
+from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import follow
@@ -18,7 +19,7 @@ from aoi_gym.baselines.evaluation import explain_starving, scored
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Problem
-from aoi_gym.keywords import MaxAge, ProblemKeywords
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import Policy, chooser, with_fallback
 
 
@@ -72,7 +73,9 @@ def split_gap(
         return split_run(on_states, subject.problem, run, max_age)
 
 
-def split_run(policy: Policy, problem: Problem, run: LongRun, max_age: Any = None) -> GapSplit:
+def split_run(
+    policy: Policy, problem: Problem, run: LongRun, max_age: MaxAge | None = None
+) -> GapSplit:
     if run.visits is None:
         explanation = explain_starving(policy, problem, scored(run, problem))
         raise ValueError(f"no state has a share of the time, since {explanation}")

@@ -3,12 +3,13 @@
 All but `max_age_first` know the model.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, Unpack
 
 import numpy as np
 
+from aoi_gym._types import Keywords
 from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.baselines._prices.index_tables import IndexRule, thinned
 from aoi_gym.baselines._prices.relaxation import KEPT_STATES, SAMPLED_KINDS, relaxation
@@ -224,7 +225,7 @@ def _gains(k: int, p: float, exponent: float, share: float, ages: int) -> np.nda
     return np.where(anew < going_on, -saving, saving).astype(np.float32)
 
 
-def _several(rule: str, env: Any, keywords: Mapping[str, Any]) -> Problem:
+def _several(rule: str, env: Any, keywords: Keywords) -> Problem:
     """Keywords without `sources` describe the rateless network, even with one number for k."""
     if env is None and "sources" not in keywords:
         keywords = {**keywords, "family": Network.env_id}
@@ -234,7 +235,7 @@ def _several(rule: str, env: Any, keywords: Mapping[str, Any]) -> Problem:
     return problem
 
 
-def _network(rule: str, env: Any, keywords: Mapping[str, Any]) -> Network:
+def _network(rule: str, env: Any, keywords: Keywords) -> Network:
     problem = _several(rule, env, keywords)
     if not isinstance(problem, Network):
         raise ValueError(f"{rule} is for {Network.env_id}; for other sources, use `gain_index`")

@@ -11,6 +11,7 @@ import numpy as np
 
 from aoi_gym import progress
 from aoi_gym._checks import number_in, whole_number
+from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.adapters.models import seeded_draws
 from aoi_gym.adapters.subject import Subject
@@ -19,7 +20,7 @@ from aoi_gym.baselines._engines import starving_state
 from aoi_gym.baselines._intervals import mean_interval
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.vector import endless_envs
-from aoi_gym.keywords import MaxAge, ProblemKeywords
+from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import Policy, sampled, with_fallback
 
 WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
@@ -103,7 +104,7 @@ def simulate_states(
     steps: int,
     seed: int = 0,
     confidence: float = 0.95,
-    max_age: Any = None,
+    max_age: MaxAge | None = None,
 ) -> Simulation:
     """`simulate`, for a policy that is known to be a function of batches of states."""
     starves, links = max_age is None and _starves(policy, problem), _link_count(problem, steps)
@@ -116,7 +117,9 @@ class Rough(NamedTuple):
     average_cost: float
 
 
-def rough_averages(policy: Policy, problem: Problem, steps: int, max_age: Any) -> Rough | None:
+def rough_averages(
+    policy: Policy, problem: Problem, steps: int, max_age: MaxAge | None
+) -> Rough | None:
     """From `steps` slots in all, of which the first third is not counted. None if too few."""
     links = min(steps // (2 * max(problem.old_ages)), LINKS)
     if links < FEWEST_ROUGH_LINKS:
@@ -160,7 +163,9 @@ def _link_count(problem: Problem, steps: int) -> int:
     return int(np.clip(steps // (20 * max(problem.old_ages)), fewest, most))
 
 
-def _in_vector_env(policy: Policy, problem: Problem, max_age: Any, links: int, seed: int) -> Run:
+def _in_vector_env(
+    policy: Policy, problem: Problem, max_age: MaxAge | None, links: int, seed: int
+) -> Run:
     envs = endless_envs(problem, links)
     states, _ = envs.reset(seed=seed)
     policy = with_fallback(policy, problem.layout, max_age)

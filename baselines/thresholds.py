@@ -101,7 +101,7 @@ class Thresholds:
         depths = np.arange(self.max_age - start_age + 1)
         starts = np.arange(self.k) <= depths[:, None]
         if isinstance(self._policy, ThresholdPolicy):
-            tau = self._policy._tau_at(start_age, depths, last)
+            tau = self._policy.tau_at(start_age, depths, last)
             return starts & (np.arange(self.k) < tau[:, None])
         d, l = np.nonzero(starts)
         states = np.column_stack([start_age + d, d, l, np.full_like(d, last)])

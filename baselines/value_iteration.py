@@ -5,7 +5,7 @@ grow without bound, so V at the start state is subtracted. In both cases the sma
 largest change of a sweep enclose what is still to come, which gives the rule for stopping.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Unpack
@@ -14,6 +14,7 @@ import numpy as np
 
 from aoi_gym._checks import number_in, whole_number
 from aoi_gym._jit import compiled, inlined
+from aoi_gym._types import Keywords
 from aoi_gym.adapters import EnvLike
 from aoi_gym.baselines.capped import CappedModel
 from aoi_gym.keywords import CappedKeywords
@@ -123,7 +124,7 @@ def structured_value_iteration(
     return _iterate(mdp, sweep, 1.0, tolerance, max_iterations, actions)
 
 
-def _capped(env: Any, keywords: Mapping[str, Any]) -> CappedModel:
+def _capped(env: Any, keywords: Keywords) -> CappedModel:
     return env if isinstance(env, CappedModel) and not keywords else CappedModel(env, **keywords)
 
 

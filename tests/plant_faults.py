@@ -25,8 +25,8 @@ FAULTS = {
     ),
     "no terminal observation": (
         "aoi_gym/sb3.py",
-        "_row(observations, link)",
-        "0 * _row(observations, link)",
+        "_row(observations, index)",
+        "0 * _row(observations, index)",
         "sb3_env",
     ),
     "an upper bound that ignores the reach": (

@@ -100,7 +100,7 @@ def test_agents_learn_from_the_envs_answers_alone(agent):
     def lying(made):
         core, made._ledger = made.unwrapped, misled._ledger
         core.spec = dataclasses.replace(core.spec, kwargs={"k": 3, "p": 0.9})
-        true, core.problem = core.problem, configure(k=3, p=0.9)[0]
+        true, core.problem = core.problem, configure(k=3, p=0.9).problem
         vars(core.problem).update(step=true.step, step_many=true.step_many)
         return made
 
@@ -158,7 +158,7 @@ def test_sb3_models_are_scored_greedily_through_their_wrappers():
 
 def test_many_sources_get_the_inputs_of_one_in_linear_space():
     def mix(sources):
-        return matrix(smoothing(configure(k=[3] * sources, p=0.5)[0].layout.features(), 1.0))
+        return matrix(smoothing(configure(k=[3] * sources, p=0.5).problem.layout.features(), 1.0))
 
     one, many = mix(1), mix(1000)
     assert many.is_sparse and len(many.values()) == 1000 * one.count_nonzero()

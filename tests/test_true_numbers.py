@@ -193,7 +193,7 @@ def test_problems_that_are_not_well_mixed(seed):
 
 def test_a_cost_below_a_proved_bound_raises(monkeypatch):
     with pytest.raises(Contradiction, match="below the proved lower bound"):
-        scale_of(configure(k=2)[0]).gap(4.9)
+        scale_of(configure(k=2).problem).gap(4.9)
     with pytest.raises(Contradiction):
         left_to_gain(10.0, {"restart": 9.9})
 

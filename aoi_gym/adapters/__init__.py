@@ -9,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym._types import Keywords, MaxAge
 from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.stacks import Stack, read_env
 from aoi_gym.adapters.subject import Subject
@@ -38,12 +39,12 @@ EnvLike = gym.Env | gym.vector.VectorEnv | SB3Envs | Model | Problem | Numbered
 """What can stand for a problem. `Numbered` is a `CappedModel`."""
 
 
-def problem_of(env: Any, keywords: Mapping[str, Any]) -> Problem:
+def problem_of(env: Any, keywords: Keywords) -> Problem:
     """The problem that an env, a `Model` or keywords describe."""
     return _exact(_given(env, keywords) or _described(keywords))
 
 
-def keywords_of(env: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+def keywords_of(env: Any, keywords: Keywords) -> dict[str, Any]:
     """The keywords that give the problem of an env, with its trace if it has one."""
     stack = _given(env, keywords)
     assert stack is not None
@@ -57,9 +58,9 @@ def keywords_of(env: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
 def adapt(
     policy: Any,
     env: Any,
-    keywords: Mapping[str, Any],
+    keywords: Keywords,
     deterministic: bool = True,
-    max_age: Any = None,
+    max_age: MaxAge | None = None,
     on_trace: bool = False,
 ) -> Subject:
     """A policy of any kind, on the problem of an env or of keywords, or else on its own."""
@@ -95,7 +96,7 @@ def adapt(
     return _other(policy, given or Stack(problem), deterministic, max_age)
 
 
-def warn_of_dropped(made_for: Stack, problem: Problem, keywords: Mapping[str, Any]) -> None:
+def warn_of_dropped(made_for: Stack, problem: Problem, keywords: Keywords) -> None:
     """Keywords describe a whole problem, so what they leave out is not the policy's own."""
     now = problem.record
     new_channel = made_for.trace is not None or keywords.keys() & {*CHANNEL_KEYWORDS, "trace"}
@@ -113,7 +114,7 @@ def warn_of_dropped(made_for: Stack, problem: Problem, keywords: Mapping[str, An
         )
 
 
-def _given(env: Any, keywords: Mapping[str, Any]) -> Stack | None:
+def _given(env: Any, keywords: Keywords) -> Stack | None:
     if env is None:
         return None
     if keywords:
@@ -123,7 +124,7 @@ def _given(env: Any, keywords: Mapping[str, Any]) -> Stack | None:
     return Stack(as_problem(env.model)) if isinstance(env, Numbered) else read_env(env)
 
 
-def _described(keywords: Mapping[str, Any]) -> Stack:
+def _described(keywords: Keywords) -> Stack:
     problem, trace = configure(**keywords)
     return Stack(problem, trace=trace)
 
@@ -139,7 +140,7 @@ def _exact(stack: Stack) -> Problem:
 def _made_for(policy: Any) -> Stack | None:
     if models.is_model(policy):
         keywords = getattr(policy, models.PROBLEM, None)
-        return Stack(configure(**keywords)[0]) if keywords else None
+        return Stack(configure(**keywords).problem) if keywords else None
     model = getattr(policy, "model", None) if isinstance(policy, KnownPolicy) else None
     return Stack(as_problem(model)) if model else None
 
@@ -167,7 +168,7 @@ def _model(model: Any, stack: Stack, deterministic: bool) -> Subject:
     return Subject(stack, partial(models.action_probabilities, model), random=True)
 
 
-def _other(policy: Any, stack: Stack, deterministic: bool, max_age: Any) -> Subject:
+def _other(policy: Any, stack: Stack, deterministic: bool, max_age: MaxAge | None) -> Subject:
     if isinstance(policy, StochasticPolicy):
         asker = Asker(policy.probabilities, rank=1)
         return Subject(stack, asker, random=True, asker=asker)

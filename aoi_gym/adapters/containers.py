@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym._types import MaxAge
 from aoi_gym.adapters.stacks import Stack
 from aoi_gym.asking import NoAnswer
 from aoi_gym.core.layout import Layout
@@ -103,7 +104,9 @@ def _action_of_channels(layout: Layout, value: Any) -> Any:
     return layout.checked_actions(_choice(value) if isinstance(value, Mapping) else value)
 
 
-def from_array(array: np.ndarray, stack: Stack, max_age: Any) -> Callable[[np.ndarray], np.ndarray]:
+def from_array(
+    array: np.ndarray, stack: Stack, max_age: MaxAge | None
+) -> Callable[[np.ndarray], np.ndarray]:
     """Indexed by observation, and then perhaps by action, in which case the largest is taken."""
     layout: Layout = stack.problem.layout
     if isinstance(stack.view, DiscreteView) and not stack.wrappers:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import TooLarge
+from aoi_gym._types import MaxAge
 from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.loop import Loop
 from aoi_gym.adapters.stacks import Stack
@@ -65,7 +66,7 @@ class Subject:
         stages = self.stack.stages
         return not (self.obstacle or self.asker) and all(stage.trusted for stage in stages)
 
-    def on_states(self, max_age: Any = None) -> Policy:
+    def on_states(self, max_age: MaxAge | None = None) -> Policy:
         """As a function of batches of states, or `NotMarkov`. Never asks it past `max_age`."""
         if self.known is not None:
             return self.known
@@ -127,7 +128,7 @@ class Subject:
             )
         return checked_probabilities(probabilities)
 
-    def _check(self, max_age: Any) -> None:
+    def _check(self, max_age: MaxAge | None) -> None:
         """Run it as a user would, and then ask again about those states and other young ones."""
         layout, loop, paths = self.problem.layout, self.loop(1, seed=0), []
         last_ages = layout.last_ages(max_age) if max_age is not None else None

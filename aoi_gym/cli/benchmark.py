@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> Output:
         )
         for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
             plan.judge()  # refuses a problem that is too large
-    configured = list(dict.fromkeys(configure(**each)[0] for each in problems))
+    configured = list(dict.fromkeys(configure(**each).problem for each in problems))
     out = args.out or Path("runs", DEFAULT_FOLDERS[args.suite])
     folder = SweepFolder(out, plans, [problem.record for problem in configured])
     missing = folder.missing(plans)

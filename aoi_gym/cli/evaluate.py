@@ -84,7 +84,7 @@ def _policy_and_problem(name: str, given: dict[str, Any]) -> tuple[Any, Problem]
     path, rule = Path(name), name.lower().replace("_", "-")
     names = [*RULES, *SCHEDULERS, "fixed-redundancy", "optimal"]
     if not path.exists() and rule in names:
-        problem = configure(**given)[0]
+        problem = configure(**given).problem
         return _rule(rule, problem), problem
     if not path.exists() and not path.suffix:
         guess = nearest(rule, names)
@@ -109,7 +109,7 @@ def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
     if isinstance(policy.model, Sources) and not given:
         return policy.model
     if "sources" in given or isinstance(policy.model, Sources):
-        return configure(**given)[0]
+        return configure(**given).problem
     if policy.model:
         own = policy.model.keywords
     elif isinstance(policy, ThresholdPolicy):
@@ -124,4 +124,4 @@ def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
         )
     if new_channel and ("p" in own or "p" in given):
         own = without_channel(own)
-    return configure(**own | given)[0]
+    return configure(**own | given).problem

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> Output:
         raise ValueError(
             f"--out writes the policy as a .npz archive; for {args.out}, did you mean {flag}?"
         )
-    problem = configure(**problem_keywords(args))[0]
+    problem = configure(**problem_keywords(args)).problem
     if (args.thresholds or args.prism) and not isinstance(problem, Link):
         raise ValueError(f"--thresholds and --prism are for the single link, and not for {problem}")
     best = optimum(problem)

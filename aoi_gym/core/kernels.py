@@ -19,7 +19,7 @@ def draw(counter: np.uint64) -> np.int64:
 @compiled
 def all_below(actions: np.ndarray, limit: int) -> bool:
     """Whether every action is from 0 to below `limit`."""
-    signs = 0
+    signs = 0  # its sign bit is set by any negative number, with no branch in the loop
     for i in range(len(actions)):
         signs |= actions[i] | (limit - 1 - actions[i])
     return signs >= 0

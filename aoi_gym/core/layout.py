@@ -2,6 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from reprlib import repr as short
@@ -9,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from aoi_gym._checks import TooLarge, whole_number
+from aoi_gym._types import AgeScale, MaxAge
 
 if TYPE_CHECKING:
     from aoi_gym.core.numbering import Numbering
@@ -19,7 +22,8 @@ if TYPE_CHECKING:
 
 UNBOUNDED = 2**62  # an int64 Box with an infinite bound cannot be sampled once batched
 FAR = 10**9  # an age that stands for all very large ones
-MAX_DISTINCT_ACTIONS = 2**12
+MAX_DISTINCT_ACTIONS = 2**12  # of all the channels together, for the exact methods
+TIE_BREAK = 1e-13  # each source's priority is lowered by this share more than the one before
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class Layout(ABC):
         """For each source, the age at which the discrete observations end by default."""
 
     @abstractmethod
-    def numbering(self, max_age: Any) -> "Numbering":
+    def numbering(self, max_age: MaxAge) -> "Numbering":
         """The states up to `max_age`, as the rows of a table."""
 
     @abstractmethod
@@ -98,7 +102,7 @@ class Layout(ABC):
         """About the logarithm of that table's rows, which may be too many for a float."""
 
     @abstractmethod
-    def features(self, age_scale: Any = None) -> "ScaledView":
+    def features(self, age_scale: AgeScale | None = None) -> "ScaledView":
         """States as inputs for a neural network."""
 
     @abstractmethod
@@ -153,15 +157,16 @@ class Layout(ABC):
     def entries_of(self, source: int, states: np.ndarray) -> np.ndarray:
         return states[..., self.first_columns[source] : self.first_columns[source + 1]]
 
-    def young(self, states: np.ndarray, last_ages: np.ndarray) -> Any:
+    def young(self, states: np.ndarray, last_ages: np.ndarray) -> np.ndarray:
         """Whether no source has an age past its last one."""
         columns = self.unbounded_columns
-        return (states[..., columns] <= last_ages[self.column_sources[columns]]).all(axis=-1)
+        limits = last_ages[self.column_sources[columns]]
+        return (states[..., columns] <= limits).all(axis=-1)
 
     def are_states(self, values: np.ndarray) -> np.ndarray:
         return np.asarray((values == np.floor(values)).all(axis=-1) & self.valid(values))
 
-    def checked(self, states: Any) -> np.ndarray:
+    def checked(self, states: ArrayLike) -> np.ndarray:
         """Return `states` as integers, or raise an error that names the first invalid one."""
         rule = f"a state is whole numbers {self.describe()}"
         try:
@@ -185,7 +190,7 @@ class Layout(ABC):
             )
         return values
 
-    def last_ages(self, max_age: Any) -> np.ndarray:
+    def last_ages(self, max_age: MaxAge) -> np.ndarray:
         """`max_age`, checked, for each source."""
         ages = zip(self.for_each_source("max_age", max_age), self.least_ages.tolist(), strict=True)
         return np.array([whole_number("the last age", age, least) for age, least in ages])
@@ -214,7 +219,8 @@ class Layout(ABC):
             for source, shape in enumerate(self.shapes)
             for own in range(1, len(shape.actions))
         ]
-        return np.array([(0, 0)] * self.may_idle + served)
+        idle = [(0, 0)] if self.may_idle else []
+        return np.array(idle + served)
 
     def action_space(self) -> spaces.Space[Any]:
         if self.channels == 1:
@@ -222,10 +228,10 @@ class Layout(ABC):
         return spaces.MultiDiscrete([self.action_count] * self.channels)
 
     def describe_actions(self) -> str:
-        each = f", for each of {self.channels} channels" * (self.channels > 1)
+        each = f", for each of {self.channels} channels" if self.channels > 1 else ""
         return f"from 0 to {self.action_count - 1}{each}"
 
-    def checked_actions(self, actions: Any) -> np.ndarray:
+    def checked_actions(self, actions: ArrayLike) -> np.ndarray:
         """Return `actions` as integers, or raise an error that names the first invalid one."""
         values = np.asarray(actions)
         wrong = np.ones(values.shape, bool)
@@ -254,7 +260,7 @@ class Layout(ABC):
             own[rows, source] = np.where(earlier > 0, earlier, action)
         return own
 
-    def serving(self, priorities: np.ndarray, own_actions: Any) -> np.ndarray:
+    def serving(self, priorities: np.ndarray, own_actions: np.ndarray | int) -> np.ndarray:
         """The action that serves the sources with the highest priorities, each in its own way.
 
         Both arguments are (..., sources). If the channel may idle, a source is passed over when
@@ -265,7 +271,7 @@ class Layout(ABC):
         if self.channels == 1:
             chosen = ranks.argmax(axis=-1)[..., None]
         else:
-            ranks *= 1 - 1e-13 * np.arange(self.source_count)
+            ranks *= 1 - TIE_BREAK * np.arange(self.source_count)
             count = min(self.channels, self.source_count)
             chosen = np.sort(np.argpartition(ranks, -count, axis=-1)[..., -count:], axis=-1)
         served = self.first_actions[chosen] + np.take_along_axis(own_actions, chosen, -1) - 1
@@ -280,6 +286,7 @@ class Layout(ABC):
         """One action for each different effect. With one channel, that is every action."""
         if self.channels == 1:
             return np.arange(self.action_count)
+        # For each source, the actions that serve it. Channels that are left over idle.
         choices = [range(*ends) for ends in itertools.pairwise(self.first_actions.tolist())]
         all_of_them = (
             (*actions, *[0] * (self.channels - count))
@@ -296,18 +303,22 @@ class Layout(ABC):
         """The row of `distinct_actions` that has the same effect as each action."""
         if self.channels == 1:
             return actions
-        radices = [len(shape.actions) for shape in self.shapes]
-        known = np.ravel_multi_index(tuple(self.own_actions(self.distinct_actions).T), radices)
-        own = self.own_actions(actions.reshape(-1, self.channels))
+        known = self._effects(self.distinct_actions)
+        wanted = self._effects(actions.reshape(-1, self.channels))
         order = np.argsort(known)
-        places = np.searchsorted(known[order], np.ravel_multi_index(tuple(own.T), radices))
+        places = np.searchsorted(known[order], wanted)
         return order[places].reshape(actions.shape[:-1])
+
+    def _effects(self, actions: np.ndarray) -> np.ndarray:
+        """A number for each action, whose digits are the sources' own actions."""
+        radices = [len(shape.actions) for shape in self.shapes]
+        return np.asarray(np.ravel_multi_index(tuple(self.own_actions(actions).T), radices))
 
     def idle_actions(self, count: int) -> np.ndarray:
         """Action 0 on every channel, for so many states."""
         return np.zeros((count, *self.action_shape), np.int64)
 
 
-def one_or_all(values: Any) -> Any:
+def one_or_all(values: Sequence[float]) -> Any:
     """A figure for each source, as users see it: a plain number where there is one source."""
     return values[0] if len(values) == 1 else tuple(values)

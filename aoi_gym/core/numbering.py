@@ -7,11 +7,13 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym._checks import TooLarge
+from aoi_gym._types import MaxAge
 from aoi_gym.core.layout import Layout, one_or_all
 
-MAX_STATES = 2**27
+MAX_STATES = 2**27  # of any table
 BATCH = 2**17  # states that a neural network can take at once
 
 
@@ -29,7 +31,7 @@ class Part(Protocol):
     def states(self) -> np.ndarray:
         """Every value, one a row, from the youngest to the oldest."""
 
-    def index(self, states: Any) -> Any:
+    def index(self, states: np.ndarray) -> Any:
         """The rows of `states`. One past the last age gets the row of its clipped twin."""
 
 
@@ -52,7 +54,7 @@ class Numbering:
         ends = list(itertools.accumulate(part.width for part in self.parts))
         return [states[..., first:end] for first, end in zip([0, *ends], ends, strict=False)]
 
-    def index(self, states: Any) -> Any:
+    def index(self, states: ArrayLike) -> Any:
         """The rows of `states`. One past a last age gets the row of its clipped twin."""
         rows = np.int64(0)
         for part, entries in zip(self.parts, self.split(np.asarray(states)), strict=True):
@@ -103,13 +105,14 @@ def fits(layout: Layout, states: int) -> bool:
     return layout.log_table_size(layout.least_ages) <= math.log(states)
 
 
-def affordable(layout: Layout, max_age: Any, states: int) -> Any:
+def affordable(layout: Layout, max_age: MaxAge, states: int) -> int | tuple[int, ...]:
     """`max_age`, lowered as far as need be for a table of so many states, or to the least."""
     least = layout.least_ages
     youngest = layout.ages(np.array(layout.start))
     spare = np.array(layout.for_each_source("max_age", max_age), float) - youngest
     while True:
         last_ages = np.maximum(youngest + spare, least).astype(int)
-        if (last_ages == least).all() or layout.log_table_size(last_ages) <= math.log(states):
+        is_least = (last_ages == least).all()
+        if is_least or layout.log_table_size(last_ages) <= math.log(states):
             return one_or_all(last_ages.tolist())
         spare *= 0.99

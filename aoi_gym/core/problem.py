@@ -6,13 +6,17 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from aoi_gym._types import Info, Json, Keywords
 from aoi_gym.core.layout import Layout, Shape
 from aoi_gym.core.numbering import Numbering
 from aoi_gym.core.tables import Product, Table
 
 MAX_SOURCES = 1000
+LONGEST_SERVICE = 20_000  # slots; no exact answer reaches this far
+RARELY = 1e-9  # the probability with which a source's `longest_service` is passed
+MOST_LISTED = 8  # values of a list, in a description
 _USUAL_COSTS = (("age_exponent", 1), ("energy_price", 0))  # left out of a source's description
-Step = tuple[tuple[int, ...], float, dict[str, Any]]  # the next state, the cost, and the info
+Step = tuple[tuple[int, ...], float, Info]  # the next state, the cost, and the info
 Act = Callable[[np.ndarray], np.ndarray]  # from states to actions
 
 
@@ -42,7 +46,7 @@ class Lumping(NamedTuple):
 
 
 class NotLumpable(Exception):
-    pass
+    """The policy tells apart some states that a `Lumping` would treat as one."""
 
 
 class Copies(Protocol):
@@ -102,7 +106,7 @@ class Problem(ABC):
         """What to pass to `gym.make`, `solve` or `evaluate` to get this problem."""
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Json:
         """`keywords` as plain data, for files."""
         return self.keywords
 
@@ -124,10 +128,11 @@ class Problem(ABC):
     @property
     @abstractmethod
     def rules(self) -> dict[str, Act]:
-        """Simple policies by name. The best of those in `zero_rules` gets a score of 0."""
+        """The simple baseline policies, by name."""
 
     @property
     def zero_rules(self) -> list[str]:
+        """The names of the baselines that compete for the score 0."""
         return list(self.rules)
 
     @property
@@ -177,7 +182,7 @@ class Problem(ABC):
         return None
 
     def lumping(self, choose: Chooser, likely_states: np.ndarray) -> Lumping:
-        """A way to follow a policy over fewer states. Raises `NotLumpable` if there is none."""
+        """A way to evaluate a policy over fewer states. Raises `NotLumpable` if there is none."""
         raise NotLumpable
 
     def sends(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -206,36 +211,40 @@ class Problem(ABC):
         """So many copies, with a compiled step."""
 
     @abstractmethod
-    def blank_info(self) -> dict[str, Any]:
+    def blank_info(self) -> Info:
         """The info of a reset: the keys of a step's, with nothing to tell."""
 
 
 def listed_table(problem: Problem, numbering: Numbering) -> Table:
     """The capped problem as one table, with an action for each of the layout's distinct ones."""
-    states, actions = numbering.states, problem.layout.distinct_actions
-    each_action = [np.repeat(action[None], len(states), axis=0) for action in actions]
-    outcomes = (problem.outcomes(states, own) for own in each_action)
-    found = [(numbering.index(own.states), own.probabilities) for own in outcomes]
-    shape = len(states), len(actions), max(targets.shape[1] for targets, _ in found)
-    table = Table(np.empty(shape[:2]), np.zeros(shape, np.int32), np.zeros(shape))
-    for action, (targets, probabilities) in enumerate(found):
-        table.costs[:, action] = problem.cost(states, each_action[action])
-        table.targets[:, action, : targets.shape[1]] = targets
-        table.probabilities[:, action, : targets.shape[1]] = probabilities
+    states = numbering.states
+    costs, targets, probabilities = [], [], []  # for each action
+    for action in problem.layout.distinct_actions:
+        actions = np.repeat(action[None], len(states), axis=0)
+        outcomes = problem.outcomes(states, actions)
+        costs.append(problem.cost(states, actions))
+        targets.append(numbering.index(outcomes.states))
+        probabilities.append(outcomes.probabilities)
+
+    table = Table.zeros(len(states), len(costs), outcomes=max(own.shape[1] for own in targets))
+    for action, own in enumerate(targets):
+        table.costs[:, action] = costs[action]
+        table.targets[:, action, : own.shape[1]] = own
+        table.probabilities[:, action, : own.shape[1]] = probabilities[action]
     return table
 
 
-def describe(keywords: dict[str, Any]) -> str:
+def describe(keywords: Keywords) -> str:
     """Keywords, or a problem's record, in a line."""
     return ", ".join(f"{name} = {_text(value)}" for name, value in keywords.items())
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, dict) and {"type", "parameters"} <= value.keys():  # a source's record
         shown = (pair for pair in value["parameters"].items() if pair not in _USUAL_COSTS)
         parameters = (f"{name}={_text(own)}" for name, own in shown)
         return f"{value['type'].rpartition(':')[2]}({', '.join(parameters)})"
     if isinstance(value, list | tuple | np.ndarray):
-        rest = f", … {len(value):,} in all" if len(value) > 8 else ""
-        return f"({', '.join(map(_text, value[:8]))}{rest})"
+        rest = f", … {len(value):,} in all" if len(value) > MOST_LISTED else ""
+        return f"({', '.join(map(_text, value[:MOST_LISTED]))}{rest})"
     return f"{value:.10g}" if isinstance(value, float) else str(value)

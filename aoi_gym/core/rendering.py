@@ -1,10 +1,13 @@
 """The age sawtooth, as text and as a picture. Matplotlib is loaded only for pictures."""
 
+import math
 from collections import deque
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from aoi_gym._types import Info, Style
 from aoi_gym.core.layout import Layout
 
 if TYPE_CHECKING:
@@ -15,6 +18,7 @@ SLOTS_SHOWN = 60
 SOURCES_SHOWN = 4
 TEXT_ROWS = 10
 AGE_COLOUR = "#0072B2"
+EVENT_STYLE: Style = {"color": "black", "markersize": 4, "fillstyle": "none"}
 
 
 class Record(NamedTuple):
@@ -22,7 +26,7 @@ class Record(NamedTuple):
 
     state: np.ndarray
     action: np.ndarray
-    info: dict[str, Any]
+    info: Info
 
 
 class Renderer:
@@ -39,7 +43,7 @@ class Renderer:
         self._records.clear()
         self._state, self._time = np.array(state), 0
 
-    def record(self, action: Any, info: dict[str, Any], after: tuple[int, ...]) -> None:
+    def record(self, action: ArrayLike, info: Info, after: tuple[int, ...]) -> None:
         self._records.append(Record(self._state, np.array(action), dict(info)))
         self._state = np.array(after)
         self._time += 1
@@ -91,13 +95,12 @@ class Renderer:
     def _headline(self, source: int) -> str:
         entries = self._layout.entries_of(source, self._state).tolist()
         named = zip(self._layout.shapes[source].entries, entries, strict=True)
-        return f"slot {self._time}: {self._name(source)}" + ", ".join(
-            f"{n} = {v}" for n, v in named
-        )
+        state = ", ".join(f"{name} = {value}" for name, value in named)
+        return f"slot {self._time}: {self._name(source)}{state}"
 
     def _bars(self, source: int) -> list[str]:
         ages, rows = self._ages(source), max(TEXT_ROWS // len(self._shown), 4)
-        step = max(-(-max(ages) // rows), 1)
+        step = max(math.ceil(max(ages) / rows), 1)
         lines = []
         for level in range(step * rows, 0, -step):
             bars = "".join("#" if age > level - step else " " for age in ages)
@@ -133,10 +136,14 @@ class Renderer:
         for action, name in list(enumerate(shape.actions))[1:]:
             when = first + np.flatnonzero(actions == action) + 0.5
             marker = "o^sxd"[(action - 1) % 5]
-            style: dict[str, Any] = {"color": "black", "markersize": 4, "fillstyle": "none"}
-            axes.plot(when, np.full(len(when), -0.07 * top), marker, label=name, **style)
+            axes.plot(when, np.full(len(when), -0.07 * top), marker, label=name, **EVENT_STYLE)
         axes.set(xlabel="slot", ylim=(-0.16 * top, 1.25 * top))
-        axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= tick <= top and tick % 1 == 0])
+        keep_age_ticks(axes, top)
         legend = axes.legend(loc="upper right", ncols=6, frameon=False)
         for text in legend.get_texts():
             text.set_parse_math(False)
+
+
+def keep_age_ticks(axes: "Axes", top: int) -> None:
+    """Ages are whole numbers from 0. The room below and above them is for markers and a legend."""
+    axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= tick <= top and tick % 1 == 0])

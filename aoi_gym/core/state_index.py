@@ -3,8 +3,10 @@
 import numpy as np
 
 from aoi_gym._jit import compiled, inlined
+from aoi_gym.core.layout import UNBOUNDED
 
-UNKNOWN = -1
+UNKNOWN = -1  # in place of the number of a state that has none
+FEWEST_ROWS = 2**8
 
 
 class StateIndex:
@@ -32,7 +34,7 @@ class StateIndex:
 
     def reserve(self, more: int) -> None:
         if self.size + more > len(self.rows):
-            room = 1 << max(self.size + more, 2**8).bit_length()
+            room = 2 ** max(self.size + more, FEWEST_ROWS).bit_length()  # the next power of two
             self.rows = lengthened(self.rows, room)
             self.slots = _hash_table(self.states, 2 * room)
 
@@ -45,7 +47,7 @@ class StateIndex:
     def find(self, states: np.ndarray, highest: np.ndarray | None = None) -> np.ndarray:
         """The number of each state (..., entries) once clipped at `highest`, or `UNKNOWN`."""
         flat = _plain(states).reshape(-1, states.shape[-1])
-        highest = np.full(flat.shape[1], 2**62) if highest is None else highest
+        highest = np.full(flat.shape[1], UNBOUNDED) if highest is None else highest
         return _find(self.rows, self.slots, highest, flat).reshape(states.shape[:-1])
 
 
@@ -67,7 +69,7 @@ def slot_of(rows: np.ndarray, slots: np.ndarray, state: np.ndarray) -> np.int64:
     for i in range(len(state)):
         mixed = (mixed + np.uint64(state[i]) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(32)
-    slot = np.int64(mixed >> np.uint64(1)) & (len(slots) - 1)
+    slot = np.int64(mixed >> np.uint64(1)) & (len(slots) - 1)  # their number is a power of two
     while slots[slot] != UNKNOWN:
         differences = 0
         for i in range(len(state)):

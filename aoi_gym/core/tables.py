@@ -22,6 +22,11 @@ class Table(NamedTuple):
     targets: np.ndarray  # [state, action, outcome]
     probabilities: np.ndarray  # [state, action, outcome]
 
+    @classmethod
+    def zeros(cls, states: int, actions: int, outcomes: int) -> "Table":
+        shape = states, actions, outcomes
+        return cls(np.zeros((states, actions)), np.zeros(shape, np.int32), np.zeros(shape))
+
     @property
     def size(self) -> int:
         return len(self.costs)
@@ -47,9 +52,8 @@ class Table(NamedTuple):
         origins, outcomes = np.nonzero(probabilities)
         places = origins.astype(np.int32), self.targets[states, actions][origins, outcomes]
         # By way of COO, since SciPy 1.13.0 would not add up outcomes with the same next state.
-        return sparse.coo_array(
-            (probabilities[origins, outcomes], places), (self.size,) * 2
-        ).tocsr()
+        entries = probabilities[origins, outcomes]
+        return sparse.coo_array((entries, places), shape=(self.size, self.size)).tocsr()
 
 
 @dataclass(frozen=True)
@@ -81,20 +85,23 @@ class Product:
         numbering = self.numbering
         entries = numbering.split(np.array(numbering.layout.start))
         places = [numbering.parts[part].index(entries[part]) for part in self.order]
-        return int(
-            np.ravel_multi_index(places, [numbering.parts[part].size for part in self.order])
-        )
+        return int(np.ravel_multi_index(places, self.part_sizes))
+
+    @property
+    def part_sizes(self) -> list[int]:
+        """The number of states of each part, in `order`."""
+        return [self.numbering.parts[part].size for part in self.order]
 
     def in_numbering(self, array: np.ndarray) -> np.ndarray:
         """From an array [i, j] to one with a row for each state."""
-        sizes = [self.numbering.parts[part].size for part in self.order]
-        return array.reshape(sizes).transpose(np.argsort(self.order)).ravel()
+        return array.reshape(self.part_sizes).transpose(np.argsort(self.order)).ravel()
 
 
 def product_of(numbering: Numbering, tables: Sequence[Table], slowest: int) -> Product:
     """The problem of independent sources, given each one's table."""
     layout = numbering.layout
     others = [source for source in range(len(tables)) if source != slowest]
+    # The largest tables join the outer one, until the inner one is small enough.
     outer, inner = [slowest], sorted(others, key=lambda source: -tables[source].size)
     while len(inner) > 1 and math.prod(tables[s].size for s in inner) > MAX_INNER_STATES:
         outer.append(inner.pop(0))
@@ -114,8 +121,7 @@ def joint_table(tables: Sequence[Table], own_actions: np.ndarray) -> Table:
     """Independent sources as one. `own_actions[a, i]` is what source i does under action a."""
     counts = [table.outcome_counts() for table in tables]
     widths = [math.prod(map(np.take, counts, actions)) for actions in own_actions]
-    shape = math.prod(table.size for table in tables), len(own_actions), max(widths)
-    joint = Table(np.zeros(shape[:2]), np.zeros(shape, np.int32), np.zeros(shape))
+    joint = Table.zeros(math.prod(table.size for table in tables), len(own_actions), max(widths))
     for action, width in enumerate(widths):
         costs, targets, probabilities = np.zeros(1), np.zeros((1, 1), np.int32), np.ones((1, 1))
         for table, own, count in zip(tables, own_actions[action], counts, strict=True):

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from aoi_gym._checks import number_in
+from aoi_gym._types import AgeScale, MaxAge
 from aoi_gym.core.layout import Layout, one_or_all
 
 FEATURE_RANGE = 4.0  # in units of the age scale
@@ -15,7 +16,7 @@ FEATURE_RANGE = 4.0  # in units of the age scale
 class DiscreteView:
     """The state's row in a table. Older states share the last age's rows."""
 
-    def __init__(self, layout: Layout, max_age: Any = None) -> None:
+    def __init__(self, layout: Layout, max_age: MaxAge | None = None) -> None:
         self.numbering = layout.numbering(layout.discrete_ages if max_age is None else max_age)
         self.space: spaces.Space[Any] = spaces.Discrete(self.numbering.size)
 
@@ -39,7 +40,7 @@ class ScaledView(ABC):
     one_hots: list[np.ndarray]
     log_places: np.ndarray
 
-    def __init__(self, layout: Layout, age_scale: Any) -> None:
+    def __init__(self, layout: Layout, age_scale: AgeScale) -> None:
         scales = layout.for_each_source("age_scale", age_scale)
         self.scales = np.array([number_in("age_scale", scale, "(0, inf)") for scale in scales])
         self.age_scale = one_or_all(self.scales.tolist())

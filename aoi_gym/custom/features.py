@@ -1,10 +1,10 @@
 """The scaled observations of sources that are written in plain Python."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from aoi_gym._types import AgeScale
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.views import FEATURE_RANGE, ScaledView
 
@@ -24,7 +24,9 @@ class SourceFeatures(ScaledView):
         ranges: For each entry of a state, its lowest and its highest value at small ages.
     """
 
-    def __init__(self, layout: Layout, ranges: Sequence[np.ndarray], age_scale: Any = None) -> None:
+    def __init__(
+        self, layout: Layout, ranges: Sequence[np.ndarray], age_scale: AgeScale | None = None
+    ) -> None:
         if age_scale is None:
             age_scale = 6 + 2 * layout.source_count / layout.channels
         super().__init__(layout, age_scale)

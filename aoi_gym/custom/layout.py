@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium import spaces
 
+from aoi_gym._types import AgeScale, MaxAge
 from aoi_gym.core.layout import UNBOUNDED, Layout, Shape
 from aoi_gym.core.numbering import MAX_STATES, affordable, too_large
 from aoi_gym.core.rendering import Renderer
@@ -95,7 +96,7 @@ class SourcesLayout(Layout):
         wanted = 10 * self.least_ages + 4 * self.source_count // self.channels
         return self.last_ages(affordable(self, wanted, DISCRETE_STATES))
 
-    def numbering(self, max_age: Any) -> ListedNumbering:
+    def numbering(self, max_age: MaxAge) -> ListedNumbering:
         last_ages = self.last_ages(max_age)
         if (log_size := self.log_table_size(last_ages)) > math.log(4 * MAX_STATES):
             raise too_large(last_ages, log_size)
@@ -105,7 +106,7 @@ class SourcesLayout(Layout):
     def log_table_size(self, last_ages: np.ndarray) -> float:
         return sum(map(CheckedSource.log_size, self._sources, last_ages.tolist()))
 
-    def features(self, age_scale: Any = None) -> SourceFeatures:
+    def features(self, age_scale: AgeScale | None = None) -> SourceFeatures:
         seen = [source.overview.states for source in self._sources]
         ranges = [np.array([column.min(), column.max()]) for own in seen for column in own.T]
         return SourceFeatures(self, ranges, age_scale)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from aoi_gym._checks import number_in, whole_number
+from aoi_gym._types import Info
 from aoi_gym.core.problem import (
     MAX_SOURCES,
     Act,
@@ -176,7 +177,7 @@ class Sources(Problem):
 
         return TableCopies(self.layout, self.sources, np.array(self.weights), count)
 
-    def blank_info(self) -> dict[str, Any]:
+    def blank_info(self) -> Info:
         return {"source_costs": np.zeros(len(self.sources))}
 
     @cached_property

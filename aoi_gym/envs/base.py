@@ -1,6 +1,7 @@
 """What the scalar and the vector env share."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ class _Parameter:
         known = env.problem.keywords | env.view_settings
         return known.get(self._name, getattr(env.problem.model, self._name, None))
 
-    def __set__(self, env: "ProblemEnv", value: Any) -> None:
+    def __set__(self, env: "ProblemEnv", value: object) -> None:
         raise AttributeError(_cannot_change(self._name, value))
 
 
@@ -48,24 +49,27 @@ class ProblemEnv:
         """
         if observation not in ("state", *VIEW_SETTINGS):
             raise ValueError(f"observation must be state, scaled or discrete, got {observation!r}")
-        setting = VIEW_SETTINGS.get(observation, "")
-        value = keywords.pop(setting, None)
+        view_setting = keywords.pop(VIEW_SETTINGS.get(observation, ""), None)
         for name, other in VIEW_SETTINGS.items():
             if other in keywords:
                 raise ValueError(f"{other} goes with the {name} observation, and so with its id")
-        keywords.setdefault("family", "AoI-v0")
-        self.problem, self.trace = (
-            (problem, keywords.get("trace")) if problem else configure(**keywords)
-        )
+
+        if problem is None:
+            keywords.setdefault("family", "AoI-v0")
+            self.problem, self.trace = configure(**keywords)
+        else:
+            self.problem = problem
+            self.trace = keywords.get("trace")
         self.layout = self.problem.layout
+
         self.view: View | None = None
-        self.view_settings: dict[str, Any] = {}
+        self.view_settings: dict[str, object] = {}
         if observation == "scaled":
-            self.view = self.layout.features(value)
-            self.view_settings = {setting: self.view.age_scale}
+            self.view = self.layout.features(view_setting)
+            self.view_settings = {"age_scale": self.view.age_scale}
         elif observation == "discrete":
-            self.view = DiscreteView(self.layout, value)
-            self.view_settings = {setting: self.view.numbering.max_age}
+            self.view = DiscreteView(self.layout, view_setting)
+            self.view_settings = {"max_age": self.view.numbering.max_age}
         shown = self.view.space if self.view else self.layout.observation_space()
         return shown, self.layout.action_space()
 
@@ -77,7 +81,7 @@ class ProblemEnv:
         state = (options or {}).get("state")
         return np.array(self.layout.start) if state is None else self.layout.checked(state)
 
-    def run_here(self, function: Any) -> Any:
+    def run_here(self, function: Callable[["ProblemEnv"], object]) -> object:
         """Call `function` with this env: the way to look at one that lives in a subprocess."""
         return function(self)
 
@@ -86,14 +90,14 @@ for _name in (*ALL_KEYWORDS, *VIEW_SETTINGS.values()):
     setattr(ProblemEnv, _name, _Parameter(_name))
 
 
-def _cannot_change(name: str, value: Any) -> str:
+def _cannot_change(name: str, value: object) -> str:
     return (
         f"{name} cannot be changed once the env is made; make a new one, with "
         f"gym.make(..., {name}={value!r})"
     )
 
 
-def _point_out_option(name: str, value: Any, known: tuple[str, ...]) -> None:
+def _point_out_option(name: str, value: object, known: tuple[str, ...]) -> None:
     if name in ALL_KEYWORDS:
         raise ValueError(f"reset takes no option {name!r}: {_cannot_change(name, value)}")
     if guess := nearest(name, known):

@@ -5,8 +5,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
+from aoi_gym._types import Info
 from aoi_gym.envs.base import ProblemEnv
+from aoi_gym.keywords import TraceLike
 
 DRAWN_AT_ONCE = 256  # slots
 
@@ -43,6 +46,7 @@ class AoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         self.render_mode = render_mode
         self.metadata = dict(self.metadata)  # before Gymnasium 1.4, vector envs write to it
         self._renderer = self.layout.renderer(self.metadata["render_fps"]) if render_mode else None
+        # Looking an action up here is the quickest way to check it and make it a plain int.
         plain_actions = range(self.layout.action_count if self.layout.channels == 1 else 0)
         self._actions = {action: action for action in plain_actions}
         self._state: tuple[int, ...] | None = None
@@ -51,7 +55,7 @@ class AoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+    ) -> tuple[np.ndarray, Info]:
         """Start in the start state, or in `options["state"]`."""
         state = self._start_states(options)
         if state.ndim != 1:
@@ -65,9 +69,10 @@ class AoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             self._renderer.restart(self._state)
             if self.render_mode == "human":
                 self.render()
-        return self.view(state) if self.view else state, self.problem.blank_info()
+        observation = self.view(state) if self.view else state
+        return observation, self.problem.blank_info()
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, Info]:
         try:
             action = self._actions[action]
         except (KeyError, TypeError):  # an array, or a mistake
@@ -78,9 +83,8 @@ class AoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         # One draw a slot, used or not, so the erasures do not depend on the policy.
         draw = next(self._draws, None)
         if draw is None:
-            self._draws = iter(
-                self.np_random.random((DRAWN_AT_ONCE, *self.problem.draws_shape)).tolist()
-            )
+            draws = self.np_random.random((DRAWN_AT_ONCE, *self.problem.draws_shape))
+            self._draws = iter(draws.tolist())
             draw = next(self._draws)
         recorded, truncated = None, False
         if self.trace is not None:
@@ -94,9 +98,11 @@ class AoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             if self.render_mode == "human":
                 self.render()
         state = np.array(self._state, np.int64)
-        return self.view(state) if self.view else state, 0.0 - cost, False, truncated, info
+        observation = self.view(state) if self.view else state
+        reward = 0.0 - cost  # a float, and never −0.0
+        return observation, reward, False, truncated, info
 
-    def _checked(self, action: Any) -> Any:
+    def _checked(self, action: ArrayLike) -> int | list[int]:
         channels = self.layout.channels
         if np.size(action) != channels:
             wanted = "a single number" if channels == 1 else f"{channels} numbers, one a channel"
@@ -151,7 +157,7 @@ class RatelessAoIEnv(AoIEnv):
         self,
         *,
         render_mode: str | None = None,
-        trace: Any = None,
+        trace: TraceLike | None = None,
         bursty: bool = False,
         **keywords: Any,
     ) -> None:

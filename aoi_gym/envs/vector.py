@@ -6,12 +6,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from aoi_gym._checks import whole_number
+from aoi_gym._types import Info
 from aoi_gym.core.kernels import all_below
 from aoi_gym.core.layout import UNBOUNDED
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.base import ProblemEnv
+from aoi_gym.keywords import TraceLike
 
 MAX_ENVS = 2**24
 
@@ -45,7 +48,7 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self._time_limit = UNBOUNDED
         if max_episode_steps is not None and max_episode_steps != -1:
-            self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1, 2**62)
+            self._time_limit = whole_number("max_episode_steps", max_episode_steps, 1, UNBOUNDED)
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
 
@@ -58,7 +61,7 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+    ) -> tuple[np.ndarray, Info]:
         """Start in the start state, or in `options["state"]`: one state, or one for each env."""
         count, width = self.num_envs, len(self.layout.start)
         states = self._start_states(options, "reset_mask")
@@ -79,46 +82,59 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
             info[name], info[f"_{name}"] = np.repeat([blank], count, axis=0), chosen.copy()
         return self._observe(), info
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(
+        self, actions: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
         if self._first_end is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         if self._first_end <= self._clock and self.autoreset_mode == AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("autoreset is disabled, so reset the truncated envs")
-        count, layout = self.num_envs, self.layout
-        actions = np.asarray(actions)
-        if actions.shape != (count, *layout.action_shape):
-            each = f" of {layout.channels} numbers each" * (layout.channels > 1)
-            raise ValueError(
-                f"expected {count} actions{each}, got an array of shape {actions.shape}"
-            )
-        if actions.dtype != np.int64 or not all_below(actions.ravel(), layout.action_count):
-            actions = layout.checked_actions(actions)
+        actions = self._checked(actions)
 
         recorded = None
         if self.trace is not None:
             recorded = self.trace[self._positions]
-            self._positions = (self._positions + (self._ends > self._clock)) % len(self.trace)
-        key = self.np_random.bit_generator.random_raw() >> 1
+            is_running = self._ends > self._clock
+            self._positions = (self._positions + is_running) % len(self.trace)
+        key = self.np_random.bit_generator.random_raw() >> 1  # 63 bits, to fit an int64
         rewards, info = self._copies.step(actions, key, recorded)
-        terminated, truncated = np.zeros(count, bool), np.zeros(count, bool)
+        terminated = np.zeros(self.num_envs, bool)
+        truncated = np.zeros(self.num_envs, bool)
         self._clock += 1
         if self._clock >= self._first_end:
-            truncated, over = self._ends == self._clock, self._ends < self._clock
-            if self.autoreset_mode == AutoresetMode.SAME_STEP:
-                over = truncated
-                info |= self._final_info(info, over)
-            else:
-                rewards[over] = 0.0
-            for name, blank in self.problem.blank_info().items():
-                info[name][over] = blank
-            self._begin_episodes(over, np.array([self.layout.start]))
+            truncated = self._ends == self._clock
+            self._autoreset(truncated, rewards, info)
         return self._observe(), rewards, terminated, truncated, info
+
+    def _checked(self, actions: ArrayLike) -> np.ndarray:
+        layout = self.layout
+        actions = np.asarray(actions)
+        if actions.shape != (self.num_envs, *layout.action_shape):
+            each = f" of {layout.channels} numbers each" if layout.channels > 1 else ""
+            raise ValueError(
+                f"expected {self.num_envs} actions{each}, got an array of shape {actions.shape}"
+            )
+        if actions.dtype == np.int64 and all_below(actions.ravel(), layout.action_count):
+            return actions
+        return layout.checked_actions(actions)
+
+    def _autoreset(self, truncated: np.ndarray, rewards: np.ndarray, info: Info) -> None:
+        """Reset the envs that are due, and change this step's rewards and info to say so."""
+        if self.autoreset_mode == AutoresetMode.SAME_STEP:
+            due = truncated
+            info |= self._final_info(info, due)
+        else:
+            due = self._ends < self._clock  # they were truncated in the step before
+            rewards[due] = 0.0
+        for name, blank in self.problem.blank_info().items():
+            info[name][due] = blank
+        self._begin_episodes(due, np.array([self.layout.start]))
 
     def _observe(self) -> np.ndarray:
         states = self._copies.states()
         return self.view(states) if self.view else states
 
-    def _final_info(self, info: dict[str, np.ndarray], ended: np.ndarray) -> dict[str, Any]:
+    def _final_info(self, info: dict[str, np.ndarray], ended: np.ndarray) -> Info:
         """The last step of the envs that are reset in the same step, in Gymnasium's form."""
         observations, last = self._observe(), np.full(self.num_envs, None)
         for env in np.flatnonzero(ended):
@@ -144,16 +160,17 @@ class RatelessAoIVectorEnv(AoIVectorEnv):
         max_episode_steps: int | None = 1000,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: None = None,
-        trace: Any = None,
+        trace: TraceLike | None = None,
         bursty: bool = False,
         **keywords: Any,
     ) -> None:
+        own: dict[str, Any] = {"family": "RatelessAoI-v0", "trace": trace, "bursty": bursty}
         super().__init__(
             num_envs,
             max_episode_steps=max_episode_steps,
             autoreset_mode=autoreset_mode,
             render_mode=render_mode,
-            **{"family": "RatelessAoI-v0", "trace": trace, "bursty": bursty} | keywords,
+            **own | keywords,
         )
 
 
@@ -162,9 +179,9 @@ def endless_envs(problem: Problem, count: int) -> AoIVectorEnv:
     return AoIVectorEnv(count, max_episode_steps=-1, problem=problem)
 
 
-def _check_seed(seed: Any, chosen: np.ndarray) -> None:
+def _check_seed(seed: ArrayLike | None, chosen: np.ndarray) -> None:
     """All the envs draw from one generator."""
-    if np.ndim(seed):
+    if seed is not None and np.ndim(seed):
         raise ValueError(
             f"the native vector env takes one seed for all its envs, got {seed!r}; for a seed "
             "each, pass vectorization_mode='sync' to gym.make_vec"

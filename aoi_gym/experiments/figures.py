@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym._files import csv_text
+from aoi_gym._types import Style
 from aoi_gym.baselines import (
     best_fixed_redundancy,
     evaluate,
@@ -92,7 +93,7 @@ def _performance() -> Drawing:
     p, optimal, persistent, restart = np.array(rows).T
     figure = Figure(figsize=(7, 2.9), layout="constrained")
     ages, gaps = figure.subplots(1, 2)
-    line: dict[str, Any] = {"markersize": 4, "fillstyle": "none"}
+    line: Style = {"markersize": 4, "fillstyle": "none"}
     ages.plot(p, persistent, "s--", color=COLOURS[1], label="persistent", **line)
     ages.plot(p, optimal, "o-", color=COLOURS[0], label="optimal", **line)
     ages.set(xlabel="delivery probability p", ylabel="average age (k = 5)", ylim=(0, None))
@@ -137,7 +138,7 @@ def _age_and_delay() -> Drawing:
     delays, optimal, restart, persistent, _ = np.array(rows).T
     figure = Figure(figsize=(4.6, 3.3), layout="constrained")
     axes = figure.add_subplot()
-    line: dict[str, Any] = {"markersize": 4, "fillstyle": "none"}
+    line: Style = {"markersize": 4, "fillstyle": "none"}
     axes.plot(delays, optimal, "o-", color=COLOURS[0], label="optimal", **line)
     axes.plot(delays, persistent, "s--", color=COLOURS[1], label="persistent", **line)
     axes.plot(delays, restart, "^:", color=COLOURS[2], label="restart", **line)

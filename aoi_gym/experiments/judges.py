@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import TooLarge, check_not_below
+from aoi_gym._types import MaxAge
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import follow, on_lattice, starving_state
@@ -33,6 +34,7 @@ from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.numbering import affordable, fits
 from aoi_gym.core.problem import Problem
 from aoi_gym.index_network import IndexNetwork
+from aoi_gym.model import Model
 from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy, tabulated
 
 TABLE_STATES = 16_000_000
@@ -55,7 +57,7 @@ def split_trace(trace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Judge(ABC):
-    def __init__(self, problem: Problem, max_age: Any, made_for: Any) -> None:
+    def __init__(self, problem: Problem, max_age: MaxAge, made_for: Model | Problem | None) -> None:
         self._problem, self._made_for = problem, made_for
         self._last_ages = problem.layout.last_ages(max_age)
         self.max_age = one_or_all(self._last_ages.tolist())
@@ -129,7 +131,7 @@ class Judge(ABC):
             warnings.warn(f"policy.npz has room for ages up to {stored.max_age} only", stacklevel=1)
 
 
-def judge_for(problem: Problem, max_age: Any = None) -> Judge:
+def judge_for(problem: Problem, max_age: MaxAge | None = None) -> Judge:
     """Also refuses, before any training, a problem that is too large even for a bound."""
     try:
         scale_of(problem)
@@ -206,7 +208,7 @@ def bounded_references(problem: Problem) -> tuple[float, dict[str, Simulation]]:
     return bound, {n: simulated(rules[n], problem) for n in problem.zero_rules}
 
 
-def simulated(policy: Policy, problem: Problem, max_age: Any = None) -> Simulation:
+def simulated(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> Simulation:
     """Every policy meets the same draws."""
     return simulate_states(policy, problem, SIMULATED_STEPS, max_age=max_age)
 
@@ -224,7 +226,9 @@ def _sampled(run: Simulation | Replay) -> dict[str, Any]:
 
 
 class ReplayJudge(Judge):
-    def __init__(self, problem: Problem, held_out: np.ndarray, max_age: Any = None) -> None:
+    def __init__(
+        self, problem: Problem, held_out: np.ndarray, max_age: MaxAge | None = None
+    ) -> None:
         self._problem, self._trace = problem, held_out
         self._rule = min(
             map(self._replay, zero_rules(problem).values()), key=lambda run: run.average_cost

@@ -1,10 +1,9 @@
 """Pictures of a measured trace, which show why a model does not fit it."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
+from aoi_gym._types import Style
 from aoi_gym.experiments.link_study import MODELS, Study, outages
 from aoi_gym.experiments.plots import COLOURS, DASHES, panels
 
@@ -20,7 +19,7 @@ def age_over_time(study: Study) -> Figure:
         means = np.add.reduceat(ages, edges[:-1]) / np.diff(edges)
         axes.stairs(means, edges, baseline=None, color=colour, linewidth=0.8, label=name)
     for i, (model, best) in enumerate(study.solutions.items()):
-        style: dict[str, Any] = {"color": COLOURS[2 + i], "linestyle": DASHES[1 + i]}
+        style: Style = {"color": COLOURS[2 + i], "linestyle": DASHES[1 + i]}
         axes.axhline(best.average_age, label=f"the {MODELS[model]} model predicts", **style)
     stretch = f", mean over {slots / POINTS:,.0f} slots" if slots > 1.5 * POINTS else ""
     axes.set(xlabel="slot", ylabel=f"age{stretch}", yscale="log", xlim=(0, slots))
@@ -43,7 +42,7 @@ def outage_lengths(study: Study, trace: np.ndarray) -> Figure:
     x = np.geomspace(1, longest, 200)
     for i, (model, (count, ending)) in enumerate(fits.items()):
         if count and ending:
-            style: dict[str, Any] = {"color": COLOURS[2 + i], "linestyle": DASHES[1 + i]}
+            style: Style = {"color": COLOURS[2 + i], "linestyle": DASHES[1 + i]}
             axes.plot(
                 x, count * (1 - ending) ** (x - 1), label=f"the {MODELS[model]} model", **style
             )

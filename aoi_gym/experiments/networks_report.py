@@ -56,7 +56,7 @@ def _rule_rows() -> list[Row]:
 
 
 def _rule_cell(name: str, keywords: dict[str, Any]) -> Row:
-    problem = configure(**keywords)[0]
+    problem = configure(**keywords).problem
     bound, known = bounded_references(problem)
     try:
         run = known.get(name) or simulated(SCHEDULERS[name](problem), problem)

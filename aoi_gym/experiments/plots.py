@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from aoi_gym._types import MaxAge, Style
 from aoi_gym.baselines import Thresholds, split_gap
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines.solver import optimum
@@ -40,7 +41,7 @@ COLOURS = ("#1B4F72", "#B8860B", "#6A51A3", "#8C564B")  # for what is no agent
 DASHES = ("-", "--", "-.")
 SMALLEST_GAP = 1e-4  # in percent; a log axis has no 0
 _STEPS = "training steps (log scale)"
-_RESTART: dict[str, Any] = {"color": "black", "linestyle": ":"}
+_RESTART: Style = {"color": "black", "linestyle": ":"}
 
 
 def image(figure: Figure, kind: str = "png") -> bytes:
@@ -138,7 +139,7 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     lasts = (0, 1)[not model.bursty :]
     figure, all_axes = panels(len(held) * len(lasts), len(held))
     styles = styles_of([run.result for run in runs])
-    optimal: dict[str, Any] = {"color": "black", "drawstyle": "steps-mid", "zorder": 3}
+    optimal: Style = {"color": "black", "drawstyle": "steps-mid", "zorder": 3}
 
     def drop_ages(policy: Any, last: int) -> np.ndarray:
         """[starting age, l]. An update that is kept throughout is drawn above the last tick."""
@@ -173,7 +174,7 @@ def thresholds(runs: Sequence[Run]) -> Figure:
     return figure
 
 
-def gap_map(policy: Any, problem: Problem, max_age: Any = None) -> Figure:
+def gap_map(policy: Any, problem: Problem, max_age: MaxAge | None = None) -> Figure:
     """Where a policy loses: over two entries of the state, with a panel for groups of a third."""
     split, view = split_gap(policy, problem, max_age=max_age), plane_of(problem.layout)
     x, y = (split.states[:, axis.column] if axis else 0 * split.states[:, 0] for axis in view[:2])
@@ -319,7 +320,7 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.array([values.min(axis=0), np.median(values, axis=0), values.max(axis=0)])
 
 
-def _band(axes: Any, x: Any, values: np.ndarray, style: dict[str, Any]) -> None:
+def _band(axes: Any, x: Any, values: np.ndarray, style: Style) -> None:
     low, middle, high = np.where(np.isinf(spread := _spread(values)), np.nan, spread)
     axes.plot(x, middle, **style)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)

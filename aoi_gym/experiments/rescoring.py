@@ -25,7 +25,7 @@ def rescored(result: Result) -> Result:
     """The result with today's zero, and the scores that follow from its costs."""
     if not has_outdated_score(result):
         return result
-    problem = configure(**result["problem"])[0]
+    problem = configure(**result["problem"]).problem
     if result["method"] == "simulated":
         rules = bounded_references(problem)[1].values()
         return result | {"restart_cost": min(rule.average_cost for rule in rules)}

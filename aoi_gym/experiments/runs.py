@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._generators import restoring_generators
+from aoi_gym._types import MaxAge
 from aoi_gym._version import __version__
 from aoi_gym.adapters import EnvLike, keywords_of
 from aoi_gym.agents import Task, catalogue
@@ -39,7 +40,7 @@ from aoi_gym.experiments.judges import (
 from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.experiments.rescoring import has_outdated_score
 from aoi_gym.index_network import IndexNetwork
-from aoi_gym.keywords import MaxAge, TrainingKeywords
+from aoi_gym.keywords import TrainingKeywords
 from aoi_gym.policies import StoredPolicy
 from aoi_gym.policy_format import policy_bytes, read_policy
 from aoi_gym.problems import as_problem, configure, trace_keywords
@@ -63,7 +64,7 @@ class Plan:
     steps: int
     settings: dict[str, Any] = field(hash=False)
     trace: np.ndarray | None = field(default=None, repr=False, compare=False)
-    max_age: Any = None
+    max_age: MaxAge | None = None
     task: str | None = None  # its name in the suite
 
     def __str__(self) -> str:
@@ -118,7 +119,7 @@ class Run:
     def problem(self) -> Problem:
         """What it was trained on. From a file, a user's sources come without their code."""
         model = getattr(self.policy, "model", None)
-        return as_problem(model) if model else configure(**self.result["problem"])[0]
+        return as_problem(model) if model else configure(**self.result["problem"]).problem
 
     def files(self) -> dict[str, bytes | str]:
         """The run's files. result.json comes last, because it marks a run as whole."""
@@ -218,7 +219,7 @@ def plan(
     seed: int,
     steps: int | None,
     settings: dict[str, Any] | None,
-    max_age: Any = None,
+    max_age: MaxAge | None = None,
     task: str | None = None,
     **keywords: Any,
 ) -> Plan:

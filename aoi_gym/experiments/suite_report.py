@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from aoi_gym._types import Style
 from aoi_gym.baselines._engines import follow
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
@@ -57,7 +58,7 @@ def _cell(runs: list[Result], excuse: str | None) -> dict[str, Any]:
 def _rule_rows() -> list[dict[str, Any]]:
     scores: dict[str, dict[str, Any]] = {}
     for task, keywords in TASKS.items():
-        problem = configure(**keywords)[0]
+        problem = configure(**keywords).problem
         for name, rule in rules_of(problem).items():
             score = scored(follow(rule, problem), problem).score
             scores.setdefault(name, {})[task] = {"runs": 0, "median": score}
@@ -144,7 +145,7 @@ def figure(results: Sequence[Result]) -> Figure:
     axes.set_xticks(range(len(TASKS)), list(TASKS))
     for edge in np.arange(len(TASKS) - 1) + 0.5:
         axes.axvline(edge, color="0.88", linewidth=0.8, zorder=0)
-    baseline: dict[str, Any] = {"color": "black", "linestyle": ":"}
+    baseline: Style = {"color": "black", "linestyle": ":"}
     axes.axhline(1, zorder=0, **baseline)
     axes.set_title("Each agent's median over the seeds, on a line through every seed", fontsize=10)
     markers = {name: each | {"linestyle": "", "fillstyle": "full"} for name, each in styles.items()}

@@ -1,9 +1,10 @@
 """The scaled observations of rateless problems."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from aoi_gym._types import AgeScale
 from aoi_gym.core.views import FEATURE_RANGE, ScaledView
 
 if TYPE_CHECKING:
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 class RatelessFeatures(ScaledView):
     """For each source, centred δ and d, a flag for d = 0 and l one-hot; then the state's bits."""
 
-    def __init__(self, layout: "RatelessLayout", age_scale: Any = None) -> None:
+    def __init__(self, layout: "RatelessLayout", age_scale: AgeScale | None = None) -> None:
         if age_scale is None:
             age_scale = [1.5 * (k + sum(layout.sizes)) for k in layout.sizes]
         super().__init__(layout, age_scale)

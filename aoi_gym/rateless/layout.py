@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from aoi_gym._types import AgeScale, MaxAge
 from aoi_gym.core.layout import UNBOUNDED, Layout, Shape, one_or_all
 from aoi_gym.core.problem import Act
 from aoi_gym.model import MAX_START_AGE
@@ -132,7 +133,7 @@ class RatelessLayout(Layout):
     def discrete_ages(self) -> np.ndarray:
         return 10 * np.array(self.sizes) + 2 * sum(self.sizes)
 
-    def numbering(self, max_age: Any, merged: bool = False) -> RatelessNumbering:
+    def numbering(self, max_age: MaxAge, merged: bool = False) -> RatelessNumbering:
         return RatelessNumbering(self, max_age, merged)
 
     def log_table_size(self, last_ages: np.ndarray) -> float:
@@ -141,7 +142,7 @@ class RatelessLayout(Layout):
         counts = k * (depths * (depths + 1) - depths * (k - 1) + (k - 1) * (k - 2) / 3) / 2
         return float(np.log(counts).sum() + len(self.bits) * math.log(2))
 
-    def features(self, age_scale: Any = None) -> RatelessFeatures:
+    def features(self, age_scale: AgeScale | None = None) -> RatelessFeatures:
         return RatelessFeatures(self, age_scale)
 
     def renderer(self, fps: int) -> RatelessRenderer:

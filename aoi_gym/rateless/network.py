@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from aoi_gym._checks import number_in
+from aoi_gym._types import Info
 from aoi_gym.core.problem import MAX_SOURCES, Act, Chooser, LoneSource, Lumping, Outcomes, Step
 from aoi_gym.core.tables import Product, product_of
 from aoi_gym.model import Model, advance
@@ -161,7 +162,7 @@ class Network(RatelessProblem):
     def lumping(self, choose: Chooser, likely_states: np.ndarray) -> Lumping:
         return lumping_empty_updates(self.layout, choose, likely_states)
 
-    def blank_info(self) -> dict[str, Any]:
+    def blank_info(self) -> Info:
         costs = {"source_costs": np.zeros(len(self.k))} if len(self.k) > 1 else {}
         return super().blank_info() | costs
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aoi_gym._types import MaxAge
 from aoi_gym.core.numbering import Numbering, Part
 from aoi_gym.rateless.state_space import MergedSpace, StateSpace
 
@@ -38,7 +39,7 @@ class RatelessNumbering(Numbering):
 
     layout: "RatelessLayout"
 
-    def __init__(self, layout: "RatelessLayout", max_age: Any, merged: bool = False) -> None:
+    def __init__(self, layout: "RatelessLayout", max_age: MaxAge, merged: bool = False) -> None:
         last_ages = layout.last_ages(max_age)
         kind = MergedSpace if merged else StateSpace
         self.merged = merged

@@ -5,10 +5,11 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from functools import cache
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from aoi_gym._types import Info
 from aoi_gym.core.problem import Outcomes, Problem
 from aoi_gym.rateless.layout import RatelessLayout
 
@@ -39,7 +40,7 @@ class RatelessProblem(Problem):
     def copies(self, count: int) -> "Columns":
         return Columns(self, count)
 
-    def blank_info(self) -> dict[str, Any]:
+    def blank_info(self) -> Info:
         return dict.fromkeys(EVENTS, False)
 
     def sends(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

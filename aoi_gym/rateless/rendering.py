@@ -1,10 +1,11 @@
 """The sample path of a rateless source: both ages, the symbols held, and the erasures."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from aoi_gym._types import Style
 from aoi_gym.core.rendering import AGE_COLOUR, Renderer
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def draw_sample_path(
     axes.plot(edges.ravel(), segments.ravel(), ":", color="#D55E00", label="update's age d")
     held = np.repeat(np.arange(len(slots)), np.minimum(l * (1 - action), 50))
     level = np.arange(len(held)) - np.searchsorted(held, held)
-    boxes: dict[str, Any] = {"color": "0.88", "edgecolor": "0.5", "linewidth": 0.4}
+    boxes: Style = {"color": "0.88", "edgecolor": "0.5", "linewidth": 0.4}
     axes.bar(
         time[held], 1, 1, level, align="edge", label="symbols held l" * bool(len(held)), **boxes
     )
@@ -53,7 +54,7 @@ def draw_sample_path(
     ]:
         when = time[happened == 1] + shift
         depth = -top * (0.05 if shift else 0.11)
-        style: dict[str, Any] = {
+        style: Style = {
             "color": "black",
             "markersize": 4,
             "fillstyle": "none",

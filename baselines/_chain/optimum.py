@@ -117,7 +117,7 @@ def _why_unproved(problem: Problem, product: Product, capped: CappedValues) -> s
     if problem.age_never_helps:
         return None
     numbering = product.numbering
-    sizes = [numbering.parts[source].size for source in product.order]
+    sizes = product.part_sizes
     for place, source in enumerate(product.order):
         values = capped.values.reshape(math.prod(sizes[:place]), sizes[place], -1)
         shape, states = problem.layout.shapes[source], numbering.parts[source].states

@@ -195,7 +195,7 @@ def _rule(policy: Policy, model: Model, reach: int) -> np.ndarray:
     k, channels = model.k, 1 + model.bursty
     if isinstance(policy, ThresholdPolicy):
         d, last, start = np.ogrid[: reach + 1, :channels, k : reach + 1]
-        tau = np.broadcast_to(policy._tau_at(start, d, last), (reach + 1, channels, start.size))
+        tau = np.broadcast_to(policy.tau_at(start, d, last), (reach + 1, channels, start.size))
         return np.require(tau[:, :, None], requirements=["C", "W"])
     rule = np.zeros(grid_shape(model, reach, MAX_ACTIONS), np.int16)
     if isinstance(policy, TablePolicy):
