@@ -179,6 +179,11 @@ class Model:
             yield probability, np.column_stack([*columns, *channel])
 
 
+def channel_moves(model: Model) -> np.ndarray:
+    """[last outcome, next outcome]: the probabilities, where 1 is a delivery."""
+    return np.column_stack([1 - model.delivery, model.delivery])
+
+
 def _prime_power(name: str, value: object) -> int:
     size = rest = whole_number(name, value, 2, 2**32)
     prime = next((n for n in range(2, int(size**0.5) + 1) if size % n == 0), size)

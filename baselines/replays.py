@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -13,18 +13,26 @@ from aoi_gym.adapters.subject import Subject
 from aoi_gym.core.problem import Problem
 from aoi_gym.keywords import ProblemKeywords, TraceLike
 from aoi_gym.model import advance
-from aoi_gym.policies import Policy, StoredPolicy, Table, TablePolicy, ThresholdPolicy
+from aoi_gym.policies import Policy, Table, TablePolicy, ThresholdPolicy
 from aoi_gym.problems import configure
 from aoi_gym.rateless.link import Link
-from aoi_gym.rateless.state_space import StateSpace, state_index
+from aoi_gym.rateless.state_space import Offsets, StateSpace, state_index
 
-CHUNK = 2**16
+CHUNK = 2**16  # slots whose path is held in memory at once
+REMEMBERED_STATES = 2**20
 _advance, _state_index = inlined(advance), inlined(state_index)
 
 
 @dataclass(frozen=True)
 class Replay:
-    """A policy's record on a trace: `ages` and `costs` have one entry a slot."""
+    """What `replay` and `hindsight` return: a policy's record on a trace.
+
+    Attributes:
+        average_age: The mean of `ages`.
+        average_cost: The mean of `costs`.
+        ages: The age at the start of each slot.
+        costs: The cost of each slot.
+    """
 
     average_age: float
     average_cost: float
@@ -57,7 +65,7 @@ def replay(
         [2, 3, 4, 2, 3, 4]
     """
     given: dict[str, Any] = _own_keywords(policy) | dict(keywords)
-    slots = configure(np.zeros(0) if trace is None else trace, **given)[1]
+    slots = configure(np.zeros(0) if trace is None else trace, **given).trace
     assert slots is not None
     subject = adapt(policy, None, given | {"trace": slots}, deterministic, on_trace=True)
     return replay_subject(subject, slots, seed)
@@ -76,7 +84,7 @@ def replay_subject(subject: Subject, trace: np.ndarray, seed: int = 0) -> Replay
     if isinstance(known, TablePolicy | ThresholdPolicy) and isinstance(problem, Link):
         model = problem.model
         draws = np.random.default_rng(seed).random(len(trace) if model.field_size else 1)
-        ages, sent = _run_stored(*_arrays(known), trace, draws, model.novelty)
+        ages, sent = _run_stored(*Lookup.of(known), trace, draws, model.novelty)
         costs = model.cost(ages, sent)
     elif subject.trusted and not subject.random:
         ages, costs = _run_remembering(subject.on_states(), problem, trace, seed)
@@ -89,7 +97,11 @@ def _run_remembering(
     policy: Policy, problem: Problem, trace: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For a function of the state, which need be asked about each state only once."""
-    act = lru_cache(maxsize=2**20)(lambda state: int(policy(np.array([state]))[0]))
+
+    @lru_cache(maxsize=REMEMBERED_STATES)
+    def act(state: tuple[int, ...]) -> int:
+        return int(policy(np.array([state]))[0])
+
     ages, costs = np.empty(len(trace), np.int64), np.empty(len(trace))
     state, draws = problem.layout.start, np.random.default_rng(seed).random(len(trace))
     for slot, clear in enumerate(trace.tolist()):
@@ -109,28 +121,33 @@ def _run_in_env(subject: Subject, trace: np.ndarray, seed: int) -> tuple[np.ndar
     return ages, costs
 
 
-def _arrays(policy: StoredPolicy) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
-    """Thresholds, table and layout; those that the policy does not use are placeholders."""
-    if isinstance(policy, TablePolicy):
-        return (
-            np.zeros((0, 0, 0), np.int16),
-            policy.actions.reshape(-1, 1 + policy.bursty),
-            StateSpace(policy.numbering.layout.start[0], policy.max_age).offsets,
-        )
-    assert isinstance(policy, ThresholdPolicy)
-    tau = np.ascontiguousarray(np.atleast_3d(policy.tau))
-    return tau, np.zeros((0, 0), np.uint8), StateSpace(1, 2).offsets
+class Lookup(NamedTuple):
+    """A stored policy for compiled code: its thresholds, or else its table. The other is empty."""
+
+    tau: np.ndarray  # [δ − d, d, last outcome]
+    table: np.ndarray  # [state, last outcome]
+    offsets: Offsets  # of the table's states
+
+    @classmethod
+    def of(cls, policy: TablePolicy | ThresholdPolicy) -> "Lookup":
+        if isinstance(policy, ThresholdPolicy):
+            tau = np.ascontiguousarray(np.atleast_3d(policy.tau))
+            return cls(tau, np.zeros((0, 0), np.uint8), StateSpace(1, 2).offsets)
+        space = StateSpace(policy.numbering.layout.start[0], policy.max_age)
+        table = policy.actions.reshape(-1, 1 + policy.bursty)
+        return cls(np.zeros((0, 0, 0), np.int16), table, space.offsets)
 
 
 @compiled
 def _run_stored(
     tau: np.ndarray,
     table: np.ndarray,
-    layout: tuple,
+    offsets: Offsets,
     trace: np.ndarray,
     draws: np.ndarray,
     novelty: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The age in each slot, and whether a symbol was sent in it."""
     k = len(novelty)
     ages, sent = np.empty(len(trace), np.int64), np.empty(len(trace), np.bool_)
     age, d, l, last = k, 0, 0, 1
@@ -138,10 +155,10 @@ def _run_stored(
         if tau.size:
             starts, depths, channels = tau.shape
             action = 1 * (l < tau[min(age - d, starts - 1), min(d, depths - 1), last % channels])
-        elif age <= layout[1]:
-            action = np.int64(table[_state_index(layout, age, d, l, 0), last % table.shape[1]])
+        elif age <= offsets.max_age:
+            action = np.int64(table[_state_index(offsets, age, d, l, 0), last % table.shape[1]])
         else:
-            action = 1 * (d == 0)
+            action = 1 * (d == 0)  # the fallback policy
         useful = trace[slot] and draws[slot % len(draws)] < novelty[l * (1 - action)]
         ages[slot], last = age, 1 * trace[slot]
         age, d, l, sent[slot], _ = _advance(k, age, d, l, action, useful)

@@ -8,7 +8,7 @@ from scipy.special import betainc
 
 from aoi_gym._checks import whole_number
 from aoi_gym.adapters import EnvLike, problem_of
-from aoi_gym.core.problem import Problem
+from aoi_gym.core.problem import RARELY, Problem
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
 from aoi_gym.policies import KnownPolicy, Policy, Rule, ThresholdPolicy
@@ -108,7 +108,7 @@ def best_redundancy_rule(problem: Problem) -> Policy:
         raise ValueError(
             f"fixed redundancy is a rule for one rateless source, and not for {problem}"
         )
-    return fixed_redundancy(best_period(problem.model, problem.service_time(1e-9)))
+    return fixed_redundancy(best_period(problem.model, problem.service_time(RARELY)))
 
 
 def fixed_redundancy_age(n: int, k: int = 5, p: float = 0.5) -> float:

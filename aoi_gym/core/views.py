@@ -57,5 +57,14 @@ class ScaledView(ABC):
     def could_show(self, observations: np.ndarray) -> bool:
         """Whether these are the features of some states, at this scale."""
 
+    def _are_whole_ages(self, shares: np.ndarray, scales: np.ndarray) -> bool:
+        """Whether these shares of their `scales` are whole numbers of slots, or else clipped."""
+        slots = np.where(shares < FEATURE_RANGE, shares * scales, 0)
+        return np.allclose(slots, slots.round(), rtol=0, atol=1e-5 * self.scales.max())
+
+
+def are_flags(values: np.ndarray) -> bool:
+    return bool(np.isin(values, (0, 1)).all())
+
 
 View = DiscreteView | ScaledView

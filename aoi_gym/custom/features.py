@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_gym._types import AgeScale
 from aoi_gym.core.layout import Layout
-from aoi_gym.core.views import FEATURE_RANGE, ScaledView
+from aoi_gym.core.views import FEATURE_RANGE, ScaledView, are_flags
 
 MOST_ONE_HOT = 16  # values; an entry with more is shown as one number
 
@@ -65,6 +65,5 @@ class SourceFeatures(ScaledView):
 
     def could_show(self, observations: np.ndarray) -> bool:
         shares = (observations[..., : len(self._ages)] + 2) / 2
-        slots = np.where(shares < FEATURE_RANGE, shares * self._age_scales, 0)
-        whole = np.allclose(slots, slots.round(), rtol=0, atol=1e-5 * self.scales.max())
-        return whole and bool(np.isin(observations[..., self._first_flag :], (0, 1)).all())
+        flags = observations[..., self._first_flag :]
+        return self._are_whole_ages(shares, self._age_scales) and are_flags(flags)

@@ -8,6 +8,11 @@ from aoi_gym.model import advance, slot_cost
 
 _advance, _slot_cost = inlined(advance), inlined(slot_cost)
 
+# The rows of a step's flags, in the order of `problem.EVENTS`. Gymnasium's masks follow them.
+SENT, DELIVERED, DECODED, PREEMPTED = range(4)
+EVENT_COUNT = 4
+DELIVERED_BIT, DECODED_BIT, PREEMPTED_BIT = 2**DELIVERED, 2**DECODED, 2**PREEMPTED
+
 
 @compiled
 def step(
@@ -21,7 +26,12 @@ def step(
     exponent: float,
     deadline: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Advance `states` and `clear` in place. Returns the rewards, and the info's rows."""
+    """Advance `states` and `clear` in place. Returns the rewards, and the flags [event, copy].
+
+    Args:
+        states: [entry, copy].
+        clear: For each copy, whether the channel delivered in the last slot.
+    """
     count, k = len(actions), len(novelty)
     ages, ds, ls = states[0], states[1], states[2]
 
@@ -37,20 +47,23 @@ def step(
             counter += STRIDE
             useful[i] &= draw(counter) < novelty[ls[i] * (1 - actions[i])] * DRAWS
 
-    before, events = ages.copy(), np.empty(count, np.uint8)
+    before = ages.copy()
+    events = np.empty(count, np.uint8)  # as bits, since a loop with one output vectorises
     for i in range(count):
         action = actions[i] & 1  # tells the compiler that it is 0 or 1
         preempted = (action == 1) & (ds[i] > 0)
         ages[i], ds[i], ls[i], sent, decoded = _advance(k, ages[i], ds[i], ls[i], action, useful[i])
-        events[i] = sent + 2 * decoded + 4 * preempted
+        events[i] = sent + DECODED_BIT * decoded + PREEMPTED_BIT * preempted
 
-    flags = np.ones((8, count), np.bool_)  # the last four are Gymnasium's masks
+    flags = np.ones((2 * EVENT_COUNT, count), np.bool_)
     for i in range(count):
-        flags[0, i], flags[1, i] = events[i] & 1, events[i] & clear[i]
-        flags[2, i], flags[3, i] = events[i] & 2, events[i] & 4
+        flags[SENT, i] = events[i] & 1
+        flags[DELIVERED, i] = events[i] & clear[i]
+        flags[DECODED, i] = events[i] & DECODED_BIT
+        flags[PREEMPTED, i] = events[i] & PREEMPTED_BIT
     rewards = np.empty(count)
     for i in range(count):
-        rewards[i] = 0.0 - _slot_cost(before[i], flags[0, i], price, exponent, deadline)
+        rewards[i] = 0.0 - _slot_cost(before[i], flags[SENT, i], price, exponent, deadline)
     return rewards, flags
 
 
@@ -84,14 +97,20 @@ def step_network(
             costs[source, i] = weight * _slot_cost(ages[i], False, 0.0, exponent, 0)
             rewards[i] -= costs[source, i]
         for i in range(count):
-            served = actions[i] >> 1 == source
-            action, clear = actions[i] & served, served & (draws[i] < level)
+            served = actions[i] >> 1 == source  # action 2i + 1 starts an update of source i
+            action = actions[i] & served
+            clear = served & (draws[i] < level)
             preempted = (action == 1) & (ds[i] > 0)
             ages[i], ds[i], ls[i], sent, decoded = _advance(k, ages[i], ds[i], ls[i], action, clear)
-            events[i] |= (served & sent) + 2 * (clear & sent) + 4 * decoded + 8 * preempted
+            events[i] |= (
+                (served & sent)
+                + DELIVERED_BIT * (clear & sent)
+                + DECODED_BIT * decoded
+                + PREEMPTED_BIT * preempted
+            )
 
-    flags = np.ones((8, count), np.bool_)
-    for event in range(4):
+    flags = np.ones((2 * EVENT_COUNT, count), np.bool_)
+    for event in range(EVENT_COUNT):
         for i in range(count):
             flags[event, i] = events[i] & (1 << event)
     return rewards, flags, costs

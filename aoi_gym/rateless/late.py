@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym._checks import whole_number
-from aoi_gym.core.problem import Act, Outcomes, Problem, Step
+from aoi_gym.core.problem import RARELY, Act, Outcomes, Problem, Step
 from aoi_gym.core.tables import Product
 from aoi_gym.rateless.layout import RatelessLayout
 from aoi_gym.rateless.link import Link, LinkLayout
@@ -50,7 +50,12 @@ class LateLayout(RatelessLayout):
 
     def adopt(self, rule: Act) -> Act:
         """It starts only while no start of its own is still unreported."""
-        return lambda states: rule(self.known(states)) * ~self.unreported(states).any(axis=-1)
+
+        def act(states: np.ndarray) -> np.ndarray:
+            may_start = ~self.unreported(states).any(axis=-1)
+            return rule(self.known(states)) * may_start
+
+        return act
 
     def finish(self, states: np.ndarray) -> np.ndarray:
         return self.adopt(self.link.finish)(states)
@@ -75,7 +80,7 @@ class LateFeedback(RatelessProblem):
     delay: int
 
     @classmethod
-    def from_keywords(cls, feedback_delay: Any = 0, **keywords: Any) -> Problem:
+    def from_keywords(cls, feedback_delay: int = 0, **keywords: Any) -> Problem:
         delay = whole_number("feedback_delay", feedback_delay, 0, MAX_DELAY)
         link = Link.from_keywords(**keywords)
         if delay and link.model.energy_price:
@@ -103,7 +108,7 @@ class LateFeedback(RatelessProblem):
 
     @cached_property
     def _best_period(self) -> int:
-        return best_period(self.link.model, self.link.service_time(1e-9))
+        return best_period(self.link.model, self.link.service_time(RARELY))
 
     @property
     def old_ages(self) -> tuple[int, ...]:

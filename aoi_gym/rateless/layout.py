@@ -53,7 +53,7 @@ class RatelessLayout(Layout):
         return actions
 
     def adopt(self, rule: Act) -> Act | None:
-        """A rule of the plain link as one for these states, if there is such a thing."""
+        """A policy of the plain link as one for these states, if there is such a thing."""
         return None
 
     def channel(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -68,10 +68,12 @@ class RatelessLayout(Layout):
         """The slots since the last update was started."""
         if len(self.sizes) > 1:
             raise ValueError("fixed_redundancy is a rule for one source, and not for a network")
-        return np.where(states[..., 1] == 0, states[..., 0], states[..., 1])
+        age, d = states[..., 0], states[..., 1]
+        return np.where(d == 0, age, d)  # after a decoding, δ is that update's age
 
     @property
     def k(self) -> Any:
+        """As `gym.make` takes it: one number, or for a network a tuple."""
         return one_or_all(self.sizes)
 
     @cached_property
@@ -87,8 +89,8 @@ class RatelessLayout(Layout):
     def ages(self, states: np.ndarray) -> np.ndarray:
         return self.sources(states)[0]
 
-    def young(self, states: np.ndarray, last_ages: np.ndarray) -> Any:
-        return (self.ages(states) <= last_ages).all(axis=-1)  # d is always below δ
+    def young(self, states: np.ndarray, last_ages: np.ndarray) -> np.ndarray:
+        return np.all(self.ages(states) <= last_ages, axis=-1)  # d is always below δ
 
     def canonical(self, states: np.ndarray) -> np.ndarray:
         """An update with no symbol through is as good as none."""
@@ -123,7 +125,7 @@ class RatelessLayout(Layout):
 
     @property
     def disruptive_actions(self) -> slice:
-        return slice(1, None, 2)
+        return slice(1, None, 2)  # the starts
 
     @cached_property
     def least_ages(self) -> np.ndarray:
@@ -139,6 +141,7 @@ class RatelessLayout(Layout):
     def log_table_size(self, last_ages: np.ndarray) -> float:
         k = np.array(self.sizes)
         depths = last_ages - k + 1.0  # values of d at the last age
+        # The sum, over each δ and d, of the min(d + 1, k) values that l can take.
         counts = k * (depths * (depths + 1) - depths * (k - 1) + (k - 1) * (k - 2) / 3) / 2
         return float(np.log(counts).sum() + len(self.bits) * math.log(2))
 

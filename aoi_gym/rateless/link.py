@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.core.problem import Act, Outcomes, Step, listed_table
+from aoi_gym.core.problem import LONGEST_SERVICE, RARELY, Act, Outcomes, Step, listed_table
 from aoi_gym.core.tables import Product, certain
-from aoi_gym.model import Model, advance, slot_cost
+from aoi_gym.model import Model, advance, channel_moves, slot_cost
 from aoi_gym.rateless.layout import RatelessLayout
 from aoi_gym.rateless.problem import ManySteps, RatelessProblem, info_of, kernels, stacked
 
 BURSTY_DEFAULTS = {"p_after_success": 0.9, "p_after_erasure": 0.1}
-LONGEST_SERVICE = 20_000  # no exact answer reaches this far
 _REPEATING = np.array([0.0, 1.0])  # a channel that is sure to repeat its last outcome
 
 
@@ -83,14 +82,15 @@ class Link(RatelessProblem):
 
     @cached_property
     def old_ages(self) -> tuple[int, ...]:
-        model, longest = self.model, self.service_time(1e-9)
+        model, longest = self.model, self.service_time(RARELY)
+        # With a price on energy, the best policy idles for about so long after a decoding.
         idling = 2 * (model.energy_price * self.service_time(0.4)) ** (1 / (model.age_exponent + 1))
         return (max(2 * longest + int(idling), (model.deadline or 0) + longest),)
 
     def service_time(self, tail: float) -> int:
         """A time t such that an update needs more than t slots with probability `tail` at most."""
         model = self.model
-        moves = np.column_stack([1 - model.delivery, model.delivery])
+        moves = channel_moves(model)
         unfinished = np.zeros((2, model.k + 1))  # [last outcome, l]
         unfinished[:, :-1] = 1.0
         for slots in range(LONGEST_SERVICE):
@@ -123,7 +123,7 @@ class Link(RatelessProblem):
             age, d, l, last = state
         else:
             (age, d, l), last = state, 1
-        probability = delivery[last] if clear is None else clear
+        probability = delivery[last] if clear is None else clear  # a trace's entry is certain
         clear = draw < probability
         useful = draw < probability * novelty[0 if action else l]
         new_age, new_d, new_l, sent, decoded = advance(k, age, d, l, action, useful)
@@ -151,7 +151,8 @@ class Link(RatelessProblem):
         return rewards, info_of(flags)
 
     @cached_property
-    def _plain(self) -> tuple[Any, ...]:
+    def _plain(self) -> tuple[int, bool, list[float], list[float], float, float, int]:
         """Plain Python values, because NumPy scalars would triple the time of a step."""
-        m = self.model
-        return m.k, m.bursty, m.delivery.tolist(), m.novelty.tolist(), *m.pricing
+        model = self.model
+        delivery, novelty = model.delivery.tolist(), model.novelty.tolist()
+        return model.k, model.bursty, delivery, novelty, *model.pricing

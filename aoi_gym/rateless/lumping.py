@@ -1,7 +1,7 @@
-"""Following as one the states that differ only in the d of updates with no symbol through.
+"""Treating as one the states that differ only in the d of updates with no symbol through.
 
 That loses nothing if the policy neither reads such a d nor continues such an update. It is checked
-on the likeliest states, and again on every state that is followed.
+on the likeliest states, and again on every state that is visited.
 """
 
 from functools import partial
@@ -25,6 +25,7 @@ def lumping_empty_updates(layout: RatelessLayout, choose: Chooser, likely: np.nd
     random = np.random.default_rng(0)
 
     def same(states: np.ndarray, twins: np.ndarray) -> Choices:
+        """The policy's choices in `states`, which must be those in their `twins` too."""
         choices, (_, d, l) = choose(states), layout.sources(states)
         source, action = np.divmod(choices.actions, 2)
         continues_empty = ((d > 0) & (l == 0))[choices.rows, source] & (action == 0)
@@ -33,7 +34,8 @@ def lumping_empty_updates(layout: RatelessLayout, choose: Chooser, likely: np.nd
         return choices
 
     def with_other_ages(states: np.ndarray) -> Choices:
-        ages, d, l = layout.sources(twins := states.copy())
+        twins = states.copy()
+        ages, d, l = layout.sources(twins)
         other = 1 + random.random(d.shape) * (ages - layout.sizes)
         np.copyto(d, other.astype(np.int64), where=(d > 0) & (l == 0))
         return same(states, twins)

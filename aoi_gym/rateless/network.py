@@ -1,14 +1,14 @@
 """Several sources that share one channel, one a slot."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from reprlib import repr as short
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from aoi_gym._checks import number_in
-from aoi_gym._types import Info
+from aoi_gym._types import Info, Keywords
 from aoi_gym.core.problem import MAX_SOURCES, Act, Chooser, LoneSource, Lumping, Outcomes, Step
 from aoi_gym.core.tables import Product, product_of
 from aoi_gym.model import Model, advance
@@ -18,7 +18,7 @@ from aoi_gym.rateless.lumping import lumping_empty_updates
 from aoi_gym.rateless.network_source import NetworkSource
 from aoi_gym.rateless.problem import ManySteps, RatelessProblem, info_of, kernels, stacked
 
-DEFAULTS = {"k": (1, 5), "p": (0.8, 0.5), "weights": (5.0, 1.0)}
+DEFAULTS: dict[str, object] = {"k": (1, 5), "p": (0.8, 0.5), "weights": (5.0, 1.0)}
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,15 @@ def by_index(
     return layout.serving(np.where(eligible, index, -np.inf), np.where(holding, CONTINUE, START))
 
 
+class Parameters(NamedTuple):
+    """Each is an array with an entry a source."""
+
+    k: np.ndarray
+    p: np.ndarray
+    weights: np.ndarray
+    exponents: np.ndarray
+
+
 @dataclass(frozen=True)
 class Network(RatelessProblem):
     """The served source follows the link's rule. For the others, a slot is like an erased one."""
@@ -70,19 +79,22 @@ class Network(RatelessProblem):
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Network":
-        given = {name: value for name, value in keywords.items() if value is not None}
-        own = {f.name: given.pop(f.name) for f in fields(cls) if f.name in given}
-        for name, value in given.items():
+        others = {name: value for name, value in keywords.items() if value is not None}
+        given = {own.name: others.pop(own.name) for own in fields(cls) if own.name in others}
+        for name, value in others.items():
             if value:
                 raise ValueError(f"a network of sources excludes {name}={short(value)}")
-        defaults = DEFAULTS | ({"weights": 1.0} if own.keys() & {"k", "p"} else {})
-        lists = _of_one_length(defaults | {"age_exponent": 1.0} | own, own)
-        sources = [Model(k, p, age_exponent=m) for k, p, _, m in zip(*lists.values(), strict=True)]
+        defaults = DEFAULTS | {"age_exponent": 1.0}
+        if given.keys() & {"k", "p"}:  # the default weights belong to the default sources
+            defaults["weights"] = 1.0
+        lists = _of_one_length(defaults | given, given)
+        each_source = zip(lists["k"], lists["p"], lists["age_exponent"], strict=True)
+        sources = [Model(k, p, age_exponent=exponent) for k, p, exponent in each_source]
         return cls(
-            tuple(source.k for source in sources),
-            tuple(float(source.delivery[0]) for source in sources),
-            tuple(number_in("a weight", weight, "(0, 1e12]") for weight in lists["weights"]),
-            tuple(source.age_exponent for source in sources),
+            k=tuple(source.k for source in sources),
+            p=tuple(float(source.delivery[0]) for source in sources),
+            weights=tuple(number_in("a weight", each, "(0, 1e12]") for each in lists["weights"]),
+            age_exponent=tuple(source.age_exponent for source in sources),
         )
 
     @property
@@ -96,25 +108,37 @@ class Network(RatelessProblem):
         return NetworkLayout(self.k) if len(self.k) > 1 else LinkLayout(self.k[0])
 
     @cached_property
-    def arrays(self) -> tuple[np.ndarray, ...]:
-        """k, p, the weights and the exponents."""
-        return tuple(map(np.array, (self.k, self.p, self.weights, self.age_exponent)))
+    def arrays(self) -> Parameters:
+        return Parameters(*map(np.array, (self.k, self.p, self.weights, self.age_exponent)))
 
     @property
     def shares(self) -> np.ndarray:
-        """The best fixed chances of serving each source, for a linear cost."""
-        k, p, weights, _ = self.arrays
-        roots = np.sqrt(weights * (3 * k - 1) / p)
+        """The best fixed probabilities of serving each source, for a linear cost."""
+        own = self.arrays
+        roots = np.sqrt(own.weights * (3 * own.k - 1) / own.p)
         return np.asarray(roots / roots.sum())
 
     @property
+    def ages_at_random(self) -> np.ndarray:
+        """Each source's mean age, when it is served with its probability in `shares`."""
+        own = self.arrays
+        return np.asarray((3 * own.k - 1) / (2 * own.p * self.shares))
+
+    @property
     def rules(self) -> dict[str, Act]:
-        (k, p, weights, _), layout = self.arrays, self.layout
-        rates = np.sqrt(weights * p / k)
+        layout, own = self.layout, self.arrays
+        rates = np.sqrt(own.weights * own.p / own.k)
+
+        def max_age_first(states: np.ndarray) -> np.ndarray:
+            return by_index(layout, states, layout.ages(states))
+
+        def max_weight(states: np.ndarray, interrupt: bool = False) -> np.ndarray:
+            return by_index(layout, states, rates * layout.ages(states), interrupt)
+
         return {
-            "max-age-first": lambda s: by_index(layout, s, layout.ages(s)),
-            "max-weight": lambda s: by_index(layout, s, rates * layout.ages(s)),
-            "max-weight-interrupt": lambda s: by_index(layout, s, rates * layout.ages(s), True),
+            "max-age-first": max_age_first,
+            "max-weight": max_weight,
+            "max-weight-interrupt": partial(max_weight, interrupt=True),
         }
 
     @cached_property
@@ -124,17 +148,18 @@ class Network(RatelessProblem):
 
     @cached_property
     def old_ages(self) -> tuple[int, ...]:
-        k, p, *_ = self.arrays
-        tail = np.array([source.longest_service for source, _ in self.lone_sources])
-        usual = (3 * k - 1) / (2 * p * self.shares)  # the mean age when served at random
-        return tuple(np.ceil(np.maximum(2 * usual + 1.3 * tail, 2 * k + 2)).astype(int).tolist())
+        outages = np.array([source.longest_service for source, _ in self.lone_sources])
+        ages = np.maximum(2 * self.ages_at_random + 1.3 * outages, self.layout.least_ages + 2)
+        return tuple(np.ceil(ages).astype(int).tolist())
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        (_, _, weights, exponents), ages = self.arrays, self.layout.ages(states)
-        return np.asarray((ages if (exponents == 1).all() else ages**exponents) @ weights)
+        ages, exponents = self.layout.ages(states), self.arrays.exponents
+        costs = ages if (exponents == 1).all() else ages**exponents
+        return np.asarray(costs @ self.arrays.weights)
 
     def outcomes(self, states: np.ndarray, actions: np.ndarray) -> Outcomes:
-        (k, p, *_), source = self.arrays, actions // 2
+        k, p = self.arrays.k, self.arrays.p
+        source = actions // 2
         served = source[:, None] == np.arange(len(k))
         starts = served * (actions % 2)[:, None]
 
@@ -169,7 +194,9 @@ class Network(RatelessProblem):
     def step(self, state: tuple[int, ...], action: int, draw: float, clear: bool | None) -> Step:
         served, action = divmod(action, 2)
         after: list[int] = []
-        costs, cost, clear = [], 0.0, draw < self.p[served]
+        costs = []
+        cost = 0.0
+        clear = draw < self.p[served]
         for source, k in enumerate(self.k):
             age, d, l = state[3 * source : 3 * source + 3]
             own = source == served
@@ -190,16 +217,20 @@ class Network(RatelessProblem):
         rewards, flags, costs = kernels().step_network(columns, actions, key, *self.arrays)
         info = info_of(flags)
         if len(costs) > 1:
-            info["source_costs"], info["_source_costs"] = costs.T, flags[-1].copy()
+            info["source_costs"] = costs.T
+            info["_source_costs"] = np.ones(len(actions), bool)
         return rewards, info
 
 
-def _of_one_length(values: dict[str, Any], given: dict[str, Any]) -> dict[str, list[Any]]:
+def _of_one_length(values: Keywords, given: Keywords) -> dict[str, list[Any]]:
     """Each keyword as a list. One number stands for all sources."""
     lists = {
-        name: list(v) for name, v in values.items() if isinstance(v, list | tuple | np.ndarray)
+        name: list(value)
+        for name, value in values.items()
+        if isinstance(value, list | tuple | np.ndarray)
     }
-    if len(lengths := {len(items) for items in lists.values()}) > 1:
+    lengths = {len(items) for items in lists.values()}
+    if len(lengths) > 1:
         found = ", ".join(
             f"{name} has {len(items)}" + ("" if name in given else " by default")
             for name, items in lists.items()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.core.layout import Shape
-from aoi_gym.core.problem import LoneTable
+from aoi_gym.core.problem import RARELY, LoneTable
 from aoi_gym.core.tables import Table
 from aoi_gym.model import Model, advance
 from aoi_gym.rateless.layout import START, WAIT, source_shape
@@ -66,9 +66,8 @@ class Grid(NamedTuple):
 def _grid(k: int, last_age: int, last_d: int) -> Grid:
     """The states and their successors, which do not depend on p. d has a cap of its own."""
     last_d = max(last_d, k)
-    updates = np.array(
-        [(0, 0)] + [(d, l) for d in range(last_d + 1) for l in range(1, min(d + 1, k))]
-    )
+    in_flight = [(d, l) for d in range(last_d + 1) for l in range(1, min(d + 1, k))]
+    updates = np.array([(0, 0), *in_flight])
     places = np.zeros((last_d + 1, k), np.int64)  # l = 0 has the place of no update
     places[tuple(updates.T)] = np.arange(len(updates))
     ages = np.arange(k, last_age + 1)
@@ -94,4 +93,4 @@ def _targets(k: int, states: np.ndarray, index: Index) -> np.ndarray:
 
 @lru_cache(maxsize=2048)
 def _longest_service(k: int, p: float) -> int:
-    return Link(Model(k, p)).service_time(1e-9)
+    return Link(Model(k, p)).service_time(RARELY)

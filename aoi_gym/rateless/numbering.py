@@ -17,14 +17,19 @@ class Bits:
     """Every row of so many bits. The first bit changes the slowest."""
 
     def __init__(self, width: int) -> None:
-        self.width, self.size = width, 2**width
+        self.width = width
+        self.size = 2**width
+
+    @property
+    def _place_values(self) -> np.ndarray:
+        return 2 ** np.arange(self.width)[::-1]
 
     @property
     def states(self) -> np.ndarray:
-        return np.arange(self.size)[:, None] >> np.arange(self.width)[::-1] & 1
+        return np.arange(self.size)[:, None] // self._place_values % 2
 
-    def index(self, states: Any) -> Any:
-        return states @ 2 ** np.arange(self.width)[::-1]
+    def index(self, states: np.ndarray) -> Any:
+        return states @ self._place_values
 
 
 class RatelessNumbering(Numbering):
@@ -58,7 +63,7 @@ class RatelessNumbering(Numbering):
         length = self.last_ages.max() + 1
         offsets = np.zeros((len(self.spaces), 2, length), np.int64)
         for own, space in zip(offsets, self.spaces, strict=True):
-            before_age, before_d = space.offsets[3:]
+            before_age, before_d = space.offsets.before_age, space.offsets.before_d
             own[0, space.k :] = np.pad(before_age, (0, length - space.max_age - 1), "edge")
             own[1] = np.pad(before_d, (0, length - len(before_d)), "edge")
         return offsets, np.array([space.size for space in self.spaces])

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from aoi_gym.model import Model
+from aoi_gym.model import Model, channel_moves
 
-MOST_FAILURES = 400  # in a row; a period with more than that has no chance to be the best
+MOST_FAILURES = 400  # in a row; a period with more than that cannot be the best
 MOST_PERIODS = 400  # that are tried
 
 
@@ -23,13 +23,9 @@ def best_period(model: Model, longest: int) -> int:
         periods = periods[abs(periods - best) < stride]
 
 
-def _channel_moves(model: Model) -> np.ndarray:
-    return np.column_stack([1 - model.delivery, model.delivery])
-
-
 def _unfinished(model: Model, slots: int) -> np.ndarray:
     """[t, c, c']: an update begun after outcome c is not in after t slots, which end in c'."""
-    moves = _channel_moves(model)
+    moves = channel_moves(model)
     mass = np.zeros((2, 2, model.k))  # [c, c', l]
     mass[:, :, 0] = np.eye(2)
     found = np.empty((slots + 1, 2, 2))
@@ -44,7 +40,7 @@ def _unfinished(model: Model, slots: int) -> np.ndarray:
 
 def _cost(model: Model, unfinished: np.ndarray, n: int) -> float:
     """In slot t of a period the age is t if its update is in. If not, each failure adds n."""
-    moves, failing = _channel_moves(model), unfinished[n]
+    moves, failing = channel_moves(model), unfinished[n]
     stationary = np.array([moves[1, 0], moves[0, 1]]) / (moves[1, 0] + moves[0, 1])
     slots = np.arange(n)
     waiting = unfinished[:n].sum(axis=2)  # [t, c]

@@ -1,9 +1,10 @@
 """The valid states up to an age, numbered in order of (δ, d, l, last outcome)."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym._checks import TooLarge, whole_number
 from aoi_gym.model import MAX_K
@@ -11,8 +12,18 @@ from aoi_gym.model import MAX_K
 MAX_STATES = 20_000_000
 
 
-def state_index(offsets: tuple[Any, ...], age: Any, d: Any, l: Any, last: Any) -> Any:
-    """The number of a state, after capping δ at the last age and d at k less."""
+class Offsets(NamedTuple):
+    """What turns a state into its number. Compiled code can read it too."""
+
+    k: int
+    max_age: int
+    channels: int  # 2 if the last outcome is part of the state, and otherwise 1
+    before_age: np.ndarray  # [δ − k]: how many (δ, d, l) have a lower δ
+    before_d: np.ndarray  # [d]: how many (d, l) have a lower d
+
+
+def state_index(offsets: Offsets, age: Any, d: Any, l: Any, last: Any) -> Any:
+    """The number of a state, or of arrays of them, after capping δ at the last age."""
     k, max_age, channels, before_age, before_d = offsets
     place = before_age[np.minimum(age, max_age) - k] + before_d[np.minimum(d, max_age - k)] + l
     return place * channels + last * (channels - 1)
@@ -35,8 +46,13 @@ class StateSpace:
                 f"k = {k} with ages up to {max_age:,} has {self.size:,} states; "
                 f"the limit for a table is {MAX_STATES:,}"
             )
-        before_age = np.cumsum(self._per_age) - self._per_age
-        self.offsets = (k, self.max_age, 1 + self.bursty, before_age, self._per_age - self._per_d)
+        self.offsets = Offsets(
+            k,
+            self.max_age,
+            channels=1 + self.bursty,
+            before_age=np.cumsum(self._per_age) - self._per_age,
+            before_d=self._per_age - self._per_d,
+        )
 
     def _counts(self) -> np.ndarray:
         """For each d, how many values l can take."""
@@ -45,7 +61,7 @@ class StateSpace:
     @cached_property
     def states(self) -> np.ndarray:
         """Every state, one a row."""
-        before_age, before_d = self.offsets[3:]
+        before_age, before_d = self.offsets.before_age, self.offsets.before_d
         layer = np.repeat(np.arange(len(before_age)), self._per_age)
         place = np.arange(len(layer)) - before_age[layer]
         d = np.repeat(np.arange(len(before_d)), self._per_d)[place]
@@ -54,7 +70,7 @@ class StateSpace:
             return np.column_stack([np.repeat(states, 2, axis=0), np.tile([0, 1], len(states))])
         return states
 
-    def index(self, states: Any) -> Any:
+    def index(self, states: ArrayLike) -> Any:
         """The rows of `states`; one past the last age gets its capped twin's."""
         states = np.asarray(states)
         last = states[..., 3] if self.bursty else 0
@@ -73,6 +89,6 @@ class MergedSpace(StateSpace):
         states[:, 2] += states[:, 1] > 0
         return states
 
-    def index(self, states: Any) -> Any:
+    def index(self, states: ArrayLike) -> Any:
         age, d, l = np.moveaxis(np.asarray(states), -1, 0)[:3]
         return state_index(self.offsets, age, d * (l > 0), l - (l > 0), 0)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.model import Model
+from aoi_gym.model import Model, channel_moves
 
 NOT_WANTED = np.zeros((0, 0, 0, 0))  # in place of an output array
 
@@ -27,6 +27,5 @@ class Channel(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Channel":
         if model.bursty:
-            moves = np.column_stack([1 - model.delivery, model.delivery])
-            return cls(moves, np.outer([0.0, 1.0], model.novelty))
+            return cls(channel_moves(model), np.outer([0.0, 1.0], model.novelty))
         return cls(np.ones((1, 1)), model.delivery[:1, None] * model.novelty)
