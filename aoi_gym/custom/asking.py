@@ -12,7 +12,8 @@ from aoi_gym.custom.source import Source
 
 State = tuple[int, ...]
 Law = dict[State, float]  # each next state's probability
-LARGEST_ENTRY = 2**31 - 1
+LARGEST_ENTRY = 2**31 - 1  # tables hold states in 32 bits
+LARGEST_START = 10**8  # of an entry at a reset
 SUM_TOLERANCE = 1e-9
 SAMPLING_REMEDY = (
     "It must not draw random numbers or keep a memory: yield every outcome with its probability, "
@@ -34,7 +35,7 @@ class Asker:
     def __init__(self, source: Source, repeats: int) -> None:
         self.source, self.name, self._repeats = source, type(source).__name__, repeats
         self.shape = _shape_of(source)
-        self._named: Callable[[State], Any] = type(source.start)._make
+        self._named: Callable[[State], State] = type(source.start)._make
         self._width = len(self.shape.entries)
 
     def law(self, state: State, action: int, repeats: int = 0) -> Law:
@@ -83,6 +84,7 @@ class Asker:
         return int(action)
 
     def named(self, state: State) -> str:
+        """As the user would write it, such as `State(age=3)`."""
         return repr(self._named(state))
 
     def error(self, method: str, state: State, action: int, fault: str) -> WrongModel:
@@ -92,7 +94,7 @@ class Asker:
         taken = f"action {action} ({self.shape.actions[action]!r})"
         return f"{self.name}.{method} in the state {self.named(state)} under {taken}"
 
-    def _outcomes(self, named: Any, action: int) -> list[Any]:
+    def _outcomes(self, named: State, action: int) -> list[Any]:
         try:
             outcomes = self.source.outcomes(named, action)
             return [] if outcomes is None else list(outcomes)
@@ -178,7 +180,7 @@ def _shape_of(source: Source) -> Shape:
             f"`class State(NamedTuple)`; got {short(start)}"
         )
     for entry, value in zip(start._fields, start, strict=True):
-        if not _is_integer(value) or abs(value) > 10**8:
+        if not _is_integer(value) or abs(value) > LARGEST_START:
             raise WrongModel(f"{name}.start has {entry} = {value!r}; give an integer up to 10^8")
     if not _are_names(actions) or len(actions) < 2:
         raise WrongModel(
@@ -193,6 +195,7 @@ def _shape_of(source: Source) -> Shape:
     return Shape(start._fields, tuple(map(int, start)), tuple(ages), tuple(actions))
 
 
-def _are_names(names: Any) -> TypeGuard[tuple[str, ...]]:
-    is_sequence = isinstance(names, tuple | list) and len(names) > 0
-    return is_sequence and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)
+def _are_names(names: object) -> TypeGuard[tuple[str, ...]]:
+    if not (isinstance(names, tuple | list) and names):
+        return False
+    return all(isinstance(name, str) for name in names) and len(set(names)) == len(names)

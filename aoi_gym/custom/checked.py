@@ -14,17 +14,18 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from aoi_gym._types import Json
 from aoi_gym.core.layout import Shape
-from aoi_gym.core.problem import LoneTable, describe
+from aoi_gym.core.problem import LONGEST_SERVICE, RARELY, LoneTable, describe
 from aoi_gym.custom import records
 from aoi_gym.custom.asking import Asker, State
-from aoi_gym.custom.checks import older, survey
+from aoi_gym.custom.checks import older, oldest_states, survey
 from aoi_gym.custom.listing import ListedStates, Listing, list_states
 from aoi_gym.custom.source import Source
 
-LONGEST_SERVICE = 20_000  # no exact answer reaches this far
 PROBED_SLOTS = tuple(2**power for power in range(13))  # past a cap
-PROBED_STATES = 8
+PROBED_STATES = 8  # of those at the cap
+DIGESTED_SLOTS = (*range(1, 64), 64, 128, 256, 512)  # past the overview; files depend on these
 
 
 class CheckedSource:
@@ -33,11 +34,11 @@ class CheckedSource:
     def __init__(self, source: Source) -> None:
         with contextlib.suppress(TypeError):  # it may hold something that cannot be copied
             source = copy.deepcopy(source)
-        self.given: Source | dict[str, Any] = source
+        self.given: Source | Json = source
         may_sample = not records.is_shipped(source)
-        self._asker = Asker(source, repeats=int(may_sample))
-        self.shape: Shape = self._asker.shape
-        self.overview: Listing = survey(self._asker, may_sample)
+        self.asker = Asker(source, repeats=int(may_sample))
+        self.shape: Shape = self.asker.shape
+        self.overview: Listing = survey(self.asker, may_sample)
         self.record = records.record_of(source, self.shape, self._digest() if may_sample else "")
         self._identity: Hashable = type(source), json.dumps(self.record), _pickled_digest(source)
 
@@ -49,10 +50,6 @@ class CheckedSource:
 
     def __str__(self) -> str:
         return describe({"source": self.record}).removeprefix("source = ")
-
-    @property
-    def asker(self) -> Asker:
-        return self._asker
 
     @property
     def has_own_default(self) -> bool:
@@ -76,6 +73,7 @@ class CheckedSource:
 
     @cached_property
     def _density(self) -> float:
+        """The overview's states for each combination of its ages."""
         ages = self.overview.states[:, list(self.shape.age_places)]
         return len(ages) / float(np.prod(np.maximum(ages.max(axis=0), 1)))
 
@@ -95,7 +93,7 @@ class CheckedSource:
         going_on = table.probabilities[taken] * ~self.overview.refreshes[taken]
         targets = table.targets[taken]
         unrefreshed, highest = np.ones(table.size), [1.0]
-        while highest[-1] > 1e-9 and len(highest) < LONGEST_SERVICE:
+        while highest[-1] > RARELY and len(highest) < LONGEST_SERVICE:
             unrefreshed = (going_on * unrefreshed[targets]).sum(axis=1)
             highest.append(unrefreshed.max())
         return np.array(highest[:-1])
@@ -113,7 +111,7 @@ class CheckedSource:
         for what, measure in [("cost", cache(self.asker.cost)), ("next age", cache(next_age))]:
             with contextlib.suppress(OverflowError):  # a formula need not reach so far
                 for at_cap, past_cap, action in self._probes(cap):
-                    if measure(past_cap, action) < measure(at_cap, action) * (1 - 1e-9) - 1e-12:
+                    if _is_clearly_below(measure(past_cap, action), measure(at_cap, action)):
                         states = " than in ".join(map(self.asker.named, (past_cap, at_cap)))
                         return f"{self.asker.name} has a lower {what} in {states}"
         return None
@@ -125,9 +123,8 @@ class CheckedSource:
 
     def _probes(self, cap: int) -> Iterator[tuple[State, State, int]]:
         """Some states at the cap, each with older twins and with every action."""
-        states, place = self.overview.states, self.shape.age_places[0]
-        oldest = states[states[:, place] == states[-1, place]]
-        for state in oldest[:: -(-len(oldest) // PROBED_STATES)].tolist():
+        place = self.shape.age_places[0]
+        for state in oldest_states(self.asker, self.overview, PROBED_STATES):
             at_cap = older(self.asker, state, cap - state[place])
             for slots in PROBED_SLOTS:
                 for action in range(len(self.shape.actions)):
@@ -138,7 +135,7 @@ class CheckedSource:
         states, table = self.overview.states, self.overview.table
         numbers = [*table.costs.ravel(), *table.probabilities.ravel()]
         oldest, actions = states[-1].tolist(), range(len(self.shape.actions))
-        for slots, action in itertools.product((*range(1, 64), *PROBED_SLOTS[6:10]), actions):
+        for slots, action in itertools.product(DIGESTED_SLOTS, actions):
             state = older(self.asker, oldest, slots)
             with contextlib.suppress(OverflowError):
                 law = self.asker.law(state, action)
@@ -151,7 +148,7 @@ class CheckedSource:
 class RecordedSource(CheckedSource):
     """A user's source as a file names it. It has a shape and parameters, but no code."""
 
-    def __init__(self, record: dict[str, Any]) -> None:
+    def __init__(self, record: Json) -> None:
         self.given = self.record = record
         self.shape = records.shape_in(record)
         self._identity = json.dumps(record)
@@ -161,7 +158,7 @@ class RecordedSource(CheckedSource):
         return False
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("_asker", "overview"):
+        if name not in ("asker", "overview"):
             raise AttributeError(name)
         raise ValueError(
             f"this needs the code of the source {self.record['type']}, which a file does not hold "
@@ -170,7 +167,7 @@ class RecordedSource(CheckedSource):
         )
 
 
-def checked_sources(sources: Any) -> tuple[CheckedSource, ...]:
+def checked_sources(sources: object) -> tuple[CheckedSource, ...]:
     """Sources, or their records from a file. Alike ones are checked once, and share a table."""
     if not isinstance(sources, list | tuple):
         raise TypeError(f"sources must be a list, such as [AtWill(0.5)]; got {short(sources)}")
@@ -205,7 +202,7 @@ def check_source(source: Source) -> None:
     _checked(source)
 
 
-def _checked(source: Any) -> CheckedSource:
+def _checked(source: object) -> CheckedSource:
     if isinstance(source, type) and issubclass(source, Source):
         raise TypeError(f"a source must be an instance: write {source.__name__}(...)")
     if not isinstance(source, Source):
@@ -213,7 +210,12 @@ def _checked(source: Any) -> CheckedSource:
     return CheckedSource(source)
 
 
-def _likeness(source: Any) -> Hashable:
+def _is_clearly_below(value: float, other: float) -> bool:
+    return value < other * (1 - 1e-9) - 1e-12
+
+
+def _likeness(source: object) -> Hashable:
+    """Equal for sources that are sure to be alike."""
     if isinstance(source, dict):
         return json.dumps(source)
     key = source, tuple(getattr(source, "__dict__", {}).items())

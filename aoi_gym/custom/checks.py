@@ -1,6 +1,7 @@
 """The checks that need more than one state: of entries that grow, and of ages that never fall."""
 
 import contextlib
+import math
 import random
 from collections.abc import Iterator
 from typing import Any
@@ -12,16 +13,18 @@ from aoi_gym.custom.listing import Listing, TooManyStates, list_states
 
 FIRST_SPAN = 8  # how far past their start the ages go in the first search
 LONGEST_SPAN = 2048  # a source may wait for nearly so long before it can be refreshed
-MAX_SURVEYED = 120_000
-REPEATS_AT_START = 200
-PROBED_AGES = (4096, 8192)
+MAX_SURVEYED = 120_000  # states
+REPEATS_AT_START = 200  # of the same question, to catch a source that samples
+PROBED_AGES = (4096, 8192)  # an entry that differs between these follows the age
+PROBED_STATES = 16
 
 
 def survey(asker: Asker, may_sample: bool) -> Listing:
     """A small table of the source, which has passed every check."""
     with _refusing_draws(asker) if may_sample else contextlib.nullcontext():
-        for action in range(len(asker.shape.actions) * may_sample):
-            asker.law(asker.shape.start, action, REPEATS_AT_START)
+        if may_sample:
+            for action in range(len(asker.shape.actions)):
+                asker.law(asker.shape.start, action, REPEATS_AT_START)
         listing = _first_listing(asker)
     _check_age_is_not_negative(asker, listing)
     with contextlib.suppress(OverflowError):  # a formula need not reach so far
@@ -44,6 +47,14 @@ def older(asker: Asker, state: State, slots: int) -> State:
     return (*state[:place], state[place] + slots, *state[place + 1 :])
 
 
+def oldest_states(asker: Asker, listing: Listing, most: int) -> list[State]:
+    """Up to so many of the states with the highest reported age, evenly spread."""
+    ages = listing.states[:, asker.shape.age_places[0]]
+    oldest = listing.states[ages == ages.max()]
+    stride = math.ceil(len(oldest) / most)
+    return list(map(tuple, oldest[::stride].tolist()))
+
+
 def _caps(asker: Asker, span: int) -> tuple[int, ...]:
     """The reported age goes a little further, so that it can fall to any of the others."""
     first, *others = (max(asker.shape.start[place], 0) for place in asker.shape.age_places)
@@ -54,6 +65,7 @@ def _first_listing(asker: Asker) -> Listing:
     try:
         return list_states(asker, _caps(asker, FIRST_SPAN), MAX_SURVEYED)
     except TooManyStates as error:
+        # Blame the entry whose range grew the most in the second half of the search.
         states = np.array(error.states)
         growth = np.ptp(states, axis=0) - np.ptp(states[: len(states) // 2], axis=0)
         if not growth.any():
@@ -95,9 +107,9 @@ def _check_bounded(asker: Asker, listing: Listing) -> None:
     """An entry that copies an age has no upper end either, though clipping hides that."""
     shape = asker.shape
     others = [place for place in range(len(shape.entries)) if place not in shape.age_places]
-    ages = listing.states[:, shape.age_places[0]]
-    oldest = listing.states[ages == ages.max()]
-    for state in oldest[:: -(-len(oldest) // 16)].tolist() if others else []:
+    if not others:
+        return
+    for state in oldest_states(asker, listing, PROBED_STATES):
         for action in range(len(shape.actions)):
             near, far = (asker.law(older(asker, state, age), action) for age in PROBED_AGES)
             for place in others:
@@ -131,12 +143,13 @@ def _refresh_fault(asker: Asker, listing: Listing) -> WrongModel | None:
 def _never_refreshed(listing: Listing, allowed: np.ndarray) -> int | None:
     """The youngest state from which the `allowed` actions [state, action] lead to no refresh."""
     possible = (listing.table.probabilities > 0) & allowed[..., None]
-    can = (possible & listing.refreshes).any(axis=(1, 2))
-    while not can.all():
-        more = can | (possible & can[listing.table.targets]).any(axis=(1, 2))
-        if (more == can).all():
-            return int(can.argmin())
-        can = more
+    can_be_refreshed = (possible & listing.refreshes).any(axis=(1, 2))
+    while not can_be_refreshed.all():
+        leads_there = (possible & can_be_refreshed[listing.table.targets]).any(axis=(1, 2))
+        more = can_be_refreshed | leads_there
+        if (more == can_be_refreshed).all():
+            return int(can_be_refreshed.argmin())
+        can_be_refreshed = more
     return None
 
 

@@ -58,29 +58,30 @@ class GrowingTable:
         new_rows = np.unique(rows[self.default_actions[rows] == NOT_ASKED])
         if not len(new_rows):
             return
-        places, keys, probabilities, defaults = [], [], [], []
-        for row, (kind, *entries) in zip(
-            new_rows.tolist(), self.index.keys[new_rows].tolist(), strict=True
-        ):
+        new_keys = self.index.keys[new_rows].tolist()
+        defaults = []
+        places, next_keys, probabilities = [], [], []  # of each outcome
+        for row, (kind, *entries) in zip(new_rows.tolist(), new_keys, strict=True):
             asker = self._kinds[kind].asker
             state = tuple(entries[: len(asker.shape.entries)])
             padding = entries[len(state) :]
+            # A cost may take for ever at an age that only serves to look for starvation.
+            has_cost = max(state) < FAR // 2
             defaults.append(asker.default_action(state))
             for action in range(len(asker.shape.actions)):
                 law = asker.law(state, action)
-                # A cost may take for ever at an age that only serves to look for starvation.
-                self.costs[row, action] = (
-                    asker.cost(state, action) if max(state) < FAR // 2 else np.nan
-                )
+                self.costs[row, action] = asker.cost(state, action) if has_cost else np.nan
                 self.counts[row, action] = len(law)
                 places += [(row, action, outcome) for outcome in range(len(law))]
-                keys += [(kind, *after, *padding) for after in law]
+                next_keys += [(kind, *after, *padding) for after in law]
                 probabilities += law.values()
-        targets = self.index.add_keys(np.array(keys))
+
+        targets = self.index.add_keys(np.array(next_keys))
         self._make_room(outcomes=int(self.counts[new_rows].max()))
         where = tuple(np.array(places).T)
-        self.targets[where], self.probabilities[where] = targets, probabilities
-        self.default_actions[new_rows] = defaults
+        self.targets[where] = targets
+        self.probabilities[where] = probabilities
+        self.default_actions[new_rows] = defaults  # last, since it marks the rows as filled
 
     def source_costs(self, states: np.ndarray, own_actions: np.ndarray) -> np.ndarray:
         rows = self.rows_of(states)
@@ -96,10 +97,17 @@ class GrowingTable:
         most = self.counts[rows, own_actions].prod(axis=1, dtype=float).max(initial=1)
         if most > MAX_OUTCOMES:
             raise TooLarge(f"a slot has {most:.3g} outcomes, and the limit is {MAX_OUTCOMES:,}")
-        tables = self.counts, self.targets, self.probabilities, self.index.keys
-        return Outcomes(
-            *_combine(rows, own_actions, int(most), self._layout.first_columns, *tables)
+        probabilities, next_states = _combine(
+            rows,
+            own_actions,
+            int(most),
+            self._layout.first_columns,
+            self.counts,
+            self.targets,
+            self.probabilities,
+            self.index.keys,
         )
+        return Outcomes(probabilities, next_states)
 
     def _make_room(self, outcomes: int) -> None:
         had, room = len(self.costs), len(self.index.keys)
@@ -107,7 +115,8 @@ class GrowingTable:
             for name in ("default_actions", "costs", "counts", "targets", "probabilities"):
                 setattr(self, name, lengthened(getattr(self, name), room))
             self.default_actions[had:] = NOT_ASKED
-        if (more := outcomes - self.targets.shape[2]) > 0:
+        more = outcomes - self.targets.shape[2]
+        if more > 0:
             self.targets = np.pad(self.targets, [(0, 0), (0, 0), (0, more)])
             self.probabilities = np.pad(self.probabilities, [(0, 0), (0, 0), (0, more)])
 
@@ -134,17 +143,19 @@ class TableCopies:
         self, actions: np.ndarray, key: int, recorded: np.ndarray | None
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         table, layout, count = self._table, self._layout, len(actions)
-        own_actions = _own_actions(
-            actions.reshape(count, -1), layout.action_meanings, layout.source_count
-        )
-        arrays = (
+        by_channel = actions.reshape(count, -1)
+        own_actions = _own_actions(by_channel, layout.action_meanings, layout.source_count)
+        rewards, costs, met_new = _step(
+            self._rows,
+            own_actions,
+            key,
+            self._weights,
             table.default_actions,
             table.costs,
             table.counts,
             table.targets,
             table.probabilities,
         )
-        rewards, costs, met_new = _step(self._rows, own_actions, key, self._weights, *arrays)
         if met_new and table.is_full(self._rows.size):
             self._rows = table.rows_of(self.states())
         elif met_new:
@@ -223,7 +234,8 @@ def _combine(
                     after[i, outcome, first + entry] = keys[target, 1 + entry]
                 repeats += 1
                 if repeats == period:
-                    digit, repeats = (digit + 1) * (digit + 1 < count), 0
+                    digit = digit + 1 if digit + 1 < count else 0
+                    repeats = 0
             period *= count
         for outcome in range(period, most):
             joint[i, outcome] = 0.0

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym._types import AgeScale, MaxAge
+from aoi_gym._types import AgeScale, Json, MaxAge
 from aoi_gym.core.layout import UNBOUNDED, Layout, Shape
 from aoi_gym.core.numbering import MAX_STATES, affordable, too_large
 from aoi_gym.core.rendering import Renderer
+from aoi_gym.custom.asking import LARGEST_START
 from aoi_gym.custom.checked import CheckedSource
 from aoi_gym.custom.features import SourceFeatures
 from aoi_gym.custom.listing import ListedNumbering, oldest_first
@@ -20,7 +21,6 @@ from aoi_gym.custom.listing import ListedNumbering, oldest_first
 if TYPE_CHECKING:
     from aoi_gym.custom.growing import GrowingTable
 
-LARGEST_START = 10**8
 DISCRETE_STATES = 10**6  # by default, at most
 
 
@@ -36,7 +36,7 @@ class SourcesLayout(Layout):
     def __hash__(self) -> int:
         return hash(self._meaning)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"_sources": self._sources, "channels": self.channels}
 
     @cached_property
@@ -55,7 +55,7 @@ class SourcesLayout(Layout):
         return {"entries": entries, "actions": actions, "channels": self.channels}
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Json:
         """The keywords of a problem with this layout, as plain data with no parameters."""
         shapes = map(dataclasses.asdict, self.shapes)
         sources = [{"type": "unnamed:Source", "parameters": {}, "shape": own} for own in shapes]
@@ -98,7 +98,8 @@ class SourcesLayout(Layout):
 
     def numbering(self, max_age: MaxAge) -> ListedNumbering:
         last_ages = self.last_ages(max_age)
-        if (log_size := self.log_table_size(last_ages)) > math.log(4 * MAX_STATES):
+        log_size = self.log_table_size(last_ages)
+        if log_size > math.log(4 * MAX_STATES):  # it is only an estimate, so refuse what is far off
             raise too_large(last_ages, log_size)
         parts = map(CheckedSource.listed_states, self._sources, last_ages.tolist())
         return ListedNumbering(self, last_ages, list(parts))

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym import progress
 from aoi_gym._checks import TooLarge
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from aoi_gym.core.state_index import StateIndex
 
 MAX_LISTED = 2_000_000  # states of one source; each takes a few calls of Python code
+REPORT_EVERY = 10_000  # states
 
 
 class Listing(NamedTuple):
@@ -44,7 +46,7 @@ def list_states(asker: Asker, caps: tuple[int, ...], most: int = MAX_LISTED) -> 
     states, rows = [shape.start], {shape.start: 0}
     costs, counts, targets, refreshes = [], [], [], []
     probabilities: list[float] = []
-    for state in states:
+    for state in states:  # the list grows as states are met
         if len(states) > most:
             message = f"{asker.name} has more than {most:,} states with ages up to {caps[0]:,}"
             raise TooManyStates(message, states)
@@ -61,10 +63,11 @@ def list_states(asker: Asker, caps: tuple[int, ...], most: int = MAX_LISTED) -> 
                     row = rows.setdefault(clipped, len(states))
                     if row == len(states):
                         states.append(clipped)
-                        if row % 10_000 == 0:
+                        if row % REPORT_EVERY == 0:
                             progress.report(f"listing the states of {asker.name}: {row:,}")
                 targets.append(row)
 
+    # Sort the states by age, and give each the same number of outcomes.
     listed = np.array(states)
     order = np.lexsort(listed.T[list(shape.age_places[::-1])])
     new_rows = np.argsort(order).astype(np.int32)
@@ -112,7 +115,7 @@ class ListedStates:
 
         return StateIndex.of(self.states)
 
-    def index(self, states: Any) -> Any:
+    def index(self, states: ArrayLike) -> Any:
         """A state that the search never met gets the last row."""
         return self.find(np.asarray(states)) % self.size
 
@@ -140,10 +143,10 @@ class ListedNumbering(Numbering):
 
     def finish(self, states: np.ndarray) -> np.ndarray:
         """A source that the table may give up is left out, or it would starve only nearly."""
-        each = zip(self.parts, self.split(states), strict=True)
-        defaults = [
-            part.default_actions[part.index(own)] * (not part.endless) for part, own in each
-        ]
+        defaults = []
+        for part, entries in zip(self.parts, self.split(states), strict=True):
+            actions = part.default_actions[part.index(entries)]
+            defaults.append(np.zeros_like(actions) if part.endless else actions)
         return oldest_first(self.layout, states, np.stack(defaults, axis=-1))
 
     @property
@@ -151,7 +154,9 @@ class ListedNumbering(Numbering):
         return any(part.endless for part in self.parts)
 
 
-def oldest_first(layout: Layout, states: np.ndarray, default_actions: Any) -> np.ndarray:
+def oldest_first(
+    layout: Layout, states: np.ndarray, default_actions: np.ndarray | int
+) -> np.ndarray:
     """Serve the oldest sources, each by its default action."""
     ages = layout.ages(states)
     positive = ages - ages.min(axis=-1, keepdims=True) + 1.0

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from aoi_gym._checks import number_in, whole_number
-from aoi_gym._types import Info
+from aoi_gym._types import Info, Json
 from aoi_gym.core.problem import (
     MAX_SOURCES,
     Act,
@@ -30,8 +30,8 @@ from aoi_gym.custom.listing import ListedNumbering
 if TYPE_CHECKING:
     from aoi_gym.custom.growing import GrowingTable
 
-REMEMBERED_STEPS = 2**16
-GENEROUS_STATES = 5 * 10**7
+REMEMBERED_STEPS = 2**16  # whose outcomes one env need not ask its sources for again
+GENEROUS_STATES = 5 * 10**7  # up to this size, the solver's first caps allow for long outages
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +45,7 @@ class Sources(Problem):
 
     @classmethod
     def from_keywords(
-        cls, sources: Any = None, weights: Any = None, channels: Any = 1
+        cls, sources: object = None, weights: Any = None, channels: object = 1
     ) -> "Sources":
         if sources is None:
             raise TypeError("AoI-v0 needs sources=[...], such as [aoi_gym.sources.AtWill(0.5)]")
@@ -76,7 +76,7 @@ class Sources(Problem):
             del record["channels"]
         return describe(record)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"sources": self.sources, "weights": self.weights, "channels": self.channels}
 
     @property
@@ -85,7 +85,7 @@ class Sources(Problem):
         return {"sources": sources, "weights": self.weights, "channels": self.channels}
 
     @property
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Json:
         return self.keywords | {"sources": [source.record for source in self.sources]}
 
     @cached_property
@@ -121,13 +121,15 @@ class Sources(Problem):
     @property
     def first_caps(self) -> np.ndarray:
         """With four or more sources, a second try would take far longer than generous caps do."""
-        for sharing in (1.0, 0.5) if len(self.sources) > 3 else (0.5,):
-            caps = (self.layout.least_ages + self._waits + 0.85 * self._outages(sharing)).astype(
-                int
-            )
-            if self.log_capped_size(caps) < math.log(GENEROUS_STATES):
-                break
-        return np.asarray(caps)
+        if len(self.sources) > 3:
+            generous = self._caps(sharing=1.0)
+            if self.log_capped_size(generous) < math.log(GENEROUS_STATES):
+                return generous
+        return self._caps(sharing=0.5)
+
+    def _caps(self, sharing: float) -> np.ndarray:
+        caps = self.layout.least_ages + self._waits + 0.85 * self._outages(sharing)
+        return np.asarray(caps).astype(int)
 
     @cached_property
     def _table(self) -> "GrowingTable":
@@ -158,18 +160,16 @@ class Sources(Problem):
         return (len(self.sources),)
 
     def step(self, state: State, action: Any, draws: list[float], _: bool | None) -> Step:
-        own_actions: dict[int, int] = {}
+        own_actions: dict[int, int] = {}  # by source; one that is named twice takes the first
         for channel_action in action if self.channels > 1 else [action]:
             if channel_action:
                 own_actions.setdefault(*self._meanings[channel_action])
         after: list[int] = []
         costs = []
-        for source, (entries, weight, level) in enumerate(
-            zip(self._slices, self.weights, draws, strict=True)
-        ):
+        for source, entries in enumerate(self._slices):
             cost, law = self._remembered(source, state[entries], own_actions.get(source, 0))
-            costs.append(weight * cost)
-            after += _drawn(law, level)
+            costs.append(self.weights[source] * cost)
+            after += _drawn(law, draws[source])
         return tuple(after), math.fsum(costs), {"source_costs": np.array(costs)}
 
     def copies(self, count: int) -> Copies:

@@ -5,11 +5,11 @@ import enum
 import hashlib
 import math
 import re
-from typing import Any
 
 import numpy as np
 
 from aoi_gym import sources as shipped
+from aoi_gym._types import Json
 from aoi_gym.core.layout import Shape
 from aoi_gym.custom.source import Source
 
@@ -20,7 +20,7 @@ def is_shipped(source: Source) -> bool:
     return type(source).__module__ == shipped.__name__
 
 
-def record_of(source: Source, shape: Shape, digest: str) -> dict[str, Any]:
+def record_of(source: Source, shape: Shape, digest: str) -> Json:
     """One of ours is named by its parameters. A user's also gets a digest of its behaviour."""
     kind = type(source)
     parameters = {name: _plain(value) for name, value in _parameters(source).items()}
@@ -29,7 +29,7 @@ def record_of(source: Source, shape: Shape, digest: str) -> dict[str, Any]:
     return record if is_shipped(source) else record | own
 
 
-def shipped_source(record: dict[str, Any]) -> Source | None:
+def shipped_source(record: Json) -> Source | None:
     """The source of a record, if it is one of ours. Nothing else is ever imported."""
     module, _, name = record["type"].partition(":")
     if module != shipped.__name__ or name not in shipped.__all__:
@@ -38,14 +38,16 @@ def shipped_source(record: dict[str, Any]) -> Source | None:
     return source
 
 
-def shape_in(record: dict[str, Any]) -> Shape:
+def shape_in(record: Json) -> Shape:
     return Shape(**{name: tuple(values) for name, values in record["shape"].items()})
 
 
-def _parameters(source: Source) -> dict[str, Any]:
+def _parameters(source: Source) -> dict[str, object]:
     """Its dataclass fields, its own attributes, and the numbers that its classes set."""
-    fields: list[Any] = list(dataclasses.fields(source)) if dataclasses.is_dataclass(source) else []
-    names = [field.name for field in sorted(fields, key=lambda field: bool(field.kw_only))]
+    names = []
+    if dataclasses.is_dataclass(source):
+        fields = sorted(dataclasses.fields(source), key=lambda field: bool(field.kw_only))
+        names += [field.name for field in fields]
     names += getattr(source, "__dict__", {})
     for kind in type(source).__mro__:
         names += [name for name, value in vars(kind).items() if isinstance(value, int | float)]
@@ -54,7 +56,7 @@ def _parameters(source: Source) -> dict[str, Any]:
     return {name: getattr(source, name) for name in public}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """What JSON can hold, and the same in every process."""
     if isinstance(value, np.ndarray) and value.size > LONGEST_ARRAY:
         return f"array {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()[:8]}"
