@@ -10,6 +10,7 @@ from aoi_gym.baselines._chain import optimum as chain_optimum
 from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._lattice import long_run as lattice
 from aoi_gym.baselines._lattice.solution import link_optimum
+from aoi_gym.baselines._lattice.starvation import starved_run
 from aoi_gym.baselines._long_run import LongRun, Optimum
 from aoi_gym.core.problem import Problem
 from aoi_gym.policies import (
@@ -60,7 +61,7 @@ def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
     if not may_starve(policy):
         return None
     if on_lattice(problem, policy):
-        starved = lattice.starved_run(policy, problem)
+        starved = starved_run(policy, problem)
         return starved.starves_from if starved else None
     sources = problem.layout.source_count
     if sources > MAX_PROBED_SOURCES or sources * max(problem.old_ages) > MAX_PROBED:

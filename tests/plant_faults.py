@@ -47,10 +47,10 @@ FAULTS = {
         "return set()",
         "evaluate",
     ),
-    "a wrong rule past the table": (
-        "baselines/_lattice/long_run.py",
-        "rule[0] = k",
-        "rule[0, :, :, 40:] = k",
+    "a wrong policy past the table": (
+        "baselines/_lattice/policy_grid.py",
+        "limits[0] = k",
+        "limits[0, :, :, 40:] = k",
         "evaluate",
     ),
 }

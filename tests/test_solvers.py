@@ -96,7 +96,7 @@ def test_solve_agrees_with_value_iteration(seed):
 def test_the_bounds_hold_on_a_box_that_is_far_too_small(keywords, reach):
     model = Model(**keywords)
     box = Box(model, Service(model), reach)
-    rough, optimum = enclose(Iteration(box, box.persistent_values()))[0], solve(model).average_cost
+    rough, optimum = enclose(Iteration(box, box.persistent_values())), solve(model).average_cost
     assert rough.lower < optimum < rough.upper
     assert rough.upper - rough.lower > 1e-7
 

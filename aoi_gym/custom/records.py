@@ -44,7 +44,7 @@ def shape_in(record: Json) -> Shape:
 
 def _parameters(source: Source) -> dict[str, object]:
     """Its dataclass fields, its own attributes, and the numbers that its classes set."""
-    names = []
+    names: list[str] = []
     if dataclasses.is_dataclass(source):
         fields = sorted(dataclasses.fields(source), key=lambda field: bool(field.kw_only))
         names += [field.name for field in fields]

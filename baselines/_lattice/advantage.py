@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from aoi_gym.baselines._lattice.box import Box, Values
-from aoi_gym.baselines._lattice.long_run import MAX_OCCUPANCY, grid_shape
 from aoi_gym.baselines._lattice.optimum import optimise
+from aoi_gym.baselines._lattice.policy_grid import MAX_OCCUPANCY, grid_shape
 from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.core.problem import RARELY
 from aoi_gym.model import Model
 
 
@@ -19,30 +20,31 @@ class Advantages:
         self._lattices: dict[int, np.ndarray] = {}
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        model, (margin, largest) = self._model, self._limits
-        d, start = states[:, 1], states[:, 0] - states[:, 1]
-        last = states[:, 3] if model.bursty else np.zeros_like(d)
-        needed = np.maximum(start, d)
-        grid_shape(model, int(needed.max(initial=0)), MAX_OCCUPANCY)  # refuses ages too large
-        rungs = np.ceil(np.log2(np.maximum(needed / margin, 2)))
-        reaches = np.minimum(margin * (2**rungs + 1), largest).astype(int)
-        difference = np.empty(len(states))
+        """[state, action]."""
+        age, d, l = states.T[:3]
+        start_age = age - d
+        last = states[:, 3] if self._model.bursty else np.zeros_like(d)
+        reaches = self._reaches(needed=np.maximum(start_age, d))
+        difference = np.empty(len(states))  # Q(action 0) − Q(action 1)
         for reach in np.unique(reaches).tolist():
+            lattice = self._lattice(reach)
             own = reaches == reach
-            difference[own] = self._lattice(reach)[
-                start[own],
-                np.minimum(d[own], self._lattice(reach).shape[1] - 1),
-                last[own],
-                states[own, 2],
-            ]
+            listed_d = np.minimum(d[own], lattice.shape[1] - 1)
+            difference[own] = lattice[start_age[own], listed_d, last[own], l[own]]
         return np.maximum(np.column_stack([difference, -difference]), 0.0)
 
+    def _reaches(self, needed: np.ndarray) -> np.ndarray:
+        """For each age that is needed, the reach of a lattice. The rungs of the ladder double."""
+        model, margin = self._model, self._margin
+        grid_shape(model, int(needed.max(initial=0)), MAX_OCCUPANCY)  # refuses ages too large
+        rungs = np.ceil(np.log2(np.maximum(needed / margin, 2)))
+        largest = int((MAX_OCCUPANCY / model.k / (1 + model.bursty)) ** 0.5) + model.k
+        return np.asarray(np.minimum(margin * (2**rungs + 1), largest)).astype(int)
+
     @cached_property
-    def _limits(self) -> tuple[int, int]:
-        """The edge of a lattice bends the values within an update's length of it."""
-        model = self._model
-        cells = MAX_OCCUPANCY / model.k / (1 + model.bursty)
-        return Service(model).quantile(1e-9), int(cells**0.5) + model.k
+    def _margin(self) -> int:
+        """Truncation changes the values within an update's length of a lattice's edge."""
+        return Service(self._model).quantile(RARELY)
 
     def _lattice(self, reach: int) -> np.ndarray:
         if reach not in self._lattices:

@@ -10,13 +10,16 @@ from aoi_gym._jit import compiled, inlined
 from aoi_gym.baselines._lattice.grid import NOT_WANTED, Channel
 
 NEGLIGIBLE = 1e-150  # smaller probabilities are dropped before they turn denormal and slow
-SENDING, IDLE, DECODED, PREEMPTED, STARTED = 0, 1, 2, 3, 5  # the last two have a row for each c
+CACHED_CELLS = 2**15  # of the lattices that are walked side by side
+
+# The events of a slot. The last two have a row for each of the channel's states.
+SENDING, IDLE, DECODED, PREEMPTED, STARTED = 0, 1, 2, 3, 5
 
 
-class Range(NamedTuple):
+class Skipping(NamedTuple):
     """What the passes leave out: the first so many starting ages, and cells this unlikely."""
 
-    skipped: int = 0
+    ages: int = 0
     negligible: float = NEGLIGIBLE
 
 
@@ -29,46 +32,51 @@ class Epochs(NamedTuple):
     unfinished: np.ndarray  # the probability that the epoch outlasts the lattice
 
 
-def epochs(rule: np.ndarray, channel: Channel, part: Range) -> Epochs:
-    count = (rule.shape[3] - part.skipped) * len(channel.moves)
+def epochs(limits: np.ndarray, channel: Channel, skipping: Skipping) -> Epochs:
+    count = (limits.shape[3] - skipping.ages) * len(channel.moves)
     found = Epochs(np.zeros((count, count)), np.zeros(count), np.zeros(count), np.zeros(count))
-    k = channel.progress.shape[1]
-    for origin, first, width in _blocks(rule, channel, part, "following the policy"):
-        events = _walk(rule, *channel, first, origin, np.ones(width), part.negligible, NOT_WANTED)
-        _link_epochs(events, channel.moves, k + part.skipped, first - part.skipped, origin, *found)
+    youngest = channel.progress.shape[1] + skipping.ages
+    for origin, first, width in _blocks(limits, channel, skipping, "evaluating the policy"):
+        weights = np.ones(width)
+        events = _walk(limits, *channel, first, origin, weights, skipping.negligible, NOT_WANTED)
+        _link_epochs(events, channel.moves, youngest, first - skipping.ages, origin, *found)
     return found
 
 
 def profile(
-    rule: np.ndarray, channel: Channel, part: Range, rates: np.ndarray, occupancy: np.ndarray
+    limits: np.ndarray,
+    channel: Channel,
+    skipping: Skipping,
+    rates: np.ndarray,
+    occupancy: np.ndarray,
 ) -> np.ndarray:
     """[event, δ]: the rate of each event before STARTED, given each epoch's rate."""
     channels, k = channel.progress.shape
-    by_age = np.zeros((STARTED, 2 * len(rule) - 1))
-    for origin, first, width in _blocks(rule, channel, part, "adding up its ages"):
-        weights = rates[origin::channels][first - part.skipped :][:width].copy()
-        events = _walk(rule, *channel, first, origin, weights, part.negligible, occupancy)
+    by_age = np.zeros((STARTED, 2 * len(limits) - 1))
+    for origin, first, width in _blocks(limits, channel, skipping, "adding up its ages"):
+        weights = rates[origin::channels][first - skipping.ages :][:width].copy()
+        events = _walk(limits, *channel, first, origin, weights, skipping.negligible, occupancy)
         _add_by_age(events, k + first, by_age)
     return by_age
 
 
-def last_epochs(rule: np.ndarray, channel: Channel) -> np.ndarray:
+def last_epochs(limits: np.ndarray, channel: Channel) -> np.ndarray:
     """[c, event, d]: the events of an epoch that starts at the reach, in each channel state."""
-    last, one = rule.shape[3] - 1, np.ones(1)
+    last, one = limits.shape[3] - 1, np.ones(1)
     origins = range(len(channel.moves))
-    return np.array(
-        [_walk(rule, *channel, last, c, one, NEGLIGIBLE, NOT_WANTED)[..., 0] for c in origins]
-    )
+    events = [_walk(limits, *channel, last, c, one, NEGLIGIBLE, NOT_WANTED) for c in origins]
+    return np.array(events)[..., 0]
 
 
 def _blocks(
-    rule: np.ndarray, channel: Channel, part: Range, what: str
+    limits: np.ndarray, channel: Channel, skipping: Skipping, what: str
 ) -> Iterator[tuple[int, int, int]]:
-    """So many starting ages at a time that their lattices stay in the cache."""
-    (channels, k), ages = channel.progress.shape, rule.shape[3]
-    width = max(64, min(256, 32768 // k))
-    for first in range(part.skipped, ages, width):
-        reporting.report(what, (first - part.skipped) / (ages - part.skipped))
+    """The channel's state, the first starting age less k, and how many ages go side by side."""
+    channels, k = channel.progress.shape
+    ages = limits.shape[3]
+    width = max(64, min(256, CACHED_CELLS // k))
+    for first in range(skipping.ages, ages, width):
+        reporting.report(what, (first - skipping.ages) / (ages - skipping.ages))
         for origin in range(channels):
             yield origin, first, min(width, ages - first)
 
@@ -85,12 +93,12 @@ def _move_the_channel(mass: np.ndarray, l: int, moves: np.ndarray) -> None:
 
 @inlined
 def _start_or_idle(
-    rule: np.ndarray, mass: np.ndarray, age: int, events: np.ndarray, occupancy: np.ndarray
+    limits: np.ndarray, mass: np.ndarray, age: int, events: np.ndarray, occupancy: np.ndarray
 ) -> None:
     """For what has been decoded and waits. Its age is d, whatever the epoch's start."""
     k = mass.shape[1] - 2
     for c in range(len(mass)):
-        event = STARTED + c if rule[0, c, 0, age - k] > 0 else IDLE
+        event = STARTED + c if limits[0, c, 0, age - k] > 0 else IDLE
         if occupancy.size:
             occupancy[0, c, 0, age - k] += mass[c, k + 1].sum()
         for i in range(mass.shape[2]):
@@ -120,6 +128,14 @@ def _drop_or_send(
 
 
 @inlined
+def _gain_a_symbol(mass: np.ndarray, l: int, probability: float) -> None:
+    """On a Markov channel, for the mass that has just moved to a delivery."""
+    for i in range(mass.shape[2]):
+        mass[1, l + 1, i] += probability * mass[1, l, i]
+        mass[1, l, i] *= 1.0 - probability
+
+
+@inlined
 def _is_empty(mass: np.ndarray, l: int) -> bool:
     filled = False
     for i in range(mass.shape[2]):
@@ -129,7 +145,7 @@ def _is_empty(mass: np.ndarray, l: int) -> bool:
 
 @compiled
 def _walk(
-    rule: np.ndarray,
+    limits: np.ndarray,
     moves: np.ndarray,
     progress: np.ndarray,
     first: int,
@@ -142,48 +158,40 @@ def _walk(
 
     Returns the probability of each event, as [event, d, epoch]; the last layer's SENDING and
     IDLE are what is still under way there. Adds the time in each state to `occupancy`, laid out
-    like a rule, unless that is empty.
+    like `limits`, unless that is empty.
     """
-    (channels, k), reach, width = progress.shape, len(rule) - 1, len(weights)
+    channels, k = progress.shape
+    reach = len(limits) - 1
+    width = len(weights)
     events = np.zeros((STARTED + channels, reach + 1, width))
-    mass = np.zeros((channels, k + 2, width))  # then a row just decoded, and one waiting
+    mass = np.zeros((channels, k + 2, width))  # by l; then just decoded, and idle
     for i in range(width):
         mass[origin, 0, i] = weights[i]
     limit = np.zeros((channels, width))  # 0 at first: the first symbol is always sent
     low = high = 0  # the rows outside these are empty
     for d in range(reach + 1):
         if d >= k:
-            _start_or_idle(rule, mass, d, events, occupancy)
+            _start_or_idle(limits, mass, d, events, occupancy)
         if channels == 2:
             _move_the_channel(mass, k + 1, moves)
         for l in range(high, low - 1, -1):
             for c in range(channels):
-                if d > 0 and (l == high or rule.shape[2] > 1):
-                    own = rule[d, c, min(l, rule.shape[2] - 1), first:]
+                if d > 0 and (l == high or limits.shape[2] > 1):
+                    own = limits[d, c, min(l, limits.shape[2] - 1), first:]
                     for i in range(width):
                         limit[c, i] = own[i]
                 if d > 0 and occupancy.size:
                     for i in range(width):
                         occupancy[d, c, l, first + i] += mass[c, l, i]
                 # An i.i.d. channel has no move to make first, so it gains symbols at once.
-                _drop_or_send(
-                    mass,
-                    c,
-                    l,
-                    limit,
-                    progress[c, l] if channels == 1 else 0.0,
-                    d,
-                    negligible,
-                    events,
-                )
+                probability = progress[c, l] if channels == 1 else 0.0
+                _drop_or_send(mass, c, l, limit, probability, d, negligible, events)
             if channels == 2:
                 _move_the_channel(mass, l, moves)
-                probability = progress[1, l]
-                for i in range(width):
-                    mass[1, l + 1, i] += probability * mass[1, l, i]
-                    mass[1, l, i] *= 1.0 - probability
+                _gain_a_symbol(mass, l, progress[1, l])
         for i in range(width):
-            events[DECODED, d, i], mass[-1, k, i] = mass[-1, k, i], 0.0
+            events[DECODED, d, i] = mass[-1, k, i]
+            mass[-1, k, i] = 0.0
             mass[-1, k + 1, i] += events[DECODED, d, i]
         while low < high and _is_empty(mass, low):
             low += 1
@@ -204,9 +212,13 @@ def _link_epochs(
     late_starts: np.ndarray,
     unfinished: np.ndarray,
 ) -> None:
-    """Add a block's events to the chain: a start after a decoding at d has age d, and one that
-    preempts has age a + d. The chain's first epoch starts at the age `youngest`."""
-    channels, reach, last = len(moves), events.shape[1] - 1, len(flow) // len(moves) - 1
+    """Add a block's events to the chain, whose first epoch starts at the age `youngest`.
+
+    A start after a decoding at d has the age d, and one that preempts has the age a + d.
+    """
+    channels = len(moves)
+    reach = events.shape[1] - 1
+    last = len(flow) // channels - 1
     best_channel = int(moves[-1, -1] > moves[0, -1])
     for d in range(reach + 1):
         for i in range(events.shape[2]):

@@ -4,7 +4,7 @@
 the next, is a walk on the (d, l) lattice, with the starting age a = δ − d as a parameter. The
 passes cover a = k … reach and d = 0 … reach.
 
-The forward pass takes a policy as `rule[d, c, row, a − k]`: start anew where l < rule.
+The forward pass takes a policy as `limits[d, c, row, a − k]`: start anew where l is below it.
 It has one row for each l, or one for all. The layer d = 0 says whether a source with nothing in
 flight starts. c is the channel's state, and (a − k) · channels + c numbers the epochs.
 """

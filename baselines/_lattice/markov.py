@@ -13,7 +13,7 @@ from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
 
 PANEL = 128  # states eliminated between two matrix products
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 200  # of Gauss–Seidel
 
 
 def long_run_rates(flow: np.ndarray, duration: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -24,12 +24,13 @@ def long_run_rates(flow: np.ndarray, duration: np.ndarray, start: np.ndarray) ->
         duration: The mean time from each state to the next.
         start: The distribution of the first state.
     """
-    leaving = np.zeros(len(start))
+    leaving = np.zeros(len(start))  # the probability of going to a state that remains; 0 for a root
     for high in range(len(start), 0, -PANEL):
         progress.report("solving its chain", 1 - high / len(start))
         low = max(high - PANEL, 0)
         shares = _eliminate(flow, start, leaving, low, high)
-        for targets in (slice(low), high + np.flatnonzero(leaving[high:] == 0)):
+        roots = high + np.flatnonzero(leaving[high:] == 0)
+        for targets in (slice(low), roots):
             flow[targets, :low] += shares[targets] @ flow[low:high, :low]
     return _substitute(flow, duration, start, leaving)
 
@@ -67,7 +68,8 @@ def _eliminate(
         for target in range(size):
             if shares[target, gone - low] > 0.0:
                 shares[target, gone - low] /= leaving[gone]
-                share, first = shares[target, gone - low], 0 if low <= target < high else low
+                share = shares[target, gone - low]
+                first = 0 if low <= target < high else low
                 start[target] += share * start[gone]
                 arrivals, rerouted = flow[target, first:gone], flow[gone, first:gone]
                 for source in range(gone - first):
@@ -79,6 +81,7 @@ def _eliminate(
 def _substitute(
     flow: np.ndarray, duration: np.ndarray, start: np.ndarray, leaving: np.ndarray
 ) -> np.ndarray:
+    """Put the states back, from each root on, and weigh each class by its probability."""
     size = len(start)
     rates = np.zeros(size)
     for root in range(size):

@@ -13,16 +13,22 @@ from aoi_gym.model import Model
 
 WIDTH = 1e-9  # the relative distance of the bounds that is aimed for
 MIN_REACH = 128  # costs little, and gives thresholds well past the likely ages
-UNLIKELY = 1e-22
+UNLIKELY = 1e-22  # long updates skip the cells that are reached this rarely
+LATE_ALLOWANCE = (
+    1.5  # on the size limit once a solve is under way, so that it is seldom refused late
+)
 MAX_CELLS = 10**12  # of the lattices, in one sweep
 
 
 @dataclass(frozen=True)
 class Enclosure:
+    """An optimal policy on one box, and bounds on the optimum of the problem without a box."""
+
     tau: np.ndarray  # [a, d, c]
     values: Values
     lower: float
     upper: float
+    truncation: float  # the part of the bounds' distance that a larger reach would remove
 
 
 def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -> Enclosure:
@@ -37,27 +43,30 @@ def optimise(model: Model, least_reach: int = 0, values: Values | None = None) -
         iteration = _begin_on_small_boxes(model, service, floor, reach)
         iteration.move_to(Box(model, service, reach, unlikely))
     while True:
-        found, truncation = enclose(iteration)
+        found = enclose(iteration)
         gain = found.values.gain
         if gain >= iteration.box.cost[reach]:  # g is held down, rightly so only past a deadline
             if model.deadline:
                 return found
-        elif truncation <= WIDTH / 2 * gain + 1e-15:
+        elif found.truncation <= WIDTH / 2 * gain + 1e-15:
             return found
         reach += max((reach - model.k) // 4, 1)
-        _check_size(model, reach, 1.5)
+        _check_size(model, reach, LATE_ALLOWANCE)
         iteration.move_to(Box(model, service, reach, unlikely))
 
 
 def _unlikely(model: Model) -> float:
     """How rare the cells are that most sweeps skip. A steep cost makes leaving them far dearer."""
-    return UNLIKELY * 1e-2 ** max(model.age_exponent - 1, 0) if model.k >= LARGE_K else 0.0
+    if model.k < LARGE_K:
+        return 0.0
+    return UNLIKELY * 1e-2 ** max(model.age_exponent - 1, 0)
 
 
 def _begin_on_small_boxes(model: Model, service: Service, floor: int, reach: int) -> Iteration:
     def box(tail: float) -> Box:
         """One that an update outlasts with this probability."""
-        return Box(model, service, min(max(floor, service.quantile(tail)), reach), tail / 100)
+        own_reach = min(max(floor, service.quantile(tail)), reach)
+        return Box(model, service, own_reach, unlikely=tail / 100)
 
     first = box(tail=1e-3)
     iteration = Iteration(first, first.persistent_values())
@@ -67,8 +76,8 @@ def _begin_on_small_boxes(model: Model, service: Service, floor: int, reach: int
     return iteration
 
 
-def enclose(iteration: Iteration) -> tuple[Enclosure, float]:
-    """Settle on one box. Also returns the part of the bounds' distance that its reach causes."""
+def enclose(iteration: Iteration) -> Enclosure:
+    """Settle on one box, and compute both bounds."""
     values, last, exits = iteration.settle_counting_exits(WIDTH / 10)
     box, better = iteration.box, iteration.values
     exit_rate = _at_most(box, exits) + last.counted_at_top
@@ -82,7 +91,7 @@ def enclose(iteration: Iteration) -> tuple[Enclosure, float]:
     upper = max(upper, lower)  # they differ by rounding at most
     # The last step on g is only an estimate, which the bounds can improve.
     better = better._replace(gain=min(max(better.gain, lower), upper))
-    return Enclosure(box.tau, better, float(lower), float(upper)), truncation
+    return Enclosure(box.tau, better, float(lower), float(upper), truncation)
 
 
 def _drift(box: Box, values: Values, sweep: Sweep, sign: int) -> float:
@@ -90,14 +99,14 @@ def _drift(box: Box, values: Values, sweep: Sweep, sign: int) -> float:
     roundings, reach = box.roundings, box.reach
     after_decoding = _at_most(box, sign * (sweep.values.decoded - values.decoded))
     # A start that is moved to the reach costs at least c(reach), which limits how often it can be.
-    at_top = (
-        max(float((sign * (sweep.values.top - sweep.assumed_top)).max()), 0.0) + roundings[reach]
-    )
+    moved_at_top = float((sign * (sweep.values.top - sweep.assumed_top)).max())
+    at_top = float(max(moved_at_top, 0.0) + roundings[reach])
     scale = values.gain + SMALLEST_COST
-    rounding = 4 * float(
-        box.service.chances[:reach] @ roundings[: min(reach, len(box.service.chances))]
-    )
-    return after_decoding + float(at_top) * 2 * scale / (scale + box.cost[reach]) + rounding
+    after_moving = at_top * 2 * scale / (scale + box.cost[reach])
+
+    probabilities = box.service.probabilities[:reach]
+    rounding = 4 * float(probabilities @ roundings[: len(probabilities)])
+    return after_decoding + after_moving + rounding
 
 
 def _at_most(box: Box, by_age: np.ndarray) -> float:
@@ -107,9 +116,14 @@ def _at_most(box: Box, by_age: np.ndarray) -> float:
     those rates add up to p / k at most.
     """
     rates = box.service.decoding_rates(box.reach)
-    most = float(box.model.delivery.max()) / box.model.k
-    level = max(float(by_age[rates > 1e-6].max(initial=0)), 0.0)
-    return min(float(rates @ np.maximum(by_age - t, 0.0)) + t * most for t in (0.0, level))
+    total_rate = float(box.model.delivery.max()) / box.model.k
+
+    def bound(level: float) -> float:
+        """What lies above the level is weighed by each age's rate, and the rest by their total."""
+        return float(rates @ np.maximum(by_age - level, 0.0)) + level * total_rate
+
+    highest_at_usual_ages = max(float(by_age[rates > 1e-6].max(initial=0)), 0.0)
+    return min(bound(0.0), bound(highest_at_usual_ages))
 
 
 def _excursion_cost(box: Box) -> float:
@@ -137,12 +151,12 @@ def _reaches(model: Model, service: Service) -> tuple[int, int]:
 
 
 def _check_size(model: Model, reach: float, allowance: float = 1.0) -> None:
-    """A problem that has been begun gets an allowance, so that it is hardly ever refused late."""
     channels = 1 + model.bursty
-    ages = MAX_REACH / channels**0.5
+    by_memory = MAX_REACH / channels**0.5
     cells = MAX_CELLS / (8 if model.bursty and model.k >= LARGE_K else channels)
     by_cells = model.k / 2 + math.sqrt(model.k**2 / 4 + cells / model.k)  # (R − k) R k cells
-    if reach > allowance * (limit := min(ages, by_cells)):
+    limit = min(by_memory, by_cells)
+    if reach > allowance * limit:
         raise TooLarge(
             f"the problem {model} is too large: it needs ages up to {reach:,.0f} or more, and "
             f"for it the limit is {limit:,.0f}"

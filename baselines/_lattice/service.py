@@ -8,8 +8,10 @@ from aoi_gym.baselines._lattice.grid import Channel
 from aoi_gym.model import Model
 
 MAX_REACH = 32_000  # the thresholds are a square of that side: 2 GB
-MAX_K = 6000
-NEGLIGIBLE = 1e-26
+MAX_K = 6000  # past this, not even a perfect channel fits
+MAX_TIME = 2 * MAX_REACH  # to which the law of T is computed
+NEGLIGIBLE = 1e-26  # the law ends where its probabilities are below this
+FEWEST_COSTS = 300  # ages that are priced at once, since small boxes come before larger ones
 
 
 class Service:
@@ -18,32 +20,30 @@ class Service:
     Attributes:
         remaining: [c, l], the mean number of slots to finish from l symbols.
         survival: [c, t], the probability that a new update needs more than t slots.
-        chances: [t], the probability that one started after a delivery needs just t slots.
+        probabilities: [t], the probability that one started after a delivery needs just t slots.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.channel = model, Channel.of(model)
-        after_erasure, after_success = model.delivery.tolist()
-        # A delivery is awaited for this long after an erasure, and after a success.
-        waits = np.array([1 / after_erasure, 1 + (1 - after_success) / after_erasure])
-        if (
-            mean := max(float(waits[0]), model.k * float(waits[1]))
-        ) > MAX_REACH / 1.5 or model.k > MAX_K:
-            raise TooLarge(
-                f"the problem {model} is too large: an update takes {mean:,.0f} slots, and the "
-                f"limit is k = {MAX_K:,} and ages up to {MAX_REACH:,}"
-            )
-        deliveries = np.cumsum(1 / model.novelty[::-1])[::-1]
-        self.remaining = waits[1 - model.bursty :, None] + (deliveries - 1) * waits[1]
-        channels = len(self.remaining)
-        ends, mass = np.empty((channels, 2 * MAX_REACH)), np.zeros((channels, model.k + 1))
-        ends = ends[:, : _decoding_times(*self.channel, mass, ends)].copy()
-        self.chances = ends[-1]
-        later = np.cumsum(ends[:, :0:-1], axis=1)[:, ::-1]
-        self.survival = later + (1 - later[:, :1]) * (later.shape[1] >= 2 * MAX_REACH - 1)
-        self._highest, self._slowest = ends.max(axis=0), self.survival.max(axis=0)
-        self._fastest = ends.cumsum(axis=1).max(axis=0)
+        self._model = model
+        self.channel = Channel.of(model)
+        self.remaining = _mean_times(model)
+
+        times = _law_of_the_time(self.channel)
+        self.probabilities = times[-1]
+        later = np.cumsum(times[:, :0:-1], axis=1)[:, ::-1]
+        is_cut_short = times.shape[1] >= MAX_TIME
+        self.survival = later + (1 - later[:, :1]) if is_cut_short else later
+
+        # Each is the most over the channel's states.
+        self._highest = times.max(axis=0)  # P(T = t)
+        self._slowest = self.survival.max(axis=0)  # P(T > t)
+        self._fastest = times.cumsum(axis=1).max(axis=0)  # P(T ≤ t)
         self._cost = self._serving = np.zeros(0)
+
+    @property
+    def least_reach(self) -> int:
+        """A reach that hardly any update outlasts, and that passes the deadline."""
+        return max(self.quantile(1e-17), 2 * self._model.k, self._model.deadline or 0) + 2
 
     def quantile(self, tail: float) -> int:
         """A number of slots that an update outlasts with probability `tail` at most."""
@@ -60,24 +60,49 @@ class Service:
 
     def costs(self, ages: int) -> tuple[np.ndarray, np.ndarray]:
         """The cost of each age; and [c, a], that of an update started at a and never dropped."""
-        if len(self._cost) < ages + self.survival.shape[1]:
-            self._cost = self._model.cost(
-                np.arange(max(ages, 300) + self.survival.shape[1])
-            ).astype(float)
+        longest = self.survival.shape[1]
+        if len(self._cost) < ages + longest:
+            priced_ages = np.arange(max(ages, FEWEST_COSTS) + longest)
+            self._cost = self._model.cost(priced_ages).astype(float)
             self._serving = np.array([np.correlate(self._cost, alive) for alive in self.survival])
         return self._cost[:ages], self._serving[:, :ages]
 
 
+def _mean_times(model: Model) -> np.ndarray:
+    """[c, l]: the mean slots to finish. Refuses a link whose updates take too long."""
+    after_erasure, after_success = model.delivery.tolist()
+    # The mean slots until the next delivery.
+    wait_after_erasure = 1 / after_erasure
+    wait_after_success = 1 + (1 - after_success) / after_erasure
+    mean = max(wait_after_erasure, model.k * wait_after_success)
+    if mean > MAX_REACH / 1.5 or model.k > MAX_K:  # the optimal age is near 1.5 means
+        raise TooLarge(
+            f"the problem {model} is too large: an update takes {mean:,.0f} slots, and the "
+            f"limit is k = {MAX_K:,} and ages up to {MAX_REACH:,}"
+        )
+    first_waits = [wait_after_erasure, wait_after_success] if model.bursty else [wait_after_success]
+    deliveries = np.cumsum(1 / model.novelty[::-1])[::-1]  # that are needed from each l
+    return np.array(first_waits)[:, None] + (deliveries - 1) * wait_after_success
+
+
+def _law_of_the_time(channel: Channel) -> np.ndarray:
+    """[c, t]: P(T = t)."""
+    channels, k = channel.progress.shape
+    times = np.empty((channels, MAX_TIME))
+    length = _decoding_times(channel.moves, channel.progress, np.zeros((channels, k + 1)), times)
+    return times[:, :length].copy()
+
+
 @bare
 def _decoding_times(
-    moves: np.ndarray, progress: np.ndarray, mass: np.ndarray, ends: np.ndarray
+    moves: np.ndarray, progress: np.ndarray, mass: np.ndarray, times: np.ndarray
 ) -> int:
-    """Fill ends[c, t] = P(T = t), for as long as more is left to come. Returns for how long."""
+    """Fill times[c, t] = P(T = t), for as long as more is left to come. Returns for how long."""
     channels, k = progress.shape
-    # mass[c, l] is the probability of needing just t more slots
-    mass[-1, k], last = (1.0, channels - 1)
-    ends[0, 0] = ends[last, 0] = 0.0
-    for t in range(1, ends.shape[1]):
+    last = channels - 1
+    mass[last, k] = 1.0  # mass[c, l] is the probability of needing just t more slots
+    times[0, 0] = times[last, 0] = 0.0
+    for t in range(1, times.shape[1]):
         largest = 0.0
         for l in range(k):
             erased = mass[0, l]
@@ -87,7 +112,9 @@ def _decoding_times(
                 # denormal numbers are slow
                 mass[c, l] = probability if probability > 1e-200 else 0.0
                 largest = max(largest, probability)
-        mass[last, k], ends[0, t], ends[last, t] = 0.0, mass[0, 0], mass[last, 0]
+        mass[last, k] = 0.0
+        times[0, t] = mass[0, 0]
+        times[last, t] = mass[last, 0]
         if largest < NEGLIGIBLE:
             return t + 1
-    return ends.shape[1]
+    return times.shape[1]

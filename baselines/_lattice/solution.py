@@ -8,7 +8,7 @@ from aoi_gym.baselines._long_run import Optimum
 from aoi_gym.model import Model
 from aoi_gym.policies import ThresholdPolicy
 
-ROWS_AT_ONCE = 256
+ROWS_AT_ONCE = 256  # of the thresholds, so that NumPy needs no copy of them all
 
 
 def link_optimum(model: Model) -> Optimum:
@@ -20,10 +20,11 @@ def link_optimum(model: Model) -> Optimum:
         return _always_late(model, lower=min(found.lower, 1.0))  # silence is not among its policies
     policy = _policy(found.tau, model)
     # On a Markov channel, the lattice's edge also bends the thresholds of the ages just before it.
-    max_age = (len(policy.tau) - 1) * (3 if model.bursty else 4) // 4
+    reach = len(policy.tau) - 1
+    max_age = 3 * reach // 4 if model.bursty else reach
     ages = (cost,) if model.pricing == Model().pricing else None  # the cost is then the age
     advantages = Advantages(model, found.values)
-    return Optimum(cost, found.lower, found.upper, policy, max_age, advantages, ages)
+    return Optimum(cost, found.lower, found.upper, policy, max_age, advantages, source_ages=ages)
 
 
 def _policy(tau: np.ndarray, model: Model) -> ThresholdPolicy:
@@ -39,4 +40,4 @@ def _policy(tau: np.ndarray, model: Model) -> ThresholdPolicy:
 def _always_late(model: Model, lower: float) -> Optimum:
     """Every slot misses the deadline. Stay silent if energy has a price, or else restart."""
     policy = ThresholdPolicy([[0 if model.energy_price else 1]], model.k, model)
-    return Optimum(1.0, lower, 1.0, policy, 2 * model.k)
+    return Optimum(cost=1.0, lower=lower, upper=1.0, policy=policy, max_age=2 * model.k)

@@ -6,37 +6,93 @@ neither. For one that has, the states it can reach decide whether it falls in, h
 the way there.
 """
 
+import math
 from collections.abc import Iterator
+from enum import Enum, auto
 
 import numpy as np
 
+from aoi_gym.baselines._chain import long_run as chain
+from aoi_gym.baselines._chain.starvation import Prober
+from aoi_gym.baselines._lattice.service import Service
+from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.core.layout import FAR
 from aoi_gym.model import Model
-from aoi_gym.policies import Policy
+from aoi_gym.policies import Policy, chooser
+from aoi_gym.rateless.link import Link
 
 IDLE_PATIENCE = 2**14  # slots of idling at the far age that count as for good
-MIN_HORIZON = 512
-MAX_SEARCHED = 2 * 10**8
+MIN_HORIZON = 512  # the search for a way into a trap goes at least to this age
+MAX_SEARCHED = 2 * 10**8  # states
 
 
-def traps_reached(policy: Policy, model: Model, reach: int) -> set[str]:
-    """Which of "idles" and "preempts" the policy can end up doing for good."""
+class Trap(Enum):
+    IDLES = auto()
+    PREEMPTS = auto()
+
+
+def starved_run(policy: Policy, link: Link) -> LongRun | None:
+    """None unless the policy starves the monitor."""
+    model = link.model
+    reach = Service(model).least_reach
+    traps = _traps_far_out(policy, model, reach)
+    if traps:
+        traps = _traps_reached(policy, model, reach, traps)
+    if not traps:
+        return None
+    search = Prober(link, chooser(policy)).search()
+    if model.deadline and search.traps:  # the cost is bounded, so each fate's share counts
+        return chain.starved_run(chooser(policy), link, search)
+
+    has_both = len(traps) == len(Trap)
+    sends = Trap.PREEMPTS in traps
+    cost = math.inf
+    if model.deadline:  # the one cost that is bounded
+        if model.energy_price and has_both:
+            raise ValueError(
+                "the policy starves both by idling and by preempting, so its energy is not computed"
+            )
+        cost = 1.0 + model.energy_price * sends
+    far_d = 0 if Trap.IDLES in traps else 1
+    far_state = (FAR, far_d, *link.layout.start[2:])
+    return LongRun(
+        source_ages=(math.inf,),
+        average_cost=cost,
+        send_rate=math.nan if has_both else float(sends),
+        preemption_rate=math.nan if sends else 0.0,
+        starves_from=search.traps[0].entry if search.traps else far_state,
+    )
+
+
+def wait_when_old(policy: Policy, link: Link) -> float:
+    """About the slots until a very old monitor gets an update; 0 if it cannot get so old."""
+    very_old = np.array([FAR, *link.layout.start[1:]])
+    wait = Prober(link, chooser(policy)).wait(very_old, np.ones(1, bool))
+    return wait if math.isfinite(wait) and link.model.delivery.min() < 1 else 0.0
+
+
+def _traps_far_out(policy: Policy, model: Model, reach: int) -> set[Trap]:
+    """What the policy does for good at a very large age, whether or not it can get there."""
     traps = set()
     ages = FAR + np.arange(IDLE_PATIENCE)
     resting = [_states(model, ages, 0, 0, last) for last in range(1 + model.bursty)]
+    # Two states settle it for nearly every policy, so they are asked about first.
     if not any(policy(part).any() for states in resting for part in (states[:2], states)):
-        traps.add("idles")
-    just_started = _successors(model, resting[-1][:1], np.ones(1, np.int64))
-    held = np.arange(1, model.k)
-    keeps_a_lucky_update = (
-        model.k == 1 or not policy(_states(model, FAR + held, held, held, 1)).any()
-    )
-    paths = _paths(policy, model, just_started, reach)
-    if not (keeps_a_lucky_update or any((states[:, 0] < FAR).any() for states, _ in paths)):
-        traps.add("preempts")
-    if not traps:
-        return traps
+        traps.add(Trap.IDLES)
 
+    held = np.arange(1, model.k)
+    never_erased = _states(model, FAR + held, held, held, 1)
+    keeps_a_lucky_update = model.k == 1 or not policy(never_erased).any()
+    if not keeps_a_lucky_update:
+        just_started = _successors(model, resting[-1][:1], np.ones(1, np.int64))
+        paths = _paths(policy, model, just_started, reach)
+        if not any((states[:, 0] < FAR).any() for states, _ in paths):
+            traps.add(Trap.PREEMPTS)
+    return traps
+
+
+def _traps_reached(policy: Policy, model: Model, reach: int, traps: set[Trap]) -> set[Trap]:
+    """Those of the `traps` that some path from the reset leads into."""
     horizon = max(2 * reach, MIN_HORIZON)
     frontier = _frontier(policy, model, horizon)
     # An update that has been kept this long is taken to be one that may be kept on.
@@ -46,9 +102,9 @@ def traps_reached(policy: Policy, model: Model, reach: int) -> set[str]:
     for states, actions in _paths(policy, model, frontier, reach):
         far = states[:, 0] >= FAR
         if (far & (states[:, 1] == 0)).any():
-            reached.add("idles")
+            reached.add(Trap.IDLES)
         if (far & (actions == 1)).any():
-            reached.add("preempts")
+            reached.add(Trap.PREEMPTS)
         if traps <= reached:
             break
     return traps & reached
@@ -60,11 +116,11 @@ def _states(model: Model, *columns: np.ndarray | int) -> np.ndarray:
 
 def _successors(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """The distinct states that can come next."""
-    found = np.concatenate(
-        [after[probability > 0] for probability, after in model.outcomes(states, actions)]
-    )
+    outcomes = model.outcomes(states, actions)
+    found = np.concatenate([after[probability > 0] for probability, after in outcomes])
     found = found[np.lexsort(found.T)]
-    return found[np.append(True, (found[1:] != found[:-1]).any(axis=1))]
+    is_new = np.append(True, (found[1:] != found[:-1]).any(axis=1))
+    return found[is_new]
 
 
 def _paths(

@@ -11,25 +11,25 @@ import numpy as np
 
 from aoi_gym._jit import compiled
 from aoi_gym.baselines._lattice import forward
-from aoi_gym.baselines._lattice.forward import DECODED, IDLE, PREEMPTED, SENDING, Range
+from aoi_gym.baselines._lattice.forward import DECODED, IDLE, PREEMPTED, SENDING, Skipping
 from aoi_gym.baselines._lattice.grid import NOT_WANTED, Channel
 from aoi_gym.baselines._long_run import LongRun
 
 MAX_WORK = 10**9  # ages times depths, for the distribution; the means need no such limit
-MAX_AGES = 2**23
+MAX_AGES = 2**23  # in that distribution
 
 
 def with_tail(
-    run: LongRun, rule: np.ndarray, channel: Channel, part: Range, rates: np.ndarray
+    run: LongRun, limits: np.ndarray, channel: Channel, skipping: Skipping, rates: np.ndarray
 ) -> LongRun:
     """Correct the ages of a run whose epochs past the reach were counted at the reach."""
-    channels, reach = len(channel.moves), len(rule) - 1
+    channels, reach = len(channel.moves), len(limits) - 1
     top_rates = rates[-channels:]
     younger_rates = np.append(rates[:-channels], np.zeros(channels))
-    younger = forward.profile(rule, channel, part, younger_rates, NOT_WANTED)
+    younger = forward.profile(limits, channel, skipping, younger_rates, NOT_WANTED)
     inflow = younger[PREEMPTED : PREEMPTED + channels, reach:]  # [c, excess]
 
-    events = forward.last_epochs(rule, channel)
+    events = forward.last_epochs(limits, channel)
     drops = events[:, PREEMPTED : PREEMPTED + channels]  # [c, c', d]
     sending, decoding = events[:, SENDING], events[:, DECODED].sum(axis=1)
     depths = np.arange(reach + 1)
@@ -38,6 +38,8 @@ def with_tail(
 
     extra_age = float(excess @ sending.sum(axis=1))
     decodings = younger[DECODED].sum() + top_rates @ decoding
+
+    # The distribution of the age, as far as there is time for.
     depth = int(np.flatnonzero(sending.max(axis=0) > 1e-40)[-1]) + 2
     length = int(min(40 * (run.average_age + extra_age) + 2 * reach, MAX_WORK // depth, MAX_AGES))
     shares = np.zeros(reach + max(length, reach + 1))
