@@ -1,4 +1,4 @@
-"""What is known exactly: rules, solvers, scores and the paper's structure."""
+"""What is known exactly: baseline policies, solvers, scores and the paper's structure."""
 
 from aoi_gym.baselines.bounds import lower_bound
 from aoi_gym.baselines.capped import CappedModel

@@ -1,7 +1,9 @@
-"""The choice between the two engines. Nothing else knows that there are two."""
+"""The choice between the two solvers. Nothing else knows that there are two."""
 
 from dataclasses import replace
 from typing import TypeGuard
+
+import numpy as np
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._types import MaxAge
@@ -24,13 +26,14 @@ from aoi_gym.policies import (
 )
 from aoi_gym.rateless.link import Link
 
-MAX_PROBED = 5000  # sources times slots, where starvation is only looked for in passing
-PROBED_STATES = 60_000
+# Limits of `starving_state`, which only looks in passing.
 MAX_PROBED_SOURCES = 4
+MAX_PROBED_SLOTS = 5000  # the sources times their oldest usual age
+PROBED_STATES = 60_000
 
 
 def on_lattice(problem: Problem, policy: Policy | None = None) -> TypeGuard[Link]:
-    """The lattice is the faster engine by far, but only for the link and one action a state."""
+    """The lattice is the faster solver by far, but only for the link and one action a state."""
     return isinstance(problem, Link) and not isinstance(policy, StochasticPolicy)
 
 
@@ -38,7 +41,7 @@ def optimise(problem: Problem) -> Optimum:
     return link_optimum(problem.model) if on_lattice(problem) else chain_optimum.optimise(problem)
 
 
-def follow(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> LongRun:
+def long_run_of(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> LongRun:
     """The long run of a policy on batches of states, with the fallback policy past `max_age`."""
     layout = problem.layout
     if on_lattice(problem, policy):
@@ -47,13 +50,17 @@ def follow(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> L
 
     choose = chooser(with_fallback(policy, layout, max_age))
     run = chain.long_run(choose, problem, may_starve=max_age is None and may_starve(policy))
-    if run.visits is None or (max_age is None and not isinstance(policy, Table)):
+    has_fallback = max_age is not None or isinstance(policy, Table)
+    if run.visits is None or not has_fallback:
         return run
     states, shares = run.visits()
-    held = max_age is None or layout.young(states, layout.last_ages(max_age))
+    decides = np.ones(len(states), bool)  # the policy itself, and not the fallback
+    if max_age is not None:
+        decides &= layout.young(states, layout.last_ages(max_age))
     if isinstance(policy, Table):
-        held &= policy.numbering.locate(states)[1]
-    return replace(run, time_past_table=float(shares @ ~held))
+        _, is_listed = policy.numbering.locate(states)
+        decides &= is_listed
+    return replace(run, time_past_table=float(shares @ ~decides))
 
 
 def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
@@ -64,7 +71,7 @@ def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
         starved = starved_run(policy, problem)
         return starved.starves_from if starved else None
     sources = problem.layout.source_count
-    if sources > MAX_PROBED_SOURCES or sources * max(problem.old_ages) > MAX_PROBED:
+    if sources > MAX_PROBED_SOURCES or sources * max(problem.old_ages) > MAX_PROBED_SLOTS:
         raise TooLarge(f"{problem} is too large to tell whether a policy starves")
     traps = Prober(problem, chooser(policy)).search(PROBED_STATES).traps
     return traps[0].entry if traps else None

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import stdtrit
 
-MIN_BLOCKS = 8
+MIN_BLOCKS, USUAL_BLOCKS = 8, 32  # into which a series is cut
+AGES_A_BLOCK = 40  # a block should be so many mean ages long
 BLOCK_LEVEL = 0.97  # covers 95%, since a short trace may show no long outage at all
 
 
@@ -23,7 +24,9 @@ def mean_interval(samples: np.ndarray, confidence: float = 0.95) -> tuple[float,
 
 def block_length(ages: np.ndarray) -> int:
     """Slots to take together: enough for many updates, and so for whole outages."""
-    return max(int(min(max(len(ages) / 32, 40 * ages.mean()), len(ages) / MIN_BLOCKS)), 1)
+    wanted = max(len(ages) / USUAL_BLOCKS, AGES_A_BLOCK * ages.mean())
+    longest = len(ages) / MIN_BLOCKS
+    return max(int(min(wanted, longest)), 1)
 
 
 def block_interval(values: np.ndarray, block: int) -> tuple[float, float]:

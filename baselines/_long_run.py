@@ -1,4 +1,4 @@
-"""What either engine finds out: about a policy, and about the optimum."""
+"""What either solver finds out: about a policy, and about the optimum."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ class LongRun:
     Attributes:
         age_distribution: Entry x is the share of slots that start at age x, over all sources.
         visits: Gives the states that the policy visits, and its share of the time in each.
-        left_out: About the share of the cost that lies in states that were not followed, at most.
+        left_out: About the share of the cost that lies in states that were not explored, at most.
     """
 
     source_ages: tuple[float, ...]
@@ -36,7 +36,7 @@ class LongRun:
     left_out: float = 0.0
 
     def entry_rate(self, column: int, age: int) -> float:
-        """How often a slot the age in this column of the state is `age`."""
+        """The share of slots in which this column of the state, which is an age, equals `age`."""
         if len(self.source_ages) == 1 or self.visits is None:
             return float(self.age_distribution[age : age + 1].sum())
         states, shares = self.visits()
@@ -44,11 +44,9 @@ class LongRun:
 
     @property
     def average_age(self) -> float:
-        return (
-            math.inf
-            if math.inf in self.source_ages
-            else sum(self.source_ages) / len(self.source_ages)
-        )
+        if math.inf in self.source_ages:  # then the others may be NaN
+            return math.inf
+        return sum(self.source_ages) / len(self.source_ages)
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ class Optimum:
 
     Attributes:
         advantages: From states to what each distinct action loses; None if all are as good.
-        source_ages: The policy's, if the engine has them already.
+        source_ages: The policy's, if the solver has them already.
         old_ages: Ages that it hardly ever passes, if the problem's own guess may be too low.
         caveat: Why `lower` is only an estimate, if it is.
     """

@@ -1,4 +1,4 @@
-"""The scale of a problem's scores: 1 at its optimum, and 0 at its best simple rule."""
+"""The scale of a problem's scores: 1 at its optimum, and 0 at its best simple baseline."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from functools import lru_cache
 
 from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym.baselines import rules
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.solver import Solution, doubt_category, optimum
 from aoi_gym.core.problem import Problem
 
-ROUNDING = 1e-9  # costs this close, relatively, are equal as far as the engines can tell
+ROUNDING = 1e-9  # costs this close, relatively, are equal as far as the solvers can tell
 NEGLIGIBLE_COST = 1e-11  # a deadline that is missed more rarely than this costs 0
 SCORE_ACCURACY = 1e-3  # a score is withheld where the bounds leave more than this of it open
 
@@ -20,7 +20,7 @@ class Scale:
     """Turns a policy's cost into its gap and its score.
 
     Attributes:
-        zero: The cost of the rule that scores 0, or NaN if no rule could be followed.
+        zero: The cost of the baseline that scores 0, or NaN if that could not be computed.
         bound_width: The distance between the optimum's bounds.
         floor: The proved lower bound, or 0 if there is only an estimate.
         warnings: What every score on this scale should say.
@@ -41,7 +41,8 @@ class Scale:
 
     def score(self, cost: float, accuracy: float = 0.0) -> float | None:
         span = self.zero - self.optimal
-        if not math.inf > span > max(self._noise, self.bound_width / SCORE_ACCURACY):
+        least_span = max(self._noise, self.bound_width / SCORE_ACCURACY)
+        if not (math.isfinite(span) and span > least_span):
             return None
         return 1 - self._excess(cost, accuracy) / span
 
@@ -55,8 +56,11 @@ class Scale:
         check_not_below(cost, self.floor, allowance, f"on {self.problem}, the policy's cost")
         excess = cost - self.optimal
         lowest = -allowance - self.bound_width
-        highest = 1e-13 * self.optimal + self.bound_width / 4 + 1e-15
-        is_rounding = lowest <= excess < (highest if self.optimal else NEGLIGIBLE_COST)
+        if self.optimal:
+            highest = 1e-13 * self.optimal + self.bound_width / 4 + 1e-15
+        else:
+            highest = NEGLIGIBLE_COST
+        is_rounding = lowest <= excess < highest
         return 0.0 if is_rounding else excess
 
 
@@ -81,10 +85,10 @@ def scale_of(problem: Problem) -> Scale:
 
 
 def rule_costs(problem: Problem, best: Solution, names: list[str]) -> dict[str, float]:
-    """The exact costs of the problem's rules. None may be below the proved lower bound."""
+    """The exact costs of the problem's baselines. None may be below the proved lower bound."""
     costs = {}
     for name in names:
-        run = follow(rules.rules_of(problem)[name], problem)
+        run = long_run_of(rules.rules_of(problem)[name], problem)
         allowance = (ROUNDING + 2 * run.left_out) * best.lower_bound + NEGLIGIBLE_COST
         floor = 0.0 if best.caveat else best.lower_bound
         check_not_below(run.average_cost, floor, allowance, f"on {problem}, the cost of {name}")

@@ -18,6 +18,7 @@ def lower_bound(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords])
 
     Args:
         env: An env, or else give the keywords of `gym.make`.
+        **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
 
     Returns:
         The bound on the average cost per slot.

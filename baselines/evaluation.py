@@ -12,7 +12,7 @@ from aoi_gym._checks import TooLarge, number_in
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines._scale import scale_of
 from aoi_gym.core.layout import one_or_all
@@ -101,7 +101,11 @@ class Evaluation:
         return missing if missing > 1e-9 else 0.0
 
     def to_dict(self) -> dict[str, Any]:
-        """Every attribute that is a single number."""
+        """The result as plain data.
+
+        Returns:
+            Every attribute that is a single number, by name.
+        """
         others = ("model", "age_distribution", "source_ages", "starves_from", "explanation")
         return {name: value for name, value in vars(self).items() if name not in others}
 
@@ -146,7 +150,7 @@ def evaluate(
         problem = subject.problem
         scale_of(problem)  # refuses a problem that is too large
         on_states = subject.on_states(max_age)
-        result = scored(follow(on_states, problem, max_age), problem)
+        result = scored(long_run_of(on_states, problem, max_age), problem)
         if result.starves_from is not None:
             explanation = explain_starving(on_states, problem, result)
             result = replace(result, explanation=explanation)
@@ -155,6 +159,7 @@ def evaluate(
 
 
 def scored(run: LongRun, problem: Problem) -> Evaluation:
+    """Put a policy's averages on the problem's scale."""
     scale = scale_of(problem)
     for warning in scale.warnings:
         warnings.warn(warning, stacklevel=3)
@@ -184,6 +189,7 @@ def _most_starved(problem: Problem, result: Evaluation) -> int:
 
 
 def explain_starving(policy: Policy, problem: Problem, result: Evaluation) -> str:
+    """Where the policy starves a source, how rarely, and what `max_age` would give."""
     layout, state = problem.layout, np.array(result.starves_from)
     starved = _most_starved(problem, result)
     age = int(layout.ages(state)[starved])
@@ -193,7 +199,7 @@ def explain_starving(policy: Policy, problem: Problem, result: Evaluation) -> st
     last_ages[starved] = max(min(age - 1, last_ages[starved]), layout.least_ages[starved])
     max_age = one_or_all(last_ages.tolist())
     with contextlib.suppress(TooLarge):
-        run = follow(policy, problem, max_age)
+        run = long_run_of(policy, problem, max_age)
         limited = scored(run, problem)
         oldest = min(age, last_ages[starved] + 1)
         rate = run.entry_rate(layout.age_columns[starved], oldest)

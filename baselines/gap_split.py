@@ -12,9 +12,9 @@ import numpy as np
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._long_run import LongRun
-from aoi_gym.baselines._scale import scale_of
+from aoi_gym.baselines._scale import ROUNDING, scale_of
 from aoi_gym.baselines.evaluation import explain_starving, scored
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
@@ -69,7 +69,7 @@ def split_gap(
         subject = adapt(policy, env, keywords, deterministic, max_age)
         scale_of(subject.problem)
         on_states = subject.on_states(max_age)
-        run = follow(on_states, subject.problem, max_age)
+        run = long_run_of(on_states, subject.problem, max_age)
         return split_run(on_states, subject.problem, run, max_age)
 
 
@@ -89,6 +89,12 @@ def split_run(
     for rows in in_batches(np.arange(len(states))):
         choices = choose(states[rows])
         taken = advantages[rows[choices.rows], problem.layout.action_numbers(choices.actions)]
+        is_mistake = taken > ROUNDING * optimal
         losses[rows] = np.bincount(choices.rows, choices.probabilities * taken)
-        mistakes[rows] = np.bincount(choices.rows, choices.probabilities * (taken > 1e-9 * optimal))
-    return GapSplit(states, shares, shares * losses / optimal, 1 - float(shares @ mistakes))
+        mistakes[rows] = np.bincount(choices.rows, choices.probabilities * is_mistake)
+    return GapSplit(
+        states,
+        time_share=shares,
+        gap=shares * losses / optimal,
+        agreement=1 - float(shares @ mistakes),
+    )

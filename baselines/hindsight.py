@@ -48,13 +48,16 @@ def hindsight(trace: TraceLike, **keywords: Unpack[ProblemKeywords]) -> Replay:
         given["k"], age_exponent=given.get("age_exponent", 1), deadline=given.get("deadline")
     )
     # Knowing the trace, a source needs no feedback. A delay only makes it idle after the reset.
-    slots = np.flatnonzero(delivered)
-    slots, k = slots[slots >= given.get("feedback_delay", 0)], model.k
-    below = np.append(0.0, np.cumsum(model.cost(np.arange(len(delivered) + k))))
-    firsts = _best_schedule(slots, k, len(delivered), below)
-    stamps = np.append(-k, slots[firsts])
-    ages = np.arange(len(delivered))
-    ages -= np.repeat(stamps, np.diff([0, *(slots[firsts + k - 1] + 1), len(delivered)]))
+    deliveries = np.flatnonzero(delivered)
+    deliveries = deliveries[deliveries >= given.get("feedback_delay", 0)]
+    k, length = model.k, len(delivered)
+    below = np.append(0.0, np.cumsum(model.cost(np.arange(length + k))))
+    firsts = _best_schedule(deliveries, k, length, below)
+
+    # The monitor holds each update from its decoding to the next. The first was made at −k.
+    made_at = np.append(-k, deliveries[firsts])
+    decoded_at = deliveries[firsts + k - 1] + 1
+    ages = np.arange(length) - np.repeat(made_at, np.diff([0, *decoded_at, length]))
     costs = model.cost(ages)
     return Replay(float(ages.mean()), float(costs.mean()), ages, costs)
 
@@ -70,7 +73,7 @@ def _best_schedule(slots: np.ndarray, k: int, length: int, below: np.ndarray) ->
     """The deliveries at which updates begin. `below[x]` is the cost of all the ages below x."""
     count = max(len(slots) - k + 1, 0)
     best = np.full(count, np.inf)  # the cost up to the decoding of an update begun at each
-    before = np.full(count, -1)
+    before = np.full(count, -1)  # the update that comes before each, in that schedule
     lowest, last = _cost(below, -k, 0, length), -1
     for j in range(count):
         decoded = slots[j + k - 1] + 1

@@ -1,7 +1,7 @@
-"""Rules that need no solver, and their average ages on the paper's model in closed form."""
+"""Baselines that need no solver, and their average ages on the paper's model in closed form."""
 
 import math
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from scipy.special import betainc
@@ -24,14 +24,15 @@ restart = ThresholdPolicy([[1]])
 RULES = {"restart": restart, "persistent": persistent}
 
 
-def rules_of(problem: Problem) -> dict[str, Any]:
-    """The problem's reference rules by name. The link's are thresholds, which score the fastest."""
+def rules_of(problem: Problem) -> dict[str, KnownPolicy]:
+    """The problem's baselines by name. The link's are thresholds, which score the fastest."""
     if isinstance(problem, Link):
         return dict(RULES)
-    return {
-        name: Rule(act, problem.layout, problem.model, fair=True)
-        for name, act in problem.rules.items()
-    }
+    return {name: rule_of(problem, name) for name in problem.rules}
+
+
+def rule_of(problem: Problem, name: str) -> Rule:
+    return Rule(problem.rules[name], problem.layout, problem.model, fair=True)
 
 
 def reference_rules(
@@ -54,7 +55,7 @@ def reference_rules(
 
 
 def zero_rules(problem: Problem) -> dict[str, KnownPolicy]:
-    """The rules of which the best gets a score of 0."""
+    """The baselines of which the best gets a score of 0."""
     return {name: rule for name, rule in rules_of(problem).items() if name in problem.zero_rules}
 
 

@@ -1,11 +1,12 @@
 """A policy's averages by sampling the env: for any policy, and as a check on `evaluate`."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -13,21 +14,40 @@ from aoi_gym import progress
 from aoi_gym._checks import number_in, whole_number
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
+from aoi_gym.adapters.loop import Loop
 from aoi_gym.adapters.models import seeded_draws
-from aoi_gym.adapters.subject import Subject
 from aoi_gym.asking import NotMarkov, leaving_no_keys
 from aoi_gym.baselines._engines import starving_state
 from aoi_gym.baselines._intervals import mean_interval
+from aoi_gym.core.layout import Layout
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.vector import endless_envs
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import Policy, sampled, with_fallback
 
-WARM_UP_AGES = 20  # a link runs this many times its mean age before it is counted
-LINKS = 32
-FEWEST_ROUGH_LINKS = 4
+WARM_UP_AGES = 20  # an env runs this many times its mean age before it is counted
+USUAL_ENVS = 32  # parallel envs, or batches of a single one: enough for an interval
+FEWEST_ROUGH_ENVS = 4
 SLOTS_AT_ONCE = 1000  # between reports of progress, and in a path that is held in memory
-Run = Callable[[int], tuple[np.ndarray, np.ndarray]]  # so many slots' ages and costs, by link
+
+
+class Totals(NamedTuple):
+    """Sums over some slots."""
+
+    ages: np.ndarray  # [env, source]
+    costs: np.ndarray  # [env]
+
+
+Run = Callable[[int], Totals]
+"""Takes so many more slots in every env."""
+
+
+class Samples(NamedTuple):
+    """Nearly independent means."""
+
+    ages: np.ndarray  # [sample, source]
+    costs: np.ndarray
+    settled: bool  # False if an age kept growing
 
 
 @dataclass(frozen=True)
@@ -92,10 +112,10 @@ def simulate(
     except NotMarkov as error:
         if max_age is not None:
             raise ValueError(f"max_age needs a function of the state, but {error}") from error
-    links = 1 if subject.asker else LINKS
+    count = 1 if subject.asker else USUAL_ENVS
     with seeded_draws(seed):
-        run = partial(_in_loop, subject.loop(links, seed), subject)
-        return _summary(*_sample(run, links, steps, subject.problem), False, confidence)
+        run = partial(_in_loop, subject.loop(count, seed), subject.problem.layout)
+        return _summary(_sample(run, count, steps, subject.problem), confidence)
 
 
 def simulate_states(
@@ -107,9 +127,10 @@ def simulate_states(
     max_age: MaxAge | None = None,
 ) -> Simulation:
     """`simulate`, for a policy that is known to be a function of batches of states."""
-    starves, links = max_age is None and _starves(policy, problem), _link_count(problem, steps)
-    run = _in_vector_env(policy, problem, max_age, links, seed)
-    return _summary(*_sample(run, links, steps, problem), starves, confidence)
+    starves = max_age is None and _starves(policy, problem)
+    count = _env_count(problem, steps)
+    run = _in_vector_env(policy, problem, max_age, count, seed)
+    return _summary(_sample(run, count, steps, problem), confidence, starves)
 
 
 class Rough(NamedTuple):
@@ -121,31 +142,34 @@ def rough_averages(
     policy: Policy, problem: Problem, steps: int, max_age: MaxAge | None
 ) -> Rough | None:
     """From `steps` slots in all, of which the first third is not counted. None if too few."""
-    links = min(steps // (2 * max(problem.old_ages)), LINKS)
-    if links < FEWEST_ROUGH_LINKS:
+    count = min(steps // (2 * max(problem.old_ages)), USUAL_ENVS)
+    if count < FEWEST_ROUGH_ENVS:
         return None
-    run, slots = _in_vector_env(policy, problem, max_age, links, seed=0), steps // links // 3
-    run(slots)
-    ages, costs = run(2 * slots)
-    return Rough(float(ages.mean() / (2 * slots)), float(costs.mean() / (2 * slots)))
+    run = _in_vector_env(policy, problem, max_age, count, seed=0)
+    third = steps // count // 3
+    run(third)
+    ages, costs = run(2 * third)
+    return Rough(float(ages.mean() / (2 * third)), float(costs.mean() / (2 * third)))
 
 
-def _summary(
-    ages: np.ndarray, costs: np.ndarray, settled: bool, starves: bool, confidence: float
-) -> Simulation:
-    age_interval = mean_interval(ages.mean(axis=1), confidence)
-    cost_interval = mean_interval(costs, confidence)
-    if starves or not settled:
+def _summary(samples: Samples, confidence: float, starves: bool = False) -> Simulation:
+    age_interval = mean_interval(samples.ages.mean(axis=1), confidence)
+    cost_interval = mean_interval(samples.costs, confidence)
+    if starves or not samples.settled:
         cause = "starves a source" if starves else "lets an age grow for as long as it was run"
         warnings.warn(
             f"the policy {cause}, so these averages do not settle and their intervals have no "
             "upper end; see `evaluate`, or give max_age or more steps",
             stacklevel=4,
         )
-        age_interval, cost_interval = (age_interval[0], math.inf), (cost_interval[0], math.inf)
-    by_source = tuple(ages.mean(axis=0).tolist())
+        age_interval = age_interval[0], math.inf
+        cost_interval = cost_interval[0], math.inf
     return Simulation(
-        float(ages.mean()), age_interval, float(costs.mean()), cost_interval, by_source
+        average_age=float(samples.ages.mean()),
+        age_interval=age_interval,
+        average_cost=float(samples.costs.mean()),
+        cost_interval=cost_interval,
+        source_ages=tuple(samples.ages.mean(axis=0).tolist()),
     )
 
 
@@ -156,80 +180,100 @@ def _starves(policy: Policy, problem: Problem) -> bool:
         return False
 
 
-def _link_count(problem: Problem, steps: int) -> int:
+def _env_count(problem: Problem, steps: int) -> int:
     """As many as can each run far longer than their warm-up."""
+    oldest = max(problem.old_ages)
+    is_huge = oldest * problem.layout.source_count >= 10**5
+    fewest = 8 if is_huge else USUAL_ENVS
     most = max(256, min(steps // 25_000, 4096))
-    fewest = LINKS if max(problem.old_ages) * len(problem.old_ages) < 10**5 else 8
-    return int(np.clip(steps // (20 * max(problem.old_ages)), fewest, most))
+    return int(np.clip(steps // (WARM_UP_AGES * oldest), fewest, most))
 
 
 def _in_vector_env(
-    policy: Policy, problem: Problem, max_age: MaxAge | None, links: int, seed: int
+    policy: Policy, problem: Problem, max_age: MaxAge | None, count: int, seed: int
 ) -> Run:
-    envs = endless_envs(problem, links)
+    layout = problem.layout
+    envs = endless_envs(problem, count)
     states, _ = envs.reset(seed=seed)
-    policy = with_fallback(policy, problem.layout, max_age)
-    random = np.random.default_rng([seed, 1])
+    policy = with_fallback(policy, layout, max_age)
+    random = np.random.default_rng([seed, 1])  # not the envs' stream
 
-    def run(slots: int) -> tuple[np.ndarray, np.ndarray]:
+    def run(slots: int) -> Totals:
         nonlocal states
-        ages, costs = np.zeros(problem.layout.ages(states).shape, np.int64), np.zeros(links)
+        ages, costs = _no_slots(layout, count)
         for _ in range(slots):
-            ages += problem.layout.ages(states)
+            ages += layout.ages(states)
             states, rewards, *_ = envs.step(sampled(policy, states, random))
             costs -= rewards
-        return ages, costs
+        return Totals(ages, costs)
 
     return run
 
 
-def _in_loop(loop: Any, subject: Subject, slots: int) -> tuple[np.ndarray, np.ndarray]:
-    layout = subject.problem.layout
-    ages, costs = np.zeros(layout.ages(loop.states).shape, np.int64), np.zeros(len(loop.states))
+def _in_loop(loop: Loop, layout: Layout, slots: int) -> Totals:
+    ages, costs = _no_slots(layout, len(loop.states))
     for first in range(0, slots, SLOTS_AT_ONCE):
         path = loop.run(min(slots - first, SLOTS_AT_ONCE))
         ages += layout.ages(path.states).sum(axis=0)
         costs += path.costs.sum(axis=0)
-    return ages, costs
+    return Totals(ages, costs)
 
 
-def _sample(
-    run: Run, links: int, steps: int, problem: Problem
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Nearly independent means of the ages and the cost, and whether the ages came to rest."""
-    window = max(steps // (links if links > 1 else LINKS), 1)
-    longest = max(window, 20 * max(problem.old_ages))
-    elapsed, stretch, age = 0, max(problem.old_ages) // 2 + 1, math.inf
+def _no_slots(layout: Layout, count: int) -> Totals:
+    return Totals(np.zeros((count, layout.source_count), np.int64), np.zeros(count))
+
+
+def _sample(run: Run, count: int, steps: int, problem: Problem) -> Samples:
+    """A sample from each of `count` envs, or from each batch of a single one."""
+    batches = USUAL_ENVS if count == 1 else 1
+    window = max(steps // (count * batches), 1)
+    warm_up, age = _warm_up(run, window, max(problem.old_ages))
+    if count == 1:
+        parts = [run(window) for _ in range(batches)]
+        ages = np.concatenate([part.ages for part in parts])
+        costs = np.concatenate([part.costs for part in parts])
+    else:
+        ages, costs = _staggered(run, count, window, spread=int(min(4 * age, window)))
+    oldest_now = run(1).ages.max()
+    settled = bool(oldest_now < (warm_up + window * batches) / 2)
+    return Samples(ages / window, costs / window, settled)
+
+
+def _warm_up(run: Run, window: int, old_age: int) -> tuple[int, float]:
+    """Run until the reset is forgotten. Returns the slots, and the oldest source's mean age."""
+    longest = max(window, WARM_UP_AGES * old_age)
+    elapsed = 0
+    stretch = old_age // 2 + 1
+    age = math.inf
     while elapsed < min(WARM_UP_AGES * age, longest):
         age = _oldest_mean_age(run, stretch)
-        elapsed, stretch = elapsed + stretch, max(stretch, elapsed // 2)
-    if links == 1:  # one long run, in batches
-        ages, costs = map(np.concatenate, zip(*(run(window) for _ in range(LINKS)), strict=True))
-    else:
-        ages, costs = _staggered(run, links, window, int(min(4 * age, window)))
-    elapsed += window * (LINKS if links == 1 else 1)
-    settled = run(1)[0].max() < elapsed / 2
-    return ages / window, costs / window, bool(settled)
+        next_stretch = max(stretch, elapsed // 2)
+        elapsed += stretch
+        stretch = next_stretch
+    return elapsed, age
 
 
 def _oldest_mean_age(run: Run, slots: int) -> float:
-    ages = run(0)[0]
+    ages = run(0).ages
     for first in range(0, slots, SLOTS_AT_ONCE):
         progress.report("letting the simulation forget its reset")
-        ages += run(min(slots - first, SLOTS_AT_ONCE))[0]
+        ages += run(min(slots - first, SLOTS_AT_ONCE)).ages
     return float(ages.mean(axis=0).max() / slots)
 
 
-def _staggered(run: Run, links: int, window: int, spread: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each link's totals over a window. The windows begin at different slots, since links that
-    keep in step would all be cut off at the same point of their cycle."""
-    begins = np.random.default_rng(0).integers(spread + 1, size=links)
+def _staggered(run: Run, count: int, window: int, spread: int) -> Totals:
+    """Each env's totals over a window.
+
+    The windows begin at different slots, since envs that keep in step would all be cut off at the
+    same point of their cycle.
+    """
+    begins = np.random.default_rng(0).integers(spread + 1, size=count)
     marks = np.unique([*range(0, window, SLOTS_AT_ONCE), *begins, *(begins + window)])
     ages, costs = run(0)
-    for begin, end in zip(marks, marks[1:], strict=False):
+    for begin, end in itertools.pairwise(marks):
         progress.report("simulating", begin / marks[-1])
         counted = (begins <= begin) & (end <= begins + window)
-        more_ages, more_costs = run(int(end - begin))
-        ages += more_ages * counted[:, None]
-        costs += more_costs * counted
-    return ages, costs
+        more = run(int(end - begin))
+        ages += more.ages * counted[:, None]
+        costs += more.costs * counted
+    return Totals(ages, costs)

@@ -4,12 +4,13 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym.adapters import EnvLike, problem_of
-from aoi_gym.baselines._engines import follow, optimise
+from aoi_gym.baselines._engines import long_run_of, optimise
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.core.problem import Problem
 from aoi_gym.keywords import ProblemKeywords
@@ -48,7 +49,7 @@ class Solution:
     @cached_property
     def source_ages(self) -> tuple[float, ...]:
         """Each source's average age under the optimal policy."""
-        return self._known_ages or follow(self.policy, as_problem(self.model)).source_ages
+        return self._known_ages or long_run_of(self.policy, as_problem(self.model)).source_ages
 
     @property
     def average_age(self) -> float:
@@ -64,7 +65,8 @@ class Solution:
                 f"the lower bound is an estimate and not proved, since {self.caveat}. Two caps on "
                 "the ages agree on the optimum"
             )
-        if high - low <= (1e-7 if isinstance(self.model, Model) else 1e-6) * high + 1e-11:
+        promised = 1e-7 if isinstance(self.model, Model) else 1e-6
+        if high - low <= promised * high + 1e-11:
             return None
         return f"rounding leaves the bounds for {self.model} at {low!r} and {high!r}"
 
@@ -75,7 +77,7 @@ class Solution:
             raise ValueError(f"thresholds describe the single link, and not {self.model}")
         return Thresholds(self.policy, self.model.k, self.max_age, self.model.bursty)
 
-    def advantage(self, states: Any) -> np.ndarray:
+    def advantage(self, states: ArrayLike) -> np.ndarray:
         """Q* − V*: how much more each action costs in all than the best one.
 
         Args:
@@ -96,7 +98,14 @@ class Solution:
         return losses[:, numbers].reshape(*states.shape[:-1], *shape)
 
     def losses(self, states: np.ndarray) -> np.ndarray:
-        """`advantage` for rows of valid states, with a column for each distinct action."""
+        """`advantage` without its checks.
+
+        Args:
+            states: Valid states, one a row.
+
+        Returns:
+            An array [state, action], in which actions with the same effect have one column.
+        """
         if self.advantages is None:
             raise ValueError(f"the optimum of {self.model} is always late, so it has no advantages")
         losses = self.advantages(states)
@@ -154,3 +163,8 @@ def _solution(problem: Problem) -> Solution:
         _known_ages=found.source_ages,
         _old_ages=found.old_ages,
     )
+
+
+def old_ages_at_best(problem: Problem) -> tuple[int, ...]:
+    """For each source, an age that the optimal policy hardly ever passes."""
+    return optimum(problem)._old_ages or problem.old_ages

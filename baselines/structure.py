@@ -6,13 +6,15 @@ continuing. Each lemma says that one state's value is at most another's.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from aoi_gym._types import Json
 from aoi_gym.adapters import EnvLike, adapt, problem_of
 from aoi_gym.asking import NoAnswer, leaving_no_keys
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._lattice.service import Service
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines.value_iteration import CappedSolution
@@ -23,21 +25,32 @@ from aoi_gym.policies import Policy, StochasticPolicy
 from aoi_gym.rateless.link import Link
 from aoi_gym.rateless.state_space import StateSpace
 
-# If the policy takes this action in (δ, d, l), it takes the same one this step away.
+CONTINUE, START = 0, 1
+
+
+class Implication(NamedTuple):
+    """If the policy takes `action` in (δ, d, l), it takes the same one `step` away."""
+
+    action: int
+    step: tuple[int, int, int]
+
+
 IMPLICATIONS = {
-    "Theorem 1": (1, (0, 1, 0)),
-    "Theorem 2": (0, (0, 0, 1)),
-    "Theorem 3": (0, (1, 1, 1)),
-    "Theorem 4": (1, (1, 1, 0)),  # τ rises with d; that τ exists is Theorem 2
+    "Theorem 1": Implication(START, step=(0, 1, 0)),
+    "Theorem 2": Implication(CONTINUE, step=(0, 0, 1)),
+    "Theorem 3": Implication(CONTINUE, step=(1, 1, 1)),
+    "Theorem 4": Implication(START, step=(1, 1, 0)),  # τ rises with d; that τ exists is Theorem 2
 }
 
 
 @dataclass(frozen=True)
 class Check:
-    """The states in which one result's conclusion fails.
+    """How one of the paper's results fares.
 
-    `time_share` is the share of slots that the policy spends in them. It is None for a value
-    function, and for a policy that starves.
+    Attributes:
+        violations: The states in which its conclusion fails, one a row.
+        time_share: The share of slots that the policy spends in them. It is None for a value
+            function, and for a policy that starves.
     """
 
     violations: np.ndarray
@@ -45,21 +58,33 @@ class Check:
 
     @property
     def passed(self) -> bool:
+        """Whether there is no violation."""
         return not len(self.violations)
 
 
 @dataclass(frozen=True)
 class StructureReport:
-    """`checks` by name, such as "Theorem 1", over the states with δ ≤ `max_age`."""
+    """What `check_structure` and `check_values` return.
+
+    Attributes:
+        checks: By name, such as "Theorem 1".
+        max_age: The oldest age δ that was checked.
+    """
 
     checks: dict[str, Check]
     max_age: int
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return all(check.passed for check in self.checks.values())
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
+        """The report as plain data.
+
+        Returns:
+            `passed`, `max_age`, and for each check its count of violations and its time share.
+        """
         checks = {
             name: {"violations": len(check.violations), "time_share": check.time_share}
             for name, check in self.checks.items()
@@ -98,8 +123,8 @@ def check_structure(
         on_states = subject.on_states(max_age)
         try:
             return check_run(on_states, subject.problem, max_age)
-        except NoAnswer:  # a table ends at `max_age`, so its time is counted with the rule past it
-            run = follow(on_states, subject.problem, max_age)
+        except NoAnswer:  # a table ends at `max_age`, so count its time with the fallback past it
+            run = long_run_of(on_states, subject.problem, max_age)
             return check_run(on_states, subject.problem, max_age, run)
 
 
@@ -122,8 +147,8 @@ def check_run(
     states = space.states
     actions, d, l = policy(states), states[:, 1], states[:, 2]
     failures = {
-        "Corollary 1": np.flatnonzero((d == 0) & (actions == 0)),
-        "Corollary 2": np.flatnonzero((d > 0) & (l == 0) & (actions == 0)),
+        "Corollary 1": np.flatnonzero((d == 0) & (actions == CONTINUE)),
+        "Corollary 2": np.flatnonzero((d > 0) & (l == 0) & (actions == CONTINUE)),
     }
     for name, (action, step) in IMPLICATIONS.items():
         premise, conclusion = in_flight_pairs(space, step)
@@ -132,11 +157,7 @@ def check_run(
 
     shares: np.ndarray | None = np.zeros(len(states))
     if any(map(len, failures.values())):
-        run, shares = run or follow(policy, problem), None
-        if run.visits is not None:
-            visited, time = run.visits()
-            young = visited[:, 0] <= space.max_age
-            shares = np.bincount(space.index(visited[young]), time[young], space.size)
+        shares = _time_shares(run or long_run_of(policy, problem), space)
     checks = {
         name: Check(states[rows], None if shares is None else float(shares[rows].sum()))
         for name, rows in failures.items()
@@ -144,8 +165,17 @@ def check_run(
     return StructureReport(checks, space.max_age)
 
 
+def _time_shares(run: LongRun, space: StateSpace) -> np.ndarray | None:
+    """Of each state of `space`. A policy that starves has none."""
+    if run.visits is None:
+        return None
+    visited, time = run.visits()
+    young = visited[:, 0] <= space.max_age
+    return np.bincount(space.index(visited[young]), time[young], space.size)
+
+
 def check_values(
-    values: CappedSolution | Callable[[np.ndarray], Any],
+    values: CappedSolution | Callable[[np.ndarray], ArrayLike],
     *,
     k: int | None = None,
     max_age: int | None = None,
@@ -167,7 +197,9 @@ def check_values(
     if isinstance(values, CappedSolution):
         if not isinstance(values.mdp.model, Model):
             raise ValueError(f"check_values is for the single link, and not for {values.mdp.model}")
-        model, max_age, values = values.mdp.model, max_age or values.mdp.cap, values.value
+        model = values.mdp.model
+        max_age = max_age or values.mdp.cap
+        values = values.value
     elif k is None or max_age is None:
         raise TypeError("check_values needs k and max_age for a value function")
     else:
@@ -180,6 +212,7 @@ def check_values(
 
     resting = states.copy()
     resting[:, 1:3] = 0
+    # From these states, one more symbol leads to those in `decoded`.
     almost = np.flatnonzero((states[:, 2] == model.k - 1) & (states[:, 1] >= model.k))
     decoded = resting[almost]
     decoded[:, 0] = states[almost, 1]
@@ -194,7 +227,8 @@ def check_values(
     checks = {}
     for name, (lower, higher) in orders.items():
         wrong = value[lower] > value[higher] + tolerance * np.ptp(value)
-        checks[name] = Check(states[(lower if name in ("Lemma 3", "Lemma 5") else higher)[wrong]])
+        blamed = lower if name in ("Lemma 3", "Lemma 5") else higher
+        checks[name] = Check(states[blamed[wrong]])
     return StructureReport(checks, space.max_age)
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text, write_files
+from aoi_gym._types import Json
 from aoi_gym.policies import (
     KnownPolicy,
     Policy,
@@ -23,9 +23,6 @@ FORMAT_VERSION = 1
 
 class Thresholds:
     """Any policy for the paper's link, read as thresholds.
-
-    In the methods, `start_age` is the age δ − d at which an update was started, and `last` is
-    the last slot's outcome on a Markov channel.
 
     Args:
         policy: A function from states to actions.
@@ -51,19 +48,37 @@ class Thresholds:
     def tau(self, d: int, start_age: int, last: int = 1) -> int:
         """τ(d, δ0): the fewest symbols with which an update of age d is kept.
 
-        At d = 0 it is 1 if the source starts an update, and 0 if it idles.
+        Args:
+            d: The age of the update in flight.
+            start_age: The age δ0 = δ − d at which it was started.
+            last: The last slot's outcome, on a Markov channel.
+
+        Returns:
+            That number. At d = 0 it is 1 if the source starts an update, and 0 if it idles.
         """
         taus = self._taus(start_age, last)
         return int(taus[whole_number(f"d (at start_age {start_age})", d, 0, len(taus) - 1)])
 
     def drop_ages(self, start_age: int, last: int = 1) -> list[int | None]:
-        """For each l, the first d at which an update is dropped; None if not by `max_age`."""
+        """How long an update is kept, by the symbols that it has.
+
+        Args:
+            start_age: The age δ − d at which it was started.
+            last: The last slot's outcome, on a Markov channel.
+
+        Returns:
+            For each l, the first d at which it is dropped; None if not by `max_age`.
+        """
         starts = self._starts(start_age, last)
-        starts[0] = False
+        starts[0] = False  # with nothing in flight there is nothing to drop
         return [int(d) if d else None for d in starts.argmax(axis=0)]
 
     def save(self, path: str | Path) -> None:
-        """Write both forms as .csv or .json, by the path's ending."""
+        """Write both `tau` and `drop_ages`, for every starting age.
+
+        Args:
+            path: A file that ends in .csv or .json.
+        """
         path = Path(path)
         if path.suffix.lower() == ".json":
             head = {"format_version": FORMAT_VERSION, "k": self.k, "max_age": self.max_age}
@@ -75,7 +90,7 @@ class Thresholds:
             raise ValueError(f"thresholds are saved as .csv or .json, got {path.name!r}")
         write_files(path.parent, {path.name: text})
 
-    def _records(self) -> Iterator[dict[str, Any]]:
+    def _records(self) -> Iterator[Json]:
         for age in range(self.k, self.max_age + 1):
             for last in (0, 1) if self._bursty else (1,):
                 yield {
@@ -85,13 +100,14 @@ class Thresholds:
                     "drop_ages": self.drop_ages(age, last),
                 }
 
-    def _rows(self) -> Iterator[list[Any]]:
+    def _rows(self) -> Iterator[list[object]]:
         for record in self._records():
             place = record["start_age"], record["last_outcome"]
             yield from (["tau", *place, d, l] for d, l in enumerate(record["tau"]))
             yield from (["drop", *place, d, l] for l, d in enumerate(record["drop_ages"]))
 
     def _taus(self, start_age: int, last: int) -> np.ndarray:
+        """[d]: how many values of l in a row, from 0 up, make the policy start anew."""
         return np.logical_and.accumulate(self._starts(start_age, last), axis=1).sum(axis=1)
 
     def _starts(self, start_age: int, last: int) -> np.ndarray:

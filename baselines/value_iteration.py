@@ -11,6 +11,7 @@ from functools import reduce
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym._checks import number_in, whole_number
 from aoi_gym._jit import compiled, inlined
@@ -26,11 +27,15 @@ STEP = 0.9  # a step short of 1 lets a periodic chain, as at p = 1, converge
 
 @dataclass(frozen=True)
 class CappedSolution:
-    """A solution of `mdp`. Values are costs, in the order of `mdp.states`.
+    """What the value iterations return. Values are costs, in the order of `mdp.states`.
 
     Attributes:
-        q_values: [state, action].
+        mdp: The capped model that was solved.
+        values: V of each state.
+        q_values: Q, as [state, action].
+        policy: The policy that is greedy in Q.
         average_cost: Of the capped model, so below the true optimum; None if discounted.
+        iterations: How many sweeps it took.
     """
 
     mdp: CappedModel = field(repr=False)
@@ -40,8 +45,15 @@ class CappedSolution:
     average_cost: float | None
     iterations: int
 
-    def value(self, states: Any) -> Any:
-        """V of one state or of many."""
+    def value(self, states: ArrayLike) -> Any:
+        """Look up V.
+
+        Args:
+            states: One state, or an array of them.
+
+        Returns:
+            The value of each.
+        """
         return self.values[self.mdp.index(states)]
 
 
@@ -115,16 +127,16 @@ def structured_value_iteration(
     if mdp.model.variants:
         names = ", ".join(mdp.model.variants)
         raise ValueError(f"Algorithm 1 rests on theorems that are not proved with {names}")
-    rows = [(matrix.indptr, matrix.indices, matrix.data) for matrix in mdp.transitions]
+    keep, start = ((matrix.indptr, matrix.indices, matrix.data) for matrix in mdp.transitions)
     actions = np.zeros(len(mdp.states), np.int64)
 
     def sweep(values: np.ndarray) -> np.ndarray:
-        return _structured_sweep(mdp.states, mdp.model.k, rows[0], rows[1], values, actions)
+        return _structured_sweep(mdp.states, mdp.model.k, keep, start, values, actions)
 
     return _iterate(mdp, sweep, 1.0, tolerance, max_iterations, actions)
 
 
-def _capped(env: Any, keywords: Keywords) -> CappedModel:
+def _capped(env: EnvLike | None, keywords: Keywords) -> CappedModel:
     return env if isinstance(env, CappedModel) and not keywords else CappedModel(env, **keywords)
 
 
@@ -163,23 +175,25 @@ def _iterate(
     if actions is None:
         actions = _greedy(mdp, q_values, margin=10 * tolerance * abs(gain))
     policy = TablePolicy.over(mdp.numbering, actions, mdp.model)
-    q_values -= gain if alpha == 1 else 0.0
-    return CappedSolution(mdp, values, q_values, policy, gain if alpha == 1 else None, iterations)
+    if alpha < 1:
+        return CappedSolution(mdp, values, q_values, policy, None, iterations)
+    return CappedSolution(mdp, values, q_values - gain, policy, gain, iterations)
 
 
 def _greedy(mdp: CappedModel, q_values: np.ndarray, margin: float) -> np.ndarray:
     layout, biased = mdp.numbering.layout, q_values.copy()
     if isinstance(layout, RatelessLayout):  # a tie keeps an update, unless it holds no symbol
-        biased[:, 1::2] -= np.where(layout.sources(mdp.states)[2] == 0, margin, -margin)
+        _, _, l = layout.sources(mdp.states)
+        biased[:, layout.disruptive_actions] -= np.where(l == 0, margin, -margin)
     return np.asarray(mdp.actions[biased.argmin(axis=1)])
 
 
 @inlined
 def _expected(rows: tuple[np.ndarray, ...], state: int, values: np.ndarray) -> float:
-    starts, targets, chances = rows
+    starts, targets, probabilities = rows
     total = 0.0
     for entry in range(starts[state], starts[state + 1]):
-        total += chances[entry] * values[targets[entry]]
+        total += probabilities[entry] * values[targets[entry]]
     return total
 
 

@@ -12,7 +12,7 @@ from rich.progress import Progress, TaskID
 
 from aoi_gym._files import check_writable, write_files
 from aoi_gym.baselines import gain_index, hindsight, replay
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.baselines.solver import optimum
@@ -140,7 +140,9 @@ def _references(plan: Plan, exact: bool) -> dict[str, dict[str, Any]]:
         return {n: against_bound(run, bound) | {"knows": knows[n]} for n, run in runs.items()}
     if plan.trace is None:
         policies = {"optimal": optimum(problem).policy, **rules}
-        return {n: scored(follow(each, problem), problem).to_dict() for n, each in policies.items()}
+        return {
+            n: scored(long_run_of(each, problem), problem).to_dict() for n, each in policies.items()
+        }
     held_out = split_trace(plan.trace)[1]
     replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in rules.items()}
     try:

@@ -19,7 +19,7 @@ from aoi_gym.baselines import (
     restart_age,
     solve,
 )
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.experiments.plots import COLOURS, image
 from aoi_gym.problems import as_problem
 from aoi_gym.rateless.rendering import Slot, draw_sample_path
@@ -133,7 +133,7 @@ def _age_and_delay() -> Drawing:
     for delay in range(9):
         rules = [reference_rules(feedback_delay=delay)[name] for name in ("restart", "persistent")]
         best = solve(feedback_delay=delay)
-        by_rule = [follow(rule, as_problem(best.model)).average_age for rule in rules]
+        by_rule = [long_run_of(rule, as_problem(best.model)).average_age for rule in rules]
         rows.append([delay, best.average_age, *by_rule, fixed])
     delays, optimal, restart, persistent, _ = np.array(rows).T
     figure = Figure(figsize=(4.6, 3.3), layout="constrained")

@@ -18,7 +18,7 @@ from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import follow, on_lattice, starving_state
+from aoi_gym.baselines._engines import long_run_of, on_lattice, starving_state
 from aoi_gym.baselines._intervals import block_interval, block_length
 from aoi_gym.baselines._prices.relaxation import relaxation
 from aoi_gym.baselines._scale import scale_of
@@ -28,7 +28,7 @@ from aoi_gym.baselines.gap_split import split_run
 from aoi_gym.baselines.replays import Replay, replay_subject
 from aoi_gym.baselines.rules import rules_of, zero_rules
 from aoi_gym.baselines.simulation import Simulation, rough_averages, simulate_states
-from aoi_gym.baselines.solver import optimum
+from aoi_gym.baselines.solver import old_ages_at_best
 from aoi_gym.baselines.structure import check_run
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.numbering import affordable, fits
@@ -138,9 +138,7 @@ def judge_for(problem: Problem, max_age: MaxAge | None = None) -> Judge:
     except TooLarge:
         bounded_references(problem)
         return SimulatedJudge(problem, max_age or _old_ages_of_many(problem), problem.model)
-    return ExactJudge(
-        problem, max_age or optimum(problem)._old_ages or problem.old_ages, problem.model
-    )
+    return ExactJudge(problem, max_age or old_ages_at_best(problem), problem.model)
 
 
 def _old_ages_of_many(problem: Problem) -> np.ndarray:
@@ -176,7 +174,7 @@ class ExactJudge(SimulatedJudge):
     def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None:
         try:
             limited, max_age = self._limited(policy)
-            result = scored(follow(limited, self._problem, max_age), self._problem)
+            result = scored(long_run_of(limited, self._problem, max_age), self._problem)
         except TooLarge:
             return super()._figures(policy, steps)
         return {name: getattr(result, name) for name in FIGURES}
@@ -185,7 +183,7 @@ class ExactJudge(SimulatedJudge):
         problem = self._problem
         limited, max_age = self._limited(policy, stored)
         try:
-            run = follow(limited, problem, max_age)
+            run = long_run_of(limited, problem, max_age)
         except TooLarge as error:
             warnings.warn(f"simulated, since {error}", stacklevel=1)
             return super()._verdict(policy, stored)

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym._checks import check_not_below
 from aoi_gym.baselines import Solution, hindsight, persistent, replay, restart, simulate, solve
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.experiments.judges import split_trace
 from aoi_gym.policies import StoredPolicy, fitted
@@ -128,7 +128,7 @@ def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
         return best.average_age
     try:
         link = as_problem(best.model)
-        return follow(fitted(policy, link.layout), link).average_age
+        return long_run_of(fitted(policy, link.layout), link).average_age
     except ValueError:  # it reads what this model lacks, or is too large
         return None
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym._types import Style
-from aoi_gym.baselines._engines import follow
+from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.experiments import plots
@@ -60,7 +60,7 @@ def _rule_rows() -> list[dict[str, Any]]:
     for task, keywords in TASKS.items():
         problem = configure(**keywords).problem
         for name, rule in rules_of(problem).items():
-            score = scored(follow(rule, problem), problem).score
+            score = scored(long_run_of(rule, problem), problem).score
             scores.setdefault(name, {})[task] = {"runs": 0, "median": score}
     absent = dict.fromkeys(TASKS, {"runs": 0, "absent": "n/a"})
     return [

@@ -1,1 +1,1 @@
-"""The general engine, for any problem and for random policies. It works state by state."""
+"""The general solver, for any problem and for random policies. It works state by state."""

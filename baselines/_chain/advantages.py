@@ -17,7 +17,7 @@ RUNG = 1.5  # the ages that a table serves are rounded up to a power of this
 
 
 class Values(NamedTuple):
-    """`last_ages` are those up to which the caps do not bend the values."""
+    """`last_ages` are those up to which the caps leave the values unchanged."""
 
     last_ages: np.ndarray
     numbering: Numbering
@@ -56,8 +56,10 @@ class Advantages:
                 return table
         columns = layout.unbounded_columns
         firsts = np.searchsorted(layout.column_sources[columns], np.arange(layout.source_count))
-        ages = np.maximum.reduceat(states[:, columns], firsts, axis=1)
-        oldest = ages[np.log(np.maximum(ages, self._caps // 4) + self._caps).sum(axis=1).argmax()]
+        ages = np.maximum.reduceat(states[:, columns], firsts, axis=1)  # each source's highest
+        log_sizes = np.log(np.maximum(ages, self._caps // 4) + self._caps).sum(axis=1)
+        oldest = ages[log_sizes.argmax()]
+        # Last ages, each with the most states that it is worth; from the most generous down.
         options = [
             (self._rounded_up(np.maximum(ages.max(axis=0), self._caps)), ROOMY_STATES),
             (self._rounded_up(ages.max(axis=0)), 4 * ROOMY_STATES),
@@ -83,14 +85,15 @@ class Advantages:
         return np.asarray(last_ages + np.maximum(margins, longest))
 
     def _size(self, caps: np.ndarray) -> float:
-        return math.exp(min(self._problem.log_capped_size(caps), 700))
+        return math.exp(min(self._problem.log_capped_size(caps), 700))  # or it would overflow
+
+    @property
+    def _kept_states(self) -> int:
+        return sum(table.values.size for table in self._tables)
 
     def _solved(self, last_ages: np.ndarray) -> Values:
         caps = self._caps_for(last_ages)
-        while (
-            self._tables
-            and sum(t.values.size for t in self._tables) + self._size(caps) > MAX_STATES
-        ):
+        while self._tables and self._kept_states + self._size(caps) > MAX_STATES:
             self._tables.pop(0)
         product = self._problem.capped(caps)
         values = product.in_numbering(solve_capped(product, self._gain, 1e-11).values)
@@ -103,7 +106,6 @@ class Advantages:
             actions = np.repeat(action[None], len(states), axis=0)
             outcomes = problem.outcomes(states, actions)
             ahead = table.values[table.numbering.index(outcomes.states)]
-            columns.append(
-                problem.cost(states, actions) + (outcomes.probabilities * ahead).sum(axis=1)
-            )
+            expected = (outcomes.probabilities * ahead).sum(axis=1)
+            columns.append(problem.cost(states, actions) + expected)
         return np.column_stack(columns)

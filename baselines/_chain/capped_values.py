@@ -13,7 +13,7 @@ from aoi_gym.core.tables import Product
 
 PLAIN_WORK = 3 * 10**9  # updates of a state, after which plain value iteration is given up
 MAX_PLAIN_SWEEPS = 100_000
-LEAP = 10**5  # slots
+LEAP = 10**5  # slots that are skipped at once, where the values change at a steady rate
 PLAIN_STEP = 0.7  # a step short of 1 lets a periodic chain converge
 
 
@@ -40,10 +40,12 @@ class Sweeper:
         outer, inner = product.outer, product.inner
         self.actions = np.zeros(product.shape, np.uint16)
         self._sweeps = itertools.count(1)
-        self._tables = (
+        self._outer = (
             np.ascontiguousarray(outer.costs, float),
             np.ascontiguousarray(outer.targets, np.uint32),
             np.ascontiguousarray(outer.probabilities),
+        )
+        self._inner = (
             np.ascontiguousarray(inner.costs.T, float),
             np.ascontiguousarray(inner.targets.transpose(1, 2, 0), np.uint32),
             np.ascontiguousarray(inner.probabilities.transpose(1, 2, 0)),
@@ -56,11 +58,12 @@ class Sweeper:
         """From the last row down to `first_row`. With `result` as `values`, it works in place."""
         if first_row == 0:
             progress.report(f"sweep {next(self._sweeps)} over {values.size:,} states")
-        _sweep(values, result, self.actions, first_row, gain, *self._tables)
+        _sweep(values, result, self.actions, first_row, gain, *self._outer, *self._inner)
 
     def reachable(self, start: int) -> np.ndarray:
-        _, targets, probabilities, _, *inner = self._tables
-        return _reachable(start, targets, probabilities, *inner).reshape(self.actions.shape)
+        _, *outer_moves = self._outer
+        _, *inner_moves = self._inner
+        return _reachable(start, *outer_moves, *inner_moves).reshape(self.actions.shape)
 
 
 def solve_capped(product: Product, gain: float, tolerance: float) -> CappedValues:
@@ -108,7 +111,9 @@ def _solve_plainly(
             return CappedValues(gain, max(lower, 0.0), values, sweeper.actions)
         # A way to cheaper states may pay off only after very long. A leap ahead in time shows it.
         values += (LEAP if stands_still else PLAIN_STEP) * (result - gain)
-        before, before_the_leap = change, change if stands_still else before_the_leap
+        before = change
+        if stands_still:
+            before_the_leap = change
     raise TooLarge(
         f"value iteration over {values.size:,} states does not settle: some source is served, or "
         "changes its state, far more rarely than the others. Use `lower_bound` and `simulate`"
@@ -149,24 +154,17 @@ def _sweep(
             # Two outcomes at a time, which halves the passes over q.
             for outcome in range(0, count, 2):
                 before = q if outcome else inner_costs[action]
-                weights, places = (
-                    inner_probabilities[action, outcome],
-                    inner_targets[action, outcome],
-                )
+                weights = inner_probabilities[action, outcome]
+                places = inner_targets[action, outcome]
                 if outcome + 1 == count:
                     for j in range(width):
                         q[j] = before[j] + weights[j] * ahead[places[j]]
                 else:
-                    others, other_places = (
-                        inner_probabilities[action, outcome + 1],
-                        inner_targets[action, outcome + 1],
-                    )
+                    other_weights = inner_probabilities[action, outcome + 1]
+                    other_places = inner_targets[action, outcome + 1]
                     for j in range(width):
-                        q[j] = (
-                            before[j]
-                            + weights[j] * ahead[places[j]]
-                            + others[j] * ahead[other_places[j]]
-                        )
+                        with_first = before[j] + weights[j] * ahead[places[j]]
+                        q[j] = with_first + other_weights[j] * ahead[other_places[j]]
             for j in range(width):
                 is_better = (action == 0) | (q[j] < best[j])
                 chosen[j] = action if is_better else chosen[j]

@@ -23,7 +23,7 @@ class Chain:
         simplify: Maps states to ones that stand for them.
 
     Attributes:
-        inflow: For each state, about how often a slot it is entered.
+        inflow: For each state, about how often it is entered, per slot.
     """
 
     def __init__(
@@ -65,10 +65,9 @@ class Chain:
                 rows = rows[self.problem.layout.young(self.states[rows], last_ages)]
             if not len(rows) or self.size > most_states:
                 break
-            progress.report(f"following the policy, states so far: {self.size:,}")
-            rows = np.concatenate(
-                [self._follow(part, threshold) for part in in_batches(rows, BATCH)]
-            )
+            progress.report(f"evaluating the policy, states so far: {self.size:,}")
+            queues = [self._follow(part, threshold) for part in in_batches(rows, BATCH)]
+            rows = np.concatenate(queues)
         self._spans[rows, 0] = OPEN
         return not len(rows)
 
@@ -88,9 +87,13 @@ class Chain:
         successors = self._simplify(outcomes.states) if self._simplify else outcomes.states
         self._make_room(int(np.count_nonzero(probabilities)))
         index = self._index
-        known = index.rows, index.slots, self._spans, self.inflow, self._targets, self._weights
         index.size, self._edges, queue = _add_edges(
-            *known,
+            index.rows,
+            index.slots,
+            self._spans,
+            self.inflow,
+            self._targets,
+            self._weights,
             index.size,
             self._edges,
             rows[choices.rows],
@@ -106,7 +109,8 @@ class Chain:
             self._targets = lengthened(self._targets, room)
             self._weights = lengthened(self._weights, room)
         self._index.reserve(max(edges, 2**12))
-        if (room := len(self._index.rows)) > len(self.inflow):
+        room = len(self._index.rows)
+        if room > len(self.inflow):
             self._spans, self.inflow = lengthened(self._spans, room), lengthened(self.inflow, room)
 
 
@@ -156,6 +160,7 @@ def _add_edges(
 def _gather(
     order: np.ndarray, spans: np.ndarray, targets: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The three arrays of a CSR matrix, whose rows and columns are the states in this order."""
     places = np.empty(len(order), np.int32)
     for place, row in enumerate(order):
         places[row] = place

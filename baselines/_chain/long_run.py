@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ def _visits(choose: Chooser, problem: Problem, wait: float) -> Visits:
 
 
 class Steps(NamedTuple):
-    """Some states, an action in each, and how often a slot each pair occurs."""
+    """Some states, an action in each, and the share of slots in which each pair occurs."""
 
     states: np.ndarray
     actions: np.ndarray
@@ -51,15 +51,14 @@ class Steps(NamedTuple):
 
 
 def mean_of(choose: Chooser, visits: Visits, figure: Callable[[Steps], np.ndarray]) -> np.ndarray:
-    """The mean a slot of what `figure` gives for each step, as its last axis."""
+    """The mean per slot of what `figure` gives for each step, as its last axis."""
     total = np.zeros(())
     batches = zip(in_batches(visits.states, BATCH), in_batches(visits.shares, BATCH), strict=True)
     for part, shares in batches:
         states = part.astype(np.int64)
         choices = choose(states)
-        steps = Steps(
-            states[choices.rows], choices.actions, shares[choices.rows] * choices.probabilities
-        )
+        rates = shares[choices.rows] * choices.probabilities
+        steps = Steps(states[choices.rows], choices.actions, rates)
         total = total + figure(steps) @ steps.rates
     return total
 
@@ -113,9 +112,8 @@ def starved_run(choose: Chooser, problem: Problem, search: Search) -> LongRun:
         starves_from=entry,
     )
     far_states = np.array([trap.far for trap in search.traps])
-    is_costly = np.isinf(
-        _limit_of_cost(problem, far_states, problem.layout.idle_actions(len(far_states)))
-    ).any()
+    idling = problem.layout.idle_actions(len(far_states))
+    is_costly = np.isinf(_limit_of_cost(problem, far_states, idling)).any()
     if is_costly and starved.all():
         return unknown
     try:
@@ -127,7 +125,7 @@ def starved_run(choose: Chooser, problem: Problem, search: Search) -> LongRun:
         raise
     weights = np.array([ending.probability for ending in endings])
 
-    def mean(values: list) -> np.ndarray:
+    def mean(values: Sequence[object]) -> np.ndarray:
         return np.asarray(weights @ np.array(values, float))
 
     ages = np.where(starved, math.inf, mean([run.source_ages for run in runs]))
@@ -143,14 +141,16 @@ def starved_run(choose: Chooser, problem: Problem, search: Search) -> LongRun:
 
 def _run_in(ending: Ending, choose: Chooser, problem: Problem) -> LongRun:
     """The entries that rise for good stand still, far out."""
-    frozen = ending.state >= FAR
-    chain = Chain(problem, choose, ending.state, lambda s: np.where(frozen, ending.state, s))
-    visits = settle(chain)
+
+    def freeze(states: np.ndarray) -> np.ndarray:
+        return np.where(ending.state >= FAR, ending.state, states)
+
+    def limit_of_cost(steps: Steps) -> np.ndarray:
+        return _limit_of_cost(problem, steps.states, steps.actions)
+
+    visits = settle(Chain(problem, choose, ending.state, simplify=freeze))
     run = averages(choose, problem, visits)
-    cost = mean_of(
-        choose, visits, lambda steps: _limit_of_cost(problem, steps.states, steps.actions)
-    )
-    return replace(run, average_cost=float(cost))
+    return replace(run, average_cost=float(mean_of(choose, visits, limit_of_cost)))
 
 
 def _limit_of_cost(problem: Problem, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

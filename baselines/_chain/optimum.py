@@ -1,7 +1,7 @@
 """The optimum of any problem that can list its states up to a cap.
 
 If an older age never helps, the capped optimum is a lower bound. Its policy, with the fallback past
-the caps, is followed on the uncapped problem for the upper bound. The caps grow until the two meet.
+the caps, is evaluated without caps for the upper bound. The caps grow until the two bounds meet.
 """
 
 import math
@@ -14,7 +14,7 @@ from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym.baselines._chain.advantages import Advantages
 from aoi_gym.baselines._chain.capped_values import CappedValues, solve_capped
 from aoi_gym.baselines._chain.exploration import Chain
-from aoi_gym.baselines._chain.long_run import long_run, mean_of
+from aoi_gym.baselines._chain.long_run import Steps, long_run, mean_of
 from aoi_gym.baselines._chain.older_ages import falling_value
 from aoi_gym.baselines._chain.visits import Visits, settle
 from aoi_gym.baselines._long_run import Optimum
@@ -24,14 +24,16 @@ from aoi_gym.core.tables import Product
 from aoi_gym.policies import TablePolicy, chooser
 
 WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
-MAX_STATES = 10**8
-MAX_CAP = 50_000
-LARGE = 3_000_000  # states, from which it saves time to follow the policy in stages
-SMALL = 100_000  # states, up to which caps may grow just to pass an age that is seen to help
+MAX_STATES = 10**8  # of the capped problem
+MAX_CAP = 50_000  # on any one age
+STAGED_STATES = 3_000_000  # states, from which it saves time to evaluate the policy in stages
+RELIEF_STATES = (
+    100_000  # states, up to which caps may grow just to pass an age that is seen to help
+)
 RARE = 1e-6  # the share of the time that the optimum spends past its `old_ages`
 
 
-class Followed(NamedTuple):
+class Uncapped(NamedTuple):
     """A policy's own figures on the uncapped problem. One that starves has no visits."""
 
     cost: float
@@ -41,7 +43,7 @@ class Followed(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """How closely a policy is followed."""
+    """How closely a policy is evaluated."""
 
     tolerance: float  # the share of the cost that may be left out
     threshold: float  # the probability below which a state is at first not explored
@@ -58,28 +60,29 @@ def optimise(problem: Problem) -> Optimum:
         gain, width = capped.gain, _width(capped.gain)
         caveat, lower = _why_unproved(problem, product, capped), capped.lower
         policy = _policy(problem, product, capped)
-        del capped  # following the policy needs the memory
-        followed = _follow(policy, problem, gain)
+        del capped  # evaluating the policy needs the memory
+        uncapped = _evaluate_uncapped(policy, problem, gain)
 
-        excess = followed.cost - gain
+        excess = uncapped.cost - gain
         if caveat is None:
-            found = _proved(problem, policy, followed, lower)
+            found = _proved(problem, policy, uncapped, lower)
             if found.upper - lower <= 0.9 * width or excess <= 0.3 * width:
                 return found
-        elif max(abs(excess), abs(gain - last_gain)) <= 0.4 * width:
-            estimate = min(gain, followed.cost) - abs(gain - last_gain) - 0.1 * width
-            return replace(_proved(problem, policy, followed, max(estimate, 0.0)), caveat=caveat)
+        elif max(abs(excess), abs(gain - last_gain)) <= 0.4 * width:  # two caps agree
+            estimate = min(gain, uncapped.cost) - abs(gain - last_gain) - 0.1 * width
+            return replace(_proved(problem, policy, uncapped, max(estimate, 0.0)), caveat=caveat)
         last_gain = gain
-        if caveat or followed.visits is None:
+        if caveat or uncapped.visits is None:
             caps = caps + np.maximum(caps // (1 + len(caps)), 2)
         else:
-            caps = _larger(problem, caps, followed.visits, excess / (0.3 * width))
+            caps = _larger(problem, caps, uncapped.visits, excess / (0.3 * width))
     if found and found.upper <= found.lower * (1 + WIDTH):
         return found
     raise _too_large(problem, caps)
 
 
 def _width(cost: float) -> float:
+    """How far apart the bounds may be."""
     return WIDTH * max(min(cost, 1.0), cost / 100) + 1e-12
 
 
@@ -99,13 +102,15 @@ def _too_large(problem: Problem, caps: np.ndarray) -> TooLarge:
 
 
 def _relief(problem: Problem, caps: np.ndarray) -> str | None:
-    pairs = zip((source for source, _ in problem.lone_sources), caps.tolist(), strict=False)
-    return next(filter(None, (source.relief_past(cap) for source, cap in set(pairs))), None)
+    """How some source's age past its cap is seen to help, if it is."""
+    sources = (source for source, _ in problem.lone_sources)
+    distinct = set(zip(sources, caps.tolist(), strict=False))
+    return next(filter(None, (source.relief_past(cap) for source, cap in distinct)), None)
 
 
 def _past_any_relief(problem: Problem, caps: np.ndarray) -> np.ndarray:
     """Two small caps could agree, and both miss that the cost falls at a higher age."""
-    while _fits(problem, 2 * caps, SMALL) and caps.max() < 4096 and _relief(problem, caps):
+    while _fits(problem, 2 * caps, RELIEF_STATES) and caps.max() < 4096 and _relief(problem, caps):
         caps = 2 * caps
     return caps
 
@@ -140,45 +145,51 @@ def _keep_turns(numbering: Numbering, actions: np.ndarray) -> None:
     """At a cap, equal sources tie though their ages differ. Let the oldest go first there.
 
     Otherwise they would change the order of their turns once in 10^12 slots, and every one of
-    those orders would have to be followed.
+    those orders would have to be explored.
     """
+    if numbering.may_starve:
+        return
     layout = numbering.layout
     at_cap = np.zeros((), bool)
     for part, shape, cap in zip(numbering.parts, layout.shapes, numbering.last_ages, strict=True):
         at_cap = at_cap[..., None] | (part.states[:, shape.age_places[0]] == cap)
-    for rows in in_batches(np.flatnonzero(at_cap)) if not numbering.may_starve else []:
+    for rows in in_batches(np.flatnonzero(at_cap)):
         actions[rows] = numbering.finish(numbering.states_at(rows))
 
 
-def _follow(policy: TablePolicy, problem: Problem, gain: float) -> Followed:
+def _evaluate_uncapped(policy: TablePolicy, problem: Problem, gain: float) -> Uncapped:
     choose = chooser(policy)
     if policy.numbering.may_starve:
         run = long_run(choose, problem, may_starve=True)
         seen = Visits(*run.visits(), run.left_out) if run.visits else None
-        return Followed(run.average_cost, run.source_ages, run.left_out, seen)
+        return Uncapped(run.average_cost, run.source_ages, run.left_out, seen)
 
     chain, needed = Chain(problem, choose), min(0.1 * _width(gain) / (gain + 1e-6), 1e-7)
     stages = [Stage(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
-    if policy.numbering.size > LARGE:  # a rough look may already show that the caps are too low
+    if (
+        policy.numbering.size > STAGED_STATES
+    ):  # a rough look may already show that the caps are too low
         stages = [Stage(1e-3, 1e-10), Stage(1e-6, 1e-13), Stage(3 * needed, 1e-7 * needed)]
+
+    def cost_of(steps: Steps) -> np.ndarray:
+        return problem.cost(steps.states, steps.actions)
+
     for tolerance, threshold in stages:
         visits = settle(chain, tolerance=tolerance, threshold=threshold)
-        cost = float(
-            mean_of(choose, visits, lambda steps: problem.cost(steps.states, steps.actions))
-        )
-        if cost - gain > _width(gain):  # it can only rise as more states are followed
+        cost = float(mean_of(choose, visits, cost_of))
+        if cost - gain > _width(gain):  # it can only rise as more states are explored
             break
     ages = np.einsum("s,sa->a", visits.shares, problem.layout.ages(visits.states))
-    return Followed(cost, tuple(ages.tolist()), visits.left_out, visits)
+    return Uncapped(cost, tuple(ages.tolist()), visits.left_out, visits)
 
 
-def _proved(problem: Problem, policy: TablePolicy, followed: Followed, lower: float) -> Optimum:
-    """The states that were not followed are the old ones, so the policy's figures are a bit low."""
-    upper = followed.cost + followed.left_out * (followed.cost + 1e-6)
+def _proved(problem: Problem, policy: TablePolicy, uncapped: Uncapped, lower: float) -> Optimum:
+    """The states that were not explored are the old ones, so the policy's figures are a bit low."""
+    upper = uncapped.cost + uncapped.left_out * (uncapped.cost + 1e-6)
     check_not_below(upper, lower, 1e-15, f"on the problem {problem}, the optimal policy's cost")
     upper = max(upper, lower)  # they differ by rounding at most
-    cost = max(followed.cost, lower)
-    correction = cost / followed.cost if followed.cost > 1e-6 else 1.0
+    cost = max(uncapped.cost, lower)
+    correction = cost / uncapped.cost if uncapped.cost > 1e-6 else 1.0
     return Optimum(
         cost=cost,
         lower=lower,
@@ -186,8 +197,8 @@ def _proved(problem: Problem, policy: TablePolicy, followed: Followed, lower: fl
         policy=policy,
         max_age=policy.max_age,
         advantages=Advantages(problem, policy.numbering.last_ages, cost),
-        source_ages=tuple(age * correction for age in followed.source_ages),
-        old_ages=_old_ages(problem, followed.visits),
+        source_ages=tuple(age * correction for age in uncapped.source_ages),
+        old_ages=_old_ages(problem, uncapped.visits),
     )
 
 
@@ -209,14 +220,14 @@ def _old_ages(problem: Problem, visits: Visits | None) -> tuple[int, ...]:
 
 def _larger(problem: Problem, caps: np.ndarray, visits: Visits, factor: float) -> np.ndarray:
     """Caps that are passed `factor` times less often, going by how the ages' tails fall."""
-    tails = [
-        np.append(tail, np.zeros(cap + 1))
-        for tail, cap in zip(_tails(problem, visits), caps, strict=True)
-    ]
-    at, before = (
-        np.array([tail[max(cap - back, 0)] for tail, cap in zip(tails, caps, strict=True)]) + 1e-300
-        for back in (0, 4)
-    )
-    fall = np.maximum(np.log(before / at) / 4, 1e-3)
+    tails = _tails(problem, visits)
+
+    def shares_from(ages: np.ndarray) -> np.ndarray:
+        """The time that each source spends at that age or above."""
+        each = zip(tails, np.maximum(ages, 0), strict=True)
+        return np.array([tail[age] if age < len(tail) else 0.0 for tail, age in each]) + 1e-300
+
+    at = shares_from(caps)
+    fall = np.maximum(np.log(shares_from(caps - 4) / at) / 4, 1e-3)  # of the logarithm, per slot
     more = np.ceil(np.log(factor * len(caps) * at / at.max()) / fall)
     return caps + np.clip(more, at == at.max(), np.maximum(caps // 2, 4)).astype(int)

@@ -14,9 +14,9 @@ import numpy as np
 from aoi_gym.core.tables import Table
 
 MAX_SWEEPS = 3000
-UNDAMPED = 40  # sweeps; after that a periodic chain is the likely cause
+UNDAMPED_SWEEPS = 40  # after that a periodic chain is the likely cause
 PATIENCE = 100  # sweeps without progress, after which the iteration is given up
-ROUNDING = 64 * 2.0**-52
+ROUNDING = 64 * 2.0**-52  # the share of a value that rounding can change in one sweep
 SMALLEST_COST = 1e-4  # added to the scale of errors, since a deadline can cost next to nothing
 TOP_SHARE = 0.2  # of a sweep's work goes to repeating the last age, whose states lead to each other
 
@@ -34,9 +34,8 @@ class Cycles(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, ages: np.ndarray, most_repeats: int = 100) -> "Cycles":
-        goes_back = (table.targets <= np.arange(table.size)[:, None, None]) & (
-            table.probabilities > 0
-        )
+        rows = np.arange(table.size)[:, None, None]
+        goes_back = (table.targets <= rows) & (table.probabilities > 0)
         carried = np.flatnonzero(np.bincount(table.targets[goes_back]))
         top = int(np.searchsorted(ages, ages[-1]))
         repeats = int(np.clip(TOP_SHARE * table.size / (table.size - top), 3, most_repeats))
@@ -86,14 +85,16 @@ def settle_values(
         fall = max(((rounding - change) / scale).max(), 0.0)
         lower = max(lower, gain - fall * (2 * abs(gain) + SMALLEST_COST))
         error = float(((abs(change) - rounding) / scale).max())
-        least_error, stalled = (
-            (error, 0) if error < 0.99 * least_error else (least_error, stalled + 1)
-        )
+        if error < 0.99 * least_error:
+            least_error = error
+            stalled = 0
+        else:
+            stalled += 1
         if error <= tolerance or stalled > PATIENCE:
             break
 
         step = float(np.vdot(weights, change))  # Newton's
-        damping = 1.0 if count < UNDAMPED else 0.5
+        damping = 1.0 if count < UNDAMPED_SWEEPS else 0.5
         gain += damping * step
         carried = carried + damping * (change - step * spans)
     return Settled(gain, float(lower), carried)

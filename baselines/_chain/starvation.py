@@ -3,7 +3,7 @@
 1. Search every state that the policy can reach, however unlikely, up to an age or a size.
 2. A starved source's age passes every bound, so each trap leads to the search's *frontier*. Run on
    from every state there, and from its twin with the old ages moved far out. A run that refreshes
-   every source proves that its state is in no trap; chance never hides one.
+   every source proves that its state is in no trap; luck never hides one.
 3. Take the other states through a long outage, to see which entries rise for good. Move those far
    out, and follow every outcome, to tell never from rarely.
 """
@@ -27,7 +27,7 @@ from aoi_gym.policies import draw
 
 SEARCHED_STATES = 600_000  # divided by the number of sources
 LEAST_HORIZON = 64  # the search goes to this age, or to twice the problem's old ages
-LONG_OUTAGE = 512
+LONG_OUTAGE = 512  # slots, at least
 MOST_SUSPECTS = 128  # that are run on for long, for each set of unrefreshed sources
 TRIES = 4  # states of one kind that are followed along every outcome
 BEAM = 512  # the likeliest states that are followed in each slot
@@ -75,10 +75,9 @@ class Search:
         doomed = trap_of >= 0
         places = frontier[doomed], trap_of[doomed]
         entries = sparse.coo_array((np.ones(doomed.sum()), places), (chain.size, count))
-        whole = sparse.block_array(
-            [[chain.matrix(order), entries], [None, sparse.eye_array(count)]]
-        )
-        found = fates(sparse.csr_array(whole), int(order.argmin()))
+        # The chain so far, and one more state for each trap, which it never leaves.
+        blocks = [[chain.matrix(order), entries], [None, sparse.eye_array(count)]]
+        found = fates(sparse.csr_array(sparse.block_array(blocks)), int(order.argmin()))
         if len(found) > 1 and not (self.complete and found[0].is_sure):
             raise TooLarge(
                 "the policy starves a source on some of its paths, and reaches too many states to "
@@ -104,12 +103,11 @@ class Prober:
         frontier = chain.states[chain.open].astype(np.int64)
 
         everyone = np.ones((len(frontier), layout.source_count), bool)
-        unrefreshed = self._run_on(frontier, everyone)[1]
+        _, unrefreshed, _ = self._run_on(frontier, everyone)
         twins = self._moved_far(frontier, past=layout.ages(frontier).max(initial=0) // 2)
         stuck, unrefreshed_far, wait = self._run_on(twins, layout.ages(twins) >= FAR)
-        traps = self._traps(
-            chain, np.tile(frontier, (2, 1)), np.vstack([unrefreshed, unrefreshed_far])
-        )
+        suspects = np.vstack([frontier, frontier])
+        traps = self._traps(chain, suspects, np.vstack([unrefreshed, unrefreshed_far]))
         if not traps:
             slow = self._of_each_kind(stuck, unrefreshed_far)
             waits = (self.wait(stuck[row], unrefreshed_far[row]) for row in slow)
@@ -118,9 +116,8 @@ class Prober:
 
     def wait(self, state: np.ndarray, sources: np.ndarray) -> float:
         """About the slots until the `sources` of a mask are refreshed."""
-        probability = min(
-            self._refresh_probability(state, s) for s in np.flatnonzero(sources).tolist()
-        )
+        waiting = np.flatnonzero(sources).tolist()
+        probability = min(self._refresh_probability(state, source) for source in waiting)
         return self._patience / probability if probability else math.inf
 
     def _traps(self, chain: Chain, states: np.ndarray, unrefreshed: np.ndarray) -> list[Trap]:
@@ -176,9 +173,8 @@ class Prober:
             choices = self._choose(states)
             before = states[choices.rows]
             outcomes = self._problem.outcomes(before, choices.actions)
-            weights = (weights[choices.rows] * choices.probabilities)[
-                :, None
-            ] * outcomes.probabilities
+            of_choices = weights[choices.rows] * choices.probabilities
+            weights = of_choices[:, None] * outcomes.probabilities
             refreshed = outcomes.states[..., column] <= before[:, None, column]
             total += weights[refreshed].sum()
             states, weights = _likeliest(outcomes.states[~refreshed], weights[~refreshed])
@@ -202,9 +198,8 @@ class Prober:
             if not len(running):
                 break
             before = states[running]
-            states[running] = after = np.concatenate(
-                [self._step(s) for s in in_batches(before, BATCH)]
-            )
+            after = np.concatenate([self._step(part) for part in in_batches(before, BATCH)])
+            states[running] = after
             ages = self._layout.ages(after)
             # An update that is itself far too old does not end the wait.
             waiting[running] &= (ages > self._layout.ages(before)) | (ages >= FAR)

@@ -15,8 +15,8 @@ from scipy.sparse.linalg import LinearOperator, gmres, spsolve
 from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
 
-ACCURACY = 1e-13
-MAX_CYCLES = 300
+ACCURACY = 1e-13  # of the shares of time
+MAX_CYCLES = 300  # in search of the probability of each fate
 ALIKE = 1e-6  # the relative difference in figures up to which it does not matter which fate is met
 STEADY = 1e-10  # how little the proportions of a set's exits change, once it has mixed
 MAX_FACTORED = 300_000  # states of a class that is solved directly, where iteration fails
@@ -70,6 +70,7 @@ def fates(matrix: sparse.csr_array, start: int) -> list[Fate]:
     if cyclic.sum() < 2:
         return [Fate(np.flatnonzero(labels == label), 1.0) for label in np.flatnonzero(cyclic)]
 
+    # A set is closed unless an edge leads from it toward another set that has a cycle.
     roots = np.flatnonzero(cyclic[labels])
     steps = csgraph.dijkstra(matrix.T, indices=roots, unweighted=True, min_only=True)
     edges = matrix.tocoo()
@@ -150,9 +151,8 @@ def _cycle_visits(matrix: sparse.csr_array, members: np.ndarray) -> np.ndarray:
     guess = cycle(cycle(seeds[firsts] / seeds.sum()))
     guess /= guess.sum()
     # x = K x with Σ x = 1, as one regular system; what the open states take returns as `guess`.
-    system = LinearOperator(
-        (len(firsts),) * 2, lambda x: x - cycle(x) + guess * x.sum(), dtype=float
-    )
+    shape = len(firsts), len(firsts)
+    system = LinearOperator(shape, lambda x: x - cycle(x) + guess * x.sum(), dtype=float)
     beginning, failed = gmres(system, guess, guess, rtol=ACCURACY, restart=100, maxiter=10)
     if failed and not abs(system @ beginning - guess).sum() < 100 * ACCURACY:
         beginning = _solved_directly(matrix, members, firsts, guess)

@@ -14,10 +14,10 @@ from aoi_gym.core.layout import FAR
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Problem
 
-TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states followed
+TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states explored
 LOOSEST = 1e-6  # where there is no room for that many
-FIRST_THRESHOLD = 1e-9
-MAX_STATES = 16_000_000
+FIRST_THRESHOLD = 1e-9  # rarer states are not explored at first
+MAX_STATES = 16_000_000  # that are explored
 OUTAGES_IN_AN_OLD_AGE = 12  # an age that is passed once in 10^9 is at most about so many outages
 
 
@@ -45,10 +45,10 @@ def settle(
     while True:
         complete = chain.grow(threshold, MAX_STATES)
         order = in_order_of_age(chain)
-        shares, ages = np.empty(chain.size), problem.layout.ages(chain.states[order])
-        shares[order], cycle, is_sure = long_run_shares(
-            chain.matrix(order), int(order.argmin()), ages
-        )
+        ages = problem.layout.ages(chain.states[order])
+        in_order, cycle, is_sure = long_run_shares(chain.matrix(order), int(order.argmin()), ages)
+        shares = np.empty(chain.size)
+        shares[order] = in_order
         left_out = _left_out(chain, shares, stay=max(cycle, wait)) if cycle else math.inf
         if cycle:
             chain.inflow[: chain.size] = shares
@@ -79,7 +79,9 @@ def in_order_of_age(chain: Chain) -> np.ndarray:
     ages = ages * (ages < FAR)
     slowest = np.einsum("s,sa->a", chain.inflow[: chain.size], ages).argmax()
     own = ages[:, slowest]
-    return np.argsort(own.astype(np.int16) if own.max() < 2**15 else own, kind="stable")
+    if own.max() < 2**15:
+        own = own.astype(np.int16)  # which NumPy sorts by radix, in linear time
+    return np.argsort(own, kind="stable")
 
 
 def _left_out(chain: Chain, shares: np.ndarray, stay: float) -> float:
@@ -104,6 +106,7 @@ def _left_out(chain: Chain, shares: np.ndarray, stay: float) -> float:
 
 def _total_cost(problem: Problem, states: np.ndarray, times: np.ndarray) -> float:
     total = 0.0
-    for part, time in zip(in_batches(states[times > 0]), in_batches(times[times > 0]), strict=True):
+    visited = times > 0
+    for part, time in zip(in_batches(states[visited]), in_batches(times[visited]), strict=True):
         total += time @ problem.cost(part.astype(np.int64), problem.layout.idle_actions(len(part)))
     return total

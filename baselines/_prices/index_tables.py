@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym.core.layout import UNBOUNDED
 from aoi_gym.core.problem import LoneSource, Problem
 from aoi_gym.core.source_index import SourceIndex
 from aoi_gym.policies import Rule, observed
+
+FEWEST_AGES = 40
 
 
 class IndexTable(NamedTuple):
@@ -26,6 +29,9 @@ class IndexTable(NamedTuple):
     actions: np.ndarray
     stride: int = 1
 
+    def weighted(self, weight: float) -> "IndexTable":
+        return self._replace(indices=weight * self.indices)
+
     @property
     def ages(self) -> np.ndarray:
         return self.states[:, self.source.shape.age_places[0]]
@@ -34,7 +40,9 @@ class IndexTable(NamedTuple):
     def last_age(self) -> int:
         """Just below the cap, clipping flattens the index. With more ages, only it has all rows."""
         cap = self.caps[0]
-        margin = min(self.source.longest_service // 2, cap // 6) * (len(self.caps) == 1)
+        if len(self.caps) > 1:
+            return cap
+        margin = min(self.source.longest_service // 2, cap // 6)
         return cap - margin // self.stride * self.stride
 
     @property
@@ -49,16 +57,14 @@ class IndexTable(NamedTuple):
 
 
 def thinned(table: IndexTable, most_states: int) -> IndexTable:
-    stride = min(math.ceil(len(table.states) / most_states), max(table.caps[0] // 40, 1))
+    """With only every so many ages, if it is too large; but with at least `FEWEST_AGES`."""
+    stride = min(math.ceil(len(table.states) / most_states), max(table.caps[0] // FEWEST_AGES, 1))
     kept = (table.caps[0] - table.ages) % stride == 0
-    states, indices, actions = table.states[kept], table.indices[kept], table.actions[kept]
-    return IndexTable(
-        table.source,
-        table.caps,
-        states.astype(np.int32),
-        indices,
-        actions.astype(np.uint16),
-        stride,
+    return table._replace(
+        states=table.states[kept].astype(np.int32),
+        indices=table.indices[kept],
+        actions=table.actions[kept].astype(np.uint16),
+        stride=stride,
     )
 
 
@@ -85,9 +91,17 @@ class IndexRule(Rule):
         self._strides = np.array([table.stride for table in tables])[kinds]
         self._growths = np.array([table.growth for table in tables])[kinds]
 
-    def indices(self, states: Any) -> np.ndarray:
-        """Each source's index, as (..., sources)."""
-        return self._look_up(observed(states, self._layout))[0]
+    def indices(self, states: ArrayLike) -> np.ndarray:
+        """Look up each source's index.
+
+        Args:
+            states: One state, or an array of them.
+
+        Returns:
+            An array (..., sources).
+        """
+        indices, _ = self._look_up(observed(states, self._layout))
+        return indices
 
     def _serve(self, states: np.ndarray) -> np.ndarray:
         return self._layout.serving(*self._look_up(states))
@@ -96,6 +110,7 @@ class IndexRule(Rule):
         layout, shape = self._layout, (*states.shape[:-1], -1)
         states = layout.canonical(states.reshape(-1, states.shape[-1]))
         ages = layout.ages(states)
+        # An age that its table lacks is looked up at a listed one, and its index is scaled.
         listed = np.minimum(ages, self._last_ages)
         if self._strides.max() > 1:
             listed += (self._last_ages - listed) % self._strides

@@ -7,10 +7,11 @@ import numpy as np
 from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
 from aoi_gym.baselines._chain.renewal import Cycles, settle_values
-from aoi_gym.core.problem import LoneSource, LoneTable
+from aoi_gym.core.problem import RARELY, LoneSource, LoneTable
 
 MAX_STATES = 1_500_000  # past this the caps stay as they are, which only loosens the bound
-MAX_CAP = 100_000
+MAX_CAP = 100_000  # the same for the age
+OFTEN = 0.02  # a share of the time near the cap that is never tolerated
 GROWTH = 1.4  # of a cap that is too low
 ROOM = 1.2  # among other sources it waits longer than alone, so its table goes on for a bit
 FORWARD_WORK = 2 * 10**6  # visits to a state, for the estimate of its shares of time
@@ -34,19 +35,22 @@ class PricedSource:
 
     def __init__(self, source: LoneSource, period: float, rare: float) -> None:
         self.source, self._rare = source, rare
-        tail = source.longest_service * np.log(rare) / np.log(1e-9)
+        tail = source.longest_service * np.log(rare) / np.log(RARELY)
         first, *others = (max(source.shape.start[place], 1) for place in source.shape.age_places)
         cap = int(first + ROOM * period + tail) + 2
-        self.caps = (cap, *(min(start + int(0.6 * tail) + first + 2, cap) for start in others))
+        other_caps = (min(start + int(0.6 * tail) + first + 2, cap) for start in others)
+        self.caps = (cap, *other_caps)
         self._lone: LoneTable | None = None
         self._last: tuple[float, np.ndarray] | None = None  # g and the carried values
         self._can_grow = True
 
     @property
     def lone(self) -> LoneTable:
-        if self._lone is None:
-            self._lone = self.source.tabulate(self.caps)
-            self._cycles = Cycles.of(self._lone.table, self.ages, most_repeats=MAX_CAP)
+        return self._lone or self._tabulate()
+
+    def _tabulate(self) -> LoneTable:
+        self._lone = self.source.tabulate(self.caps)
+        self._cycles = Cycles.of(self._lone.table, self.ages, most_repeats=MAX_CAP)
         return self._lone
 
     @property
@@ -108,23 +112,25 @@ class PricedSource:
         """Raise the caps that are reached too often. Returns whether there were any."""
         entries = self.lone.states[:, list(self.source.shape.age_places)]
         too_low = shares @ (entries >= self.caps) > self._rare
-        too_low[0] |= shares @ (ROOM * entries[:, 0] > self.caps[0]) > 0.02
+        too_low[0] |= shares @ (ROOM * entries[:, 0] > self.caps[0]) > OFTEN
         size = len(entries) * GROWTH ** too_low.sum()
-        if not (too_low.any() and self._can_grow) or size > MAX_STATES or self.caps[0] > MAX_CAP:
+        has_room = self._can_grow and size <= MAX_STATES and self.caps[0] <= MAX_CAP
+        if not (too_low.any() and has_room):
             return False
         at_cap = entries[:, 0] == self.caps[0]
-        if too_low.sum() == too_low[0] and shares[at_cap].sum() > 0.02 and self._is_flat():
+        only_the_age = not too_low[1:].any()
+        if only_the_age and shares[at_cap].sum() > OFTEN and self._is_flat():
             return False  # it is given up, and costs no more at higher ages
         before = self.caps
-        self.caps = tuple(
-            np.where(too_low, np.ceil(GROWTH * np.array(before)), before).astype(int).tolist()
-        )
+        grown = np.ceil(GROWTH * np.array(before)).astype(int)
+        self.caps = tuple(np.where(too_low, grown, before).tolist())
         self.forget_table()
         try:
-            return self.lone is not None
+            self._tabulate()
         except TooLarge:
-            self.caps, self._can_grow = before, False
-            return True
+            self.caps = before
+            self._can_grow = False
+        return True
 
     def _is_flat(self) -> bool:
         return self.source.is_flat_past(self.caps[0] // 2)

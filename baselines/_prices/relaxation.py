@@ -23,6 +23,7 @@ SAMPLED_KINDS = 40  # with more kinds of source, the price is searched for on a 
 CORRECTIONS = 3  # of that price, by the service that all the sources then ask for
 KEPT_STATES = 5 * 10**6  # of the tables that stay in memory, and of those for the index
 MAX_STEPS = 60  # in search of a range that holds the best price
+FIRST_STEP = 0.4  # of that search, in the price's logarithm
 NEGLIGIBLE = 1e-7  # of the usual source's cost
 NO_GAIN = 1e-9  # a smaller share of the price and the cost is only rounding
 
@@ -62,10 +63,10 @@ def relaxation(problem: Problem) -> Relaxation:
             break
         price = market.best_price(price)
     places = {kind: place for place, kind in enumerate(counts)}
+    total_cost = sum(count * own.cost for count, own in zip(counts.values(), found, strict=True))
     return Relaxation(
         price=price,
-        bound=sum(n * each.cost for n, each in zip(counts.values(), found, strict=True))
-        - market.channels * price,
+        bound=total_cost - market.channels * price,
         caveat=next(filter(None, (each.caveat for each in found)), None),
         kinds=np.array([places[kind] for kind in each_source]),
         caps=[each.caps for each in found],
@@ -89,14 +90,16 @@ class _Market:
         self._counts, self._checks = counts, not problem.age_never_helps
         self.channels = problem.layout.channels
         # With linear costs, each source's share of the service would be in proportion to this.
-        claims = {k: math.sqrt(k.weight * k.source.service_time) for k in counts}
+        claims = {kind: math.sqrt(kind.weight * kind.source.service_time) for kind in counts}
         total = sum(counts[kind] * claims[kind] for kind in counts)
         self._periods = {
             kind: kind.source.service_time * max(total / self.channels / claims[kind], 1.0)
             for kind in counts
         }
-        rare = 1e-8 if len(counts) <= 4 else 1e-6 if len(counts) <= SAMPLED_KINDS else 1e-5
-        self._sources = {k: PricedSource(k.source, self._periods[k], rare) for k in counts}
+        rare = _time_at_the_caps(len(counts))
+        self._sources = {
+            kind: PricedSource(kind.source, period, rare) for kind, period in self._periods.items()
+        }
 
         ranked = sorted(counts, key=claims.__getitem__)
         stride = math.ceil(len(ranked) / SAMPLED_KINDS)
@@ -120,10 +123,7 @@ class _Market:
             progress.report("solving each source alone", len(found) / len(self._counts))
             source, response = self._sources[kind], self._respond(kind, price)
             gains = _gains(source, response, price / kind.weight)
-            gains = thinned(
-                gains._replace(indices=kind.weight * gains.indices),
-                KEPT_STATES // len(self._counts),
-            )
+            gains = thinned(gains.weighted(kind.weight), KEPT_STATES // len(self._counts))
             caveat = _caveat(source, response) if self._checks else None
             found.append(_Solved(kind.weight * response.cost, caveat, source.caps, gains))
             demand += count * response.service_rate
@@ -143,11 +143,15 @@ class _Market:
 
     def _bound(self, price: float) -> float:
         progress.report(f"the lower bound, at a price of {price:.4g}")
-        costs = (n * k.weight * self._respond(k, price).cost for k, n in self._sample.items())
-        return sum(costs) - self.channels * price
+        total = 0.0
+        for kind, count in self._sample.items():
+            total += count * kind.weight * self._respond(kind, price).cost
+        return total - self.channels * price
 
     def _demand(self, price: float) -> float:
-        return sum(n * self._respond(k, price).service_rate for k, n in self._sample.items())
+        """How many channels the sample would use at this price."""
+        sample = self._sample.items()
+        return sum(count * self._respond(kind, price).service_rate for kind, count in sample)
 
     def _fair_price(self) -> float:
         """About the price at which the sources would choose the periods that were guessed."""
@@ -163,17 +167,30 @@ class _Market:
         return float(kind.weight * (source.lone.table.costs[row, 0] + 1e-3))
 
 
+def _time_at_the_caps(kinds: int) -> float:
+    """The share that each source may spend there. With many kinds, small tables matter more."""
+    if kinds <= 4:
+        return 1e-8
+    return 1e-6 if kinds <= SAMPLED_KINDS else 1e-5
+
+
 def _highest_point(concave: Callable[[float], float], guess: float) -> float:
     """Walk uphill by ratios until the top is enclosed, and then close in on it."""
     from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
 
-    height = cache(lambda x: concave(guess * math.exp(x)))
-    step = 0.4 if height(0.0) >= height(-0.4) else -0.4
-    behind, here = (-0.4, 0.0) if step > 0 else (0.0, -0.4)
+    @cache
+    def height(log_ratio: float) -> float:
+        return concave(guess * math.exp(log_ratio))
+
+    if height(0.0) >= height(-FIRST_STEP):
+        behind, here, step = -FIRST_STEP, 0.0, FIRST_STEP
+    else:
+        behind, here, step = 0.0, -FIRST_STEP, -FIRST_STEP
     for _ in range(MAX_STEPS):
         if height(here + step) <= height(here) + 1e-9 * abs(height(here)):
             break
-        behind, here, step = here, here + step, float(np.clip(1.2 * step, -2, 0.8))
+        behind, here = here, here + step
+        step = float(np.clip(1.2 * step, -2, 0.8))  # short upward, where the tables grow
     ends = sorted([behind, here + step])
     best = minimize_scalar(lambda x: -height(x), bounds=ends, options={"xatol": 5e-3})
     return guess * math.exp(max(best.x, here, key=height))

@@ -17,10 +17,10 @@ from aoi_gym.core.tables import Table
 
 EXACT_STATES = 600  # a larger table takes the states of nearly equal indices in one step
 NEARLY_EQUAL = (0.03, 0.25)  # as a ratio, which rises with the table's size
-STATES_A_RATIO = 40_000
+STATES_A_RATIO = 40_000  # a table's size over this is that ratio
 LEAK = 1e-11  # a discount that keeps the equations regular when a policy has several classes
-NOISE = 1e-7
-MAX_IMPROVEMENTS = 200
+NOISE = 1e-7  # a smaller saving is only rounding
+MAX_IMPROVEMENTS = 200  # steps of policy iteration
 
 
 class Savings(NamedTuple):
@@ -52,15 +52,11 @@ def whittle_table(source: LoneSource, caps: tuple[int, ...], serve: int, step: f
         crossings[stopping] = np.maximum(savings.cost[stopping] / savings.work[stopping], price)
         price = float(crossings.min())
         size = abs(savings.cost) + price * (1 + abs(savings.work))
-        returning = (
-            young
-            & ~served
-            & (savings.cost - price * savings.work > (2 * step + 1e-6) * size + NOISE)
-        )
+        asks_again = savings.cost - price * savings.work > (2 * step + 1e-6) * size + NOISE
+        returning = young & ~served & asks_again
         if returning.any() and (served & young).any():
-            raise _not_indexable(
-                source, states[returning.argmax()], indices[returning.argmax()], price
-            )
+            row = returning.argmax()
+            raise _not_indexable(source, states[row], indices[row], price)
         stopped = crossings <= price * (1 + step)
         indices[stopped] = crossings[stopped]
         served &= ~stopped
@@ -85,9 +81,9 @@ def _savings(table: Table, served: np.ndarray) -> Savings:
     """From the relative values of the policy's cost and of its work, with state 0 as reference."""
     actions = served.astype(np.int64)
     balance = sparse.eye_array(table.size) - (1 - LEAK) * table.matrix(actions)
-    system = sparse.hstack(
-        [np.ones((table.size, 1)), sparse.csc_array(balance)[:, 1:]], format="csc"
-    )
+    # State 0's value is 0, so its column is free to stand for the average.
+    columns = [np.ones((table.size, 1)), sparse.csc_array(balance)[:, 1:]]
+    system = sparse.hstack(columns, format="csc")
     each_slot = np.column_stack([table.costs[np.arange(table.size), actions], served])
     values = splu(system).solve(each_slot)
     values[0] = 0.0  # its place held the averages
