@@ -35,11 +35,13 @@ class Learner(nn.Module):
     def ordinary(self) -> list[torch.Tensor]:
         """The weights and biases of the plain network with the same values."""
         weights = list(self.parameters())
-        first, last = weights[0] @ self._inputs, [self._outputs @ each for each in weights[-2:]]
+        first = weights[0] @ self._inputs
+        last = [self._outputs @ each for each in weights[-2:]]  # the matrix and its bias
         return [first, *weights[1:-2], *last]
 
 
 def values(weights: list[torch.Tensor], inputs: torch.Tensor) -> torch.Tensor:
+    """A plain network's outputs, from its matrices and biases in turn."""
     for weight, bias in zip(weights[:-2:2], weights[1:-2:2], strict=True):
         inputs = functional.linear(inputs, weight, bias).relu_()
     return functional.linear(inputs, *weights[-2:])
@@ -56,11 +58,10 @@ class AverageDQN(DQN):
         self._acting = [weights.data for weights in self.q_net.parameters()]
         self._target = [weights.data for weights in self.q_net_target.parameters()]
         self._averaged = copy.deepcopy(self._acting)
-        self._follow = min(
-            settings.num_envs / settings.target_update_interval / self.gradient_steps, 1.0
-        )
+        share_of_the_lag = settings.num_envs / settings.target_update_interval
+        self._follow = min(share_of_the_lag / self.gradient_steps, 1.0)
         self._average_rate = settings.averaging
-        self._pull(1.0, 1.0)
+        self._pull(target=1.0, averaged=1.0)
 
     def train(self, gradient_steps: int, batch_size: int = 100) -> None:
         self._adam.param_groups[0]["lr"] = self.lr_schedule(self._current_progress_remaining)
@@ -91,6 +92,7 @@ class AverageDQN(DQN):
 
     @torch.no_grad()
     def _pull(self, target: float, averaged: float) -> None:
+        """Move those two networks toward the learner, by these shares of the way."""
         torch._foreach_copy_(self._acting, self._learner.ordinary())
         torch._foreach_lerp_(self._target, self._acting, target)
         torch._foreach_lerp_(self._averaged, self._acting, averaged)
@@ -105,13 +107,14 @@ class AverageDQN(DQN):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> Any:
-        """While it learns, each link explores by itself. SB3 has all of them explore at once."""
+        """While it learns, each env explores by itself. SB3 has all of them explore at once."""
         if deterministic:
             return super().predict(observation, state, episode_start, deterministic)
         greedy = values(self._acting, torch.from_numpy(observation)).argmax(dim=1).numpy()
         random = self.action_space.np_random
         others = random.integers(len(self._acting[-1]), size=len(greedy))
-        return np.where(random.random(len(greedy)) < self.exploration_rate, others, greedy), None
+        explores = random.random(len(greedy)) < self.exploration_rate
+        return np.where(explores, others, greedy), None
 
     def _excluded_save_params(self) -> list[str]:
         own = ["_learner", "_adam", "_acting", "_target", "_averaged", "_follow", "_average_rate"]

@@ -18,14 +18,18 @@ from aoi_gym.core.layout import Layout
 
 Listener = Callable[[np.ndarray, np.ndarray], None]  # takes states, and the actions taken in them
 RESETTING = -1  # in place of the action of a step that only resets
-WAITING = 4096  # single steps are passed on so many at a time
-ENTRY_BYTES = 8
+MAX_WAITING = 4096  # single steps are passed on so many at a time
+ENTRY_BYTES = 8  # in another process's file
 
 
 class Ledger:
     """Steps in this process are counted directly. Any other process writes its own to a file.
 
     Each has a file to itself, since on Windows two that append to one overwrite each other.
+
+    Args:
+        listener: Is told of every step.
+        notify: Is given the count of the steps, once in `every`.
     """
 
     def __init__(
@@ -56,7 +60,7 @@ class Ledger:
         if os.getpid() != self._process:
             return self._send(np.array(step, np.int64))
         self._waiting.append(step)
-        if len(self._waiting) >= WAITING:
+        if len(self._waiting) >= MAX_WAITING:
             self.settle()
         self._count(1)
 
@@ -105,7 +109,7 @@ class Ledger:
             self._writer = os.getpid()
         self._own_file.write(rows.tobytes())
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A copy writes to a file, wherever it is."""
         local = ["_listener", "_notify", "_own_file", "_process", "_waiting"]
         return vars(self) | dict.fromkeys(local)
@@ -116,8 +120,8 @@ def _remove(folder: Path, process: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-class Counted(gym.Wrapper[Any, Any, Any, Any], Transparent):
-    def __init__(self, env: gym.Env[Any, Any], ledger: Ledger) -> None:
+class Counted(gym.Wrapper, Transparent):
+    def __init__(self, env: gym.Env, ledger: Ledger) -> None:
         super().__init__(env)
         self._ledger = ledger
 
@@ -149,5 +153,7 @@ class VectorCounted(gym.vector.VectorWrapper, Transparent):
         taken = np.array(actions, np.int64)
         taken[self._ended] = RESETTING
         self._ledger.add(self._states, taken)
-        self._states, self._ended = result[0].copy(), result[3].copy()
+        states, _, _, truncated, _ = result
+        self._states = states.copy()
+        self._ended = truncated.copy()
         return result

@@ -9,12 +9,14 @@ from aoi_gym._types import Info, MaxAge
 from aoi_gym.agents.task import Task
 from aoi_gym.core.numbering import Numbering, affordable
 
-CURVE_POINTS = 16
+CURVE_POINTS = 16  # of a learning curve
+LOOK_DIVISOR = 50  # the first look at the env takes one part in so many of the budget
+MAX_LOOK_STEPS = 64_000
 TABLE_STATES = 2_000_000  # a table is kept to about this size unless `max_age` asks for more
 
 
 class Batch(NamedTuple):
-    """One transition from each link."""
+    """One transition from each env."""
 
     states: np.ndarray
     actions: np.ndarray
@@ -24,13 +26,13 @@ class Batch(NamedTuple):
 
 
 def transitions(
-    task: Task, steps: int, links: int, act: Callable[[np.ndarray], np.ndarray], seed: int
+    task: Task, steps: int, num_envs: int, act: Callable[[np.ndarray], np.ndarray], seed: int
 ) -> Iterator[Batch]:
     """Take at most `steps` steps. No batch spans a reset, and truncation ends nothing."""
-    links = max(min(links, steps), 1)
-    envs = task.make_vec(links)
+    num_envs = max(min(num_envs, steps), 1)
+    envs = task.make_vec(num_envs)
     states, _ = envs.reset(seed=seed)
-    for _ in range(steps // links):
+    for _ in range(steps // num_envs):
         actions = act(states)
         next_states, rewards, _, truncated, info = envs.step(actions)
         yield Batch(states, actions, rewards, next_states, info)
@@ -49,21 +51,30 @@ class Scales(NamedTuple):
 
     @classmethod
     def observe(cls, task: Task, seed: int) -> "Scales":
-        layout, steps = task.layout, min(task.steps // 50, 64_000)
-        batches = list(transitions(task, steps, max(steps // 1000, 1), layout.finish, seed))
+        layout = task.layout
+        steps = min(task.steps // LOOK_DIVISOR, MAX_LOOK_STEPS)
+        num_envs = max(steps // 1000, 1)  # an episode each
+        batches = list(transitions(task, steps, num_envs, layout.finish, seed))
         seen = (layout.ages(batch.states) for batch in batches)
         ages = np.concatenate([layout.least_ages[None], *seen])
         costs = np.concatenate([[1.0], *(-batch.rewards for batch in batches)])
         oldest = ages[:, ages.mean(axis=0).argmax()]
         spread = oldest.std() / oldest.mean() * costs.std() / costs.mean()
         return cls(
-            np.maximum(ages.mean(axis=0), 1.0), ages.max(axis=0), float(costs.mean()), float(spread)
+            ages=np.maximum(ages.mean(axis=0), 1.0),
+            highest_ages=ages.max(axis=0),
+            cost=float(costs.mean()),
+            spread=float(spread),
         )
 
     @property
     def age(self) -> float:
         """The slowest source's mean age, which is the problem's scale of time."""
         return float(self.ages.max())
+
+    def discount(self, horizon: float) -> float:
+        """The γ for which 1 / (1 − γ) is so many mean ages."""
+        return 1 - 1 / (horizon * self.age)
 
     def numbering(self, task: Task, max_age: MaxAge | None) -> Numbering:
         """The states that a table should cover."""
@@ -87,6 +98,13 @@ class Checkpoints:
         return True
 
 
-def seeds(task: Task) -> list[int]:
-    """Independent seeds for the first look, the training envs and the agent's own draws."""
-    return np.random.SeedSequence(task.seed).generate_state(3).tolist()
+class Seeds(NamedTuple):
+    """Independent seeds, from the task's."""
+
+    look: int  # for the first look at the env
+    envs: int  # for those that it trains on
+    agent: int  # for its own draws
+
+    @classmethod
+    def of(cls, task: Task) -> "Seeds":
+        return cls(*np.random.SeedSequence(task.seed).generate_state(3).tolist())

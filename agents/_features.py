@@ -11,7 +11,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from aoi_gym.core.views import ScaledView
 
 Entries = dict[str, Any]  # of a sparse matrix, as plain lists, which a saved model can hold
-MOSTLY_ZERO = 0.01
+MOSTLY_ZERO = 0.01  # a matrix with a smaller share of entries stays sparse
 
 
 def smoothing(view: ScaledView, strength: float) -> Entries:
@@ -20,11 +20,12 @@ def smoothing(view: ScaledView, strength: float) -> Entries:
     features, blocks = sparse.identity(view.width, format="csr"), []
     for places in view.one_hots:
         k = len(places)
+        # Whether l is at least each value, centred; and l itself, from −1.5 to 1.5.
         steps = np.triu(np.ones((k, k)))
         steps = (steps - steps.mean(axis=1, keepdims=True)) * 2 * strength / k**0.5
         ramp = 1.5 * np.linspace(-1, 1, k) * (k > 1)
         blocks.append(sparse.csr_matrix(np.vstack([steps, ramp])) @ features[places])
-        own[places] = 0.3
+        own[places] = 0.3  # the one-hot features themselves then count for less
     mix = sparse.vstack([sparse.diags(own), *blocks]).tocoo()
     indices = [mix.row.tolist(), mix.col.tolist()]
     return {"indices": indices, "values": mix.data.tolist(), "size": list(map(int, mix.shape))}

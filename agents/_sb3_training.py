@@ -1,10 +1,10 @@
 """What our agents on Stable-Baselines3 share: scaled envs, the budget, reports and saving."""
 
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
@@ -17,32 +17,36 @@ from aoi_gym.core.layout import one_or_all
 from aoi_gym.policies import Policy, Rule, TablePolicy
 from aoi_gym.wrappers import VectorScaledFeatures
 
+REWARD_SCALING = "aoi_gym_reward_scaling"  # a saved model's attribute, beside `models.AGE_SCALE`
+LEAST_SPREAD = 0.04  # on a channel that never fails, the true one is next to 0
+
 
 def scaled_envs(
-    task: Task, links: int, scales: Scales, reward_scale: float
-) -> tuple[VectorScaledFeatures, dict[str, Any]]:
+    task: Task, num_envs: int, scales: Scales, reward_scale: float
+) -> tuple[VectorScaledFeatures, dict[str, object]]:
     """The envs, and the attributes from which a saved model's inputs can be made again."""
     age_scale = one_or_all(scales.ages.tolist())
     # Values vary by about the spread times the mean age and cost.
-    rewards = scales.cost, reward_scale / max(scales.spread, 0.04) / scales.age
-    envs = task.make_vec(min(links, task.steps - task.steps_taken))
-    return scaled(envs, age_scale, *rewards), {
-        models.AGE_SCALE: age_scale,
-        "aoi_gym_reward_scaling": rewards,
-    }
+    reward_scale = reward_scale / max(scales.spread, LEAST_SPREAD) / scales.age
+    envs = task.make_vec(min(num_envs, task.steps - task.steps_taken))
+    attributes = {models.AGE_SCALE: age_scale, REWARD_SCALING: (scales.cost, reward_scale)}
+    return scaled(envs, age_scale, scales.cost, reward_scale), attributes
 
 
 def scaled(
     envs: gym.vector.VectorEnv, age_scale: AgeScale, usual_cost: float, reward_scale: float
 ) -> VectorScaledFeatures:
-    centred = gym.wrappers.vector.TransformReward(
-        envs, lambda r: (r / usual_cost + 1) * reward_scale
-    )
-    return VectorScaledFeatures(centred, age_scale)
+    def centred(rewards: np.ndarray) -> np.ndarray:
+        return (rewards / usual_cost + 1) * reward_scale
+
+    return VectorScaledFeatures(gym.wrappers.vector.TransformReward(envs, centred), age_scale)
 
 
 def learn(
-    task: Task, model: Any, greedy: Callable[[np.ndarray], np.ndarray], settings: SB3Settings
+    task: Task,
+    model: BaseAlgorithm,
+    greedy: Callable[[np.ndarray], np.ndarray],
+    settings: SB3Settings,
 ) -> Policy:
     """Use up the budget. `greedy` gives the model's present actions for states."""
 
@@ -61,7 +65,7 @@ def learn(
     return policy()
 
 
-def keep(task: Task, model: Any) -> None:
+def keep(task: Task, model: BaseAlgorithm) -> None:
     model.tensorboard_log = None  # a path on this machine
     task.keep_model(model)
 

@@ -1,11 +1,10 @@
 """The exact score as a Stable-Baselines3 callback, for users' own training loops."""
 
-from typing import Any
-
 from stable_baselines3.common.callbacks import BaseCallback
 
 from aoi_gym._checks import whole_number
 from aoi_gym._types import MaxAge
+from aoi_gym.adapters import EnvLike
 from aoi_gym.baselines import Evaluation, evaluate
 
 __all__ = ["ExactScoreCallback"]
@@ -17,6 +16,7 @@ class ExactScoreCallback(BaseCallback):
     The score uses the true channel. A result whose checkpoint was chosen by it is not model-free.
 
     Args:
+        every: The steps between two scores.
         env: As for `evaluate`; by default the training env, with its wrappers.
         max_age: As for `evaluate`. Without it, a network that starves at any age scores inf.
         deterministic: As for `evaluate`.
@@ -28,7 +28,7 @@ class ExactScoreCallback(BaseCallback):
     def __init__(
         self,
         every: int = 10_000,
-        env: Any = None,
+        env: EnvLike | None = None,
         max_age: MaxAge | None = None,
         deterministic: bool = True,
     ) -> None:
@@ -42,7 +42,8 @@ class ExactScoreCallback(BaseCallback):
 
     def _on_step(self) -> bool:
         if self.num_timesteps >= self._due:
-            self._due += self._every * (1 + (self.num_timesteps - self._due) // self._every)
+            missed = (self.num_timesteps - self._due) // self._every  # with many parallel envs
+            self._due += self._every * (1 + missed)
             self._score()
         return True
 

@@ -7,7 +7,20 @@ from enum import Enum
 from typing import Any
 
 from aoi_gym._checks import nearest
-from aoi_gym.agents import settings as s
+from aoi_gym.agents.settings import (
+    DQNSettings,
+    IndexSettings,
+    PlugInSettings,
+    PPOSettings,
+    SB3Settings,
+    Settings,
+    TabularSettings,
+)
+
+# What an agent knows of the model, as results store it.
+MODEL_FREE = "nothing"
+KNOWS_DYNAMICS = "the dynamics"
+NOT_STATED = "not stated"
 
 
 class NotForThisProblem(ValueError):
@@ -31,10 +44,10 @@ class Entry:
 
     function: str
     steps: int
-    settings: type[s.Settings]
+    settings: type[Settings]
     about: str  # shown beside its results
     preset: dict[str, Any] = field(default_factory=dict)
-    knows: str = "nothing"
+    knows: str = MODEL_FREE
     needs: tuple[Need, ...] = ()
 
 
@@ -50,87 +63,87 @@ _FALLBACK = "uses the fallback policy"
 AGENTS = {
     "q-learning": Entry(
         "q_learning:train",
-        2 * 10**8,
-        s.TabularSettings,
-        f"solves an empirical model of its table; {_FALLBACK} in states seldom tried",
+        steps=2 * 10**8,
+        settings=TabularSettings,
+        about=f"solves an empirical model of its table; {_FALLBACK} in states seldom tried",
         needs=(Need.TABLE,),
     ),
     "online-q": Entry(
         "q_learning:train",
-        2 * 10**8,
-        s.TabularSettings,
-        f"learns online, with no replay; {_FALLBACK} in states seldom tried",
-        {"replays": 0},
+        steps=2 * 10**8,
+        settings=TabularSettings,
+        about=f"learns online, with no replay; {_FALLBACK} in states seldom tried",
+        preset={"replays": 0},
         needs=(Need.TABLE,),
     ),
     "dqn": Entry(
         "dqn:train",
-        10**6,
-        s.DQNSettings,
-        f"learns the average cost; {_FALLBACK} past max_age",
+        steps=10**6,
+        settings=DQNSettings,
+        about=f"learns the average cost; {_FALLBACK} past max_age",
         needs=(Need.ONE_CHANNEL,),
     ),
     "ppo": Entry(
         "ppo:train",
-        10**6,
-        s.PPOSettings,
-        f"is scored by its likeliest action; {_FALLBACK} past max_age",
+        steps=10**6,
+        settings=PPOSettings,
+        about=f"is scored by its likeliest action; {_FALLBACK} past max_age",
     ),
     "index-dqn": Entry(
         "index_dqn:train",
-        10**6,
-        s.IndexSettings,
-        f"learns one index for all the sources, from each one's own cost; {_FALLBACK} past max_age",
+        steps=10**6,
+        settings=IndexSettings,
+        about="learns one index for all the sources, from each one's own cost; "
+        f"{_FALLBACK} past max_age",
         needs=(Need.SOURCES,),
     ),
     "structured-q": Entry(
         "structured_q:train",
-        10**6,
-        s.TabularSettings,
-        "solves an empirical model of its table, under the paper's theorems",
-        {"epsilon": 1.0},
+        steps=10**6,
+        settings=TabularSettings,
+        about="solves an empirical model of its table, under the paper's theorems",
+        preset={"epsilon": 1.0},
         knows="the paper's structure",
         needs=(Need.PAPER,),
     ),
     "plug-in": Entry(
         "plug_in:train",
-        10**4,
-        s.PlugInSettings,
-        "estimates the channel, and calls the solver",
-        knows="the dynamics",
+        steps=10**4,
+        settings=PlugInSettings,
+        about="estimates the channel, and calls the solver",
+        knows=KNOWS_DYNAMICS,
         needs=(Need.RATELESS, Need.OPTIMUM),
     ),
     "textbook-q": Entry(
         "q_learning:train",
-        2 * 10**8,
-        s.TabularSettings,
-        f"learns online, with a discount and a fixed step; {_FALLBACK} past its table",
-        _TEXTBOOK,
+        steps=2 * 10**8,
+        settings=TabularSettings,
+        about=f"learns online, with a discount and a fixed step; {_FALLBACK} past its table",
+        preset=_TEXTBOOK,
         needs=(Need.TABLE,),
     ),
     "sb3-dqn": Entry(
         "dqn:train_untouched",
-        2 * 10**5,
-        s.SB3Settings,
-        f"has every default of SB3, on raw states; {_FALLBACK} past max_age",
+        steps=2 * 10**5,
+        settings=SB3Settings,
+        about=f"has every default of SB3, on raw states; {_FALLBACK} past max_age",
         needs=(Need.ONE_CHANNEL,),
     ),
 }
-OWN_AGENT_STEPS = 10**5
+OWN_AGENT_STEPS = 10**5  # the default budget of a user's agent
 
 
-def load_agent(name: str) -> Callable[..., Any]:
+def load_agent(name: str) -> Callable[..., object]:
     """The function behind a name. It takes a `Task`, and settings as keywords."""
     if name in AGENTS:
         entry = AGENTS[name]
         function = imported(f"{__package__}.{entry.function}")
         return lambda task, **settings: function(task, entry.settings(**entry.preset | settings))
     if ":" not in name:
+        choices = f"choose from {', '.join(AGENTS)}, or give yours as module:name"
         guess = nearest(name, AGENTS)
-        raise ValueError(
-            f"unknown agent {name!r}; choose from {', '.join(AGENTS)}, or give yours as module:name"
-            + f". Did you mean {guess!r}?" * bool(guess)
-        )
+        hint = f". Did you mean {guess!r}?" if guess else ""
+        raise ValueError(f"unknown agent {name!r}; {choices}{hint}")
     try:
         function = imported(name)
     except Exception as error:

@@ -11,14 +11,13 @@ sources.
 """
 
 import copy
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
 
-from aoi_gym.agents._experience import Batch, Checkpoints, seeds, transitions
+from aoi_gym.agents._experience import LOOK_DIVISOR, Batch, Checkpoints, Seeds, transitions
 from aoi_gym.agents.settings import IndexSettings
 from aoi_gym.agents.task import Task
 from aoi_gym.core.layout import Layout
@@ -27,6 +26,7 @@ from aoi_gym.index_network import IndexNetwork, Weights, network_inputs, source_
 GAIN_SCALE = 0.3  # gains are smaller than values, so their outputs count for this much
 KEPT_A_STEP = 256  # transitions of each kind: served, nearly served, and any
 TRUSTED_AGES = 1.25  # times the oldest that were met lately; past that the network only guesses
+PRICE_STEP = 0.01  # the share of the way to the present margin that λ moves in each step
 UPDATES_A_POLICY = 16  # between two refreshes of the policy that acts
 
 
@@ -42,14 +42,16 @@ class Scales(NamedTuple):
         layout, sources = task.layout, np.arange(task.layout.source_count)
         sizes = counts = costs = ages = np.zeros(())
         slots, envs = 0, int(np.clip(task.steps // 200_000, 1, 8))
-        for batch in transitions(task, max(task.steps // 50, 1), envs, layout.finish, seed):
+        steps = max(task.steps // LOOK_DIVISOR, 1)
+        for batch in transitions(task, steps, envs, layout.finish, seed):
             entries = source_entries(layout, batch.states, np.arange(envs)[:, None], sources)
             sizes, counts = sizes + abs(entries).sum(axis=0), counts + (entries != 0).sum(axis=0)
             costs = costs + source_costs(batch).sum(axis=0)
             ages = ages + layout.ages(batch.states).sum(axis=0)
             slots += envs
         costs = np.maximum(costs, 1e-3 * costs.mean() + 1e-9) / slots
-        return cls(np.maximum(sizes / np.maximum(counts, 1), 1.0), costs, ages / slots + 1)
+        units = np.maximum(sizes / np.maximum(counts, 1), 1.0)
+        return cls(units, costs, ages=ages / slots + 1)
 
     @property
     def values(self) -> np.ndarray:
@@ -100,6 +102,16 @@ class Network(nn.Module):
         return IndexNetwork(layout, weights)
 
 
+class Sample(NamedTuple):
+    """Transitions of single sources."""
+
+    sources: torch.Tensor
+    actions: torch.Tensor  # each source's own
+    costs: torch.Tensor  # as shares of its usual cost
+    inputs: torch.Tensor
+    next_inputs: torch.Tensor
+
+
 class Replay:
     """Transitions of single sources, a row each. The newest replace the oldest."""
 
@@ -122,11 +134,11 @@ class Replay:
         self._rows.numpy()[places] = rows
         self._added += len(rows)
 
-    def sample(self, count: int, random: np.random.Generator) -> tuple[torch.Tensor, ...]:
-        """Sources, their own actions, costs as shares of the usual, inputs and next inputs."""
+    def sample(self, count: int, random: np.random.Generator) -> Sample:
         chosen = random.integers(min(self._added, len(self._rows)), size=count)
         rows = self._rows.index_select(0, torch.from_numpy(chosen))
-        return rows[:, 0].long(), rows[:, 1].long(), rows[:, 2], *rows[:, 3:].split(self._inputs, 1)
+        inputs, next_inputs = rows[:, 3:].split(self._inputs, 1)
+        return Sample(rows[:, 0].long(), rows[:, 1].long(), rows[:, 2], inputs, next_inputs)
 
 
 class Actor:
@@ -147,7 +159,7 @@ class Actor:
         around_the_margin = self._ranking[:, channels - 1 : channels + 1]
         margins = np.maximum(np.take_along_axis(gains, around_the_margin, axis=1), 0)
         is_scarce = channels < layout.source_count
-        self.price += 0.01 * (margins.mean() * is_scarce - self.price)
+        self.price += PRICE_STEP * (margins.mean() * is_scarce - self.price)
 
         # Some of the sources that are due wait, and some others are served, in any of their ways.
         draws = random.random(gains.shape)
@@ -165,9 +177,8 @@ class Actor:
         served = served[random.permutation(len(served))[:KEPT_A_STEP]]
         count = min(envs * layout.channels, KEPT_A_STEP)
         other_envs = random.integers(envs, size=2 * count)
-        ranks = random.integers(
-            np.repeat([min(3 * layout.channels, layout.source_count), layout.source_count], count)
-        )
+        close_calls = min(3 * layout.channels, layout.source_count)
+        ranks = random.integers(np.repeat([close_calls, layout.source_count], count))
         others = np.column_stack([other_envs, self._ranking[other_envs, ranks]])
         kept = np.concatenate([served, others])
         return kept[:, 0], kept[:, 1]
@@ -184,7 +195,7 @@ class Learner:
         self._values = torch.tensor(scales.values, dtype=torch.float32)
         self._ages = torch.tensor(scales.ages, dtype=torch.float32)
 
-    def update(self, batch: tuple[torch.Tensor, ...], price: float, learning_rate: float) -> None:
+    def update(self, batch: Sample, price: float, learning_rate: float) -> None:
         sources, actions, costs, inputs, next_inputs = batch
         ages = self._ages[sources]
         with torch.no_grad():
@@ -194,7 +205,8 @@ class Learner:
             discounts = 1 - 1 / (self._settings.horizon * ages)
 
         waiting, gains = self.network(sources, inputs)
-        gain = gains.gather(1, (actions - 1).clamp(min=0)[:, None])[:, 0] * (actions > 0)
+        ways = (actions - 1).clamp(min=0)
+        gain = gains.gather(1, ways[:, None])[:, 0] * (actions > 0)  # waiting gains nothing
         excess_costs = (costs - self.network.mean_costs.index_select(0, sources)) / ages
         errors = excess_costs + discounts * next_values - (waiting - gain)
         # The squared error has the right mean. Rare dear states must not drown the usual ones.
@@ -214,11 +226,11 @@ class Learner:
 
 def train(task: Task, settings: IndexSettings) -> IndexNetwork:
     layout = task.layout
-    look_seed, env_seed, own_seed = seeds(task)
-    random = np.random.default_rng(own_seed)
-    torch.manual_seed(own_seed)
+    seeds = Seeds.of(task)
+    random = np.random.default_rng(seeds.agent)
+    torch.manual_seed(seeds.agent)
 
-    scales = Scales.observe(task, look_seed)
+    scales = Scales.observe(task, seeds.look)
     learner, replay = Learner(layout, scales, settings), Replay(settings.buffer_size, scales)
     actor = Actor(learner.network.policy(layout, scales), random)
     checkpoints = Checkpoints(task, first=0.02, points=6)
@@ -233,14 +245,13 @@ def train(task: Task, settings: IndexSettings) -> IndexNetwork:
 
     steps = task.steps - task.steps_taken
     envs = int(np.clip(steps // settings.updates, 1, 256))
-    batches = transitions(task, steps, envs, actor, env_seed)
-    for count, batch in zip(itertools.count(1), batches):
+    batches = transitions(task, steps, envs, actor, seeds.envs)
+    for count, batch in enumerate(batches, 1):
         left = 1 - task.steps_taken / task.steps
         actor.exploration = settings.exploration * (0.5 + left)
         replay.add(layout, batch, *actor.worth_keeping(batch.actions))
-        learner.update(
-            replay.sample(batch_size, random), actor.price, settings.learning_rate * left
-        )
+        sample = replay.sample(batch_size, random)
+        learner.update(sample, actor.price, learning_rate=settings.learning_rate * left)
         if count % UPDATES_A_POLICY == 0:
             actor.policy = learner.network.policy(layout, scales)
         if checkpoints.due():

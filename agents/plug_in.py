@@ -22,9 +22,11 @@ def train(task: Task, settings: PlugInSettings) -> Policy:
         return solve(**task.known, **channel).policy
 
     checkpoints = Checkpoints(task)
-    for batch in transitions(task, task.steps, task.steps // 10_000, layout.finish, task.seed):
-        met = layout.channel(batch.states, batch.actions), batch.info["delivered"].astype(int)
-        np.add.at(counts, met, batch.info["sent"])
+    num_envs = task.steps // 10_000
+    for batch in transitions(task, task.steps, num_envs, layout.finish, task.seed):
+        which = layout.channel(batch.states, batch.actions)
+        outcomes = batch.info["delivered"].astype(int)
+        np.add.at(counts, (which, outcomes), batch.info["sent"])
         if checkpoints.due():
             with contextlib.suppress(ValueError):  # an early estimate may be too small to solve
                 task.report(policy())

@@ -3,11 +3,12 @@
 import math
 import warnings
 
+import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.utils import LinearSchedule
 
-from aoi_gym.agents._experience import Scales, seeds
+from aoi_gym.agents._experience import Scales, Seeds
 from aoi_gym.agents._features import WithLogarithms, smoothing
 from aoi_gym.agents._sb3_training import keep, learn, scaled_envs
 from aoi_gym.agents.settings import PPOSettings
@@ -15,7 +16,7 @@ from aoi_gym.agents.task import Task
 from aoi_gym.policies import Policy
 from aoi_gym.sb3 import SB3VecEnv
 
-REWARD_SCALE = 0.15
+REWARD_SCALE = 0.15  # of the centred rewards, over their spread
 
 
 class _FadingEntropy(PPO):
@@ -30,11 +31,10 @@ class _FadingEntropy(PPO):
 
 def train(task: Task, settings: PPOSettings) -> Policy:
     """PPO with its inputs, rewards and discount scaled by the ages that it sees."""
-    scales = Scales.observe(task, seeds(task)[0])
+    scales = Scales.observe(task, Seeds.of(task).look)
     features, scaling = scaled_envs(task, settings.num_envs, scales, REWARD_SCALE)
-    rollout = max(
-        min(settings.rollout, (task.steps - task.steps_taken) // features.num_envs // 2), 2
-    )
+    steps_an_env = (task.steps - task.steps_taken) // features.num_envs
+    rollout = max(min(settings.rollout, steps_an_env // 2), 2)  # a short run still updates twice
     batch_size = max(math.gcd(settings.batch_size, rollout * features.num_envs), 2)
     if settings.batch_size not in (batch_size, PPOSettings.batch_size):
         warnings.warn(
@@ -49,7 +49,7 @@ def train(task: Task, settings: PPOSettings) -> Policy:
         n_steps=rollout,
         batch_size=batch_size,
         n_epochs=settings.epochs,
-        gamma=1 - 1 / (settings.horizon * scales.age),
+        gamma=scales.discount(settings.horizon),
         gae_lambda=settings.gae_lambda,
         ent_coef=settings.entropy,
         policy_kwargs={
@@ -71,8 +71,10 @@ def train(task: Task, settings: PPOSettings) -> Policy:
     with torch.no_grad():
         biases = model.policy.get_parameter("action_net.bias")
         biases[task.layout.disruptive_actions] -= math.log(max(scales.age / settings.starts, 1.0))
-    policy = learn(
-        task, model, lambda s: model.predict(features.view(s), deterministic=True)[0], settings
-    )
+
+    def greedy(states: np.ndarray) -> np.ndarray:
+        return model.predict(features.view(states), deterministic=True)[0]
+
+    policy = learn(task, model, greedy, settings)
     keep(task, model)
     return policy

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aoi_gym.agents._experience import Checkpoints, Scales, seeds, transitions
+from aoi_gym.agents._experience import Checkpoints, Scales, Seeds, transitions
 from aoi_gym.agents._q_table import QTable, all_choices
 from aoi_gym.agents.settings import TabularSettings
 from aoi_gym.agents.task import Task
@@ -26,17 +26,19 @@ def learn_table(
     policy: Callable[[QTable, Numbering], TablePolicy],
 ) -> TablePolicy:
     """The loop of both tabular agents: act ε-greedily, update, and now and then replay."""
-    look_seed, env_seed, own_seed = seeds(task)
-    scales = Scales.observe(task, look_seed)
+    seeds = Seeds.of(task)
+    scales = Scales.observe(task, seeds.look)
     space = scales.numbering(task, settings.max_age)
     table = QTable(space, choices(space), scales, settings)
-    random = np.random.default_rng(own_seed)
+    random = np.random.default_rng(seeds.agent)
     steps = task.steps - task.steps_taken
-    links = settings.num_envs or int(np.clip(steps // 8000, 8, 2048))
+    num_envs = settings.num_envs or int(np.clip(steps // 8000, 8, 2048))
     checkpoints = Checkpoints(task)
     # A replay steers toward states whose few samples were lucky, and the visits then correct them.
-    replay_every = max(steps // links // max(settings.replays, 1), 1)
-    batches = transitions(task, steps, links, lambda states: table.act(states, random), env_seed)
+    replay_every = max(steps // num_envs // max(settings.replays, 1), 1)
+    batches = transitions(
+        task, steps, num_envs, lambda states: table.act(states, random), seeds.envs
+    )
     for count, batch in enumerate(batches, 1):
         table.learn(batch)
         reporting = checkpoints.due()

@@ -7,8 +7,10 @@ from typing import Any
 
 from aoi_gym._checks import number_in, whole_number
 
+LARGEST_SETTING = 10**8  # of any whole number; more is surely a slip
 
-def _setting(default: Any, allowed: str | int | type, meaning: str, unless: str = "") -> Any:
+
+def _setting(default: object, allowed: str | int | type, meaning: str, unless: str = "") -> Any:
     """`allowed` is an interval of real numbers, the least whole number, or a type.
 
     `unless` names a setting that takes this one's place when it is given.
@@ -24,17 +26,15 @@ class Settings:
 
     def __post_init__(self) -> None:
         for setting in fields(self):
-            name, value, allowed = (
-                setting.name,
-                getattr(self, setting.name),
-                setting.metadata["allowed"],
-            )
+            name = setting.name
+            value = getattr(self, name)
+            allowed = setting.metadata["allowed"]
             if value is None and setting.default is None:
                 continue
             if isinstance(allowed, str):
                 value = number_in(name, value, allowed)
             elif isinstance(allowed, int):
-                value = whole_number(name, value, allowed, 10**8)
+                value = whole_number(name, value, allowed, LARGEST_SETTING)
             elif not isinstance(value, allowed):
                 raise TypeError(f"{name} must be of type {allowed.__name__}, got {value!r}")
             object.__setattr__(self, name, value)

@@ -27,7 +27,9 @@ def module_files(modules: Iterable[str]) -> dict[str, Path]:
         path = Path(getattr(sys.modules.get(name), "__file__", None) or "")
         if path.suffix == ".py" and not name.startswith("aoi_gym."):
             root = path.parents[name.count(".") + (path.name == "__init__.py")]
-            _collect(name, root, name.partition(".")[0] if is_installed(path) else None, files)
+            # Beside an installed package lie other libraries, which are not the user's code.
+            only = name.partition(".")[0] if is_installed(path) else None
+            _collect(name, root, only, files)
     return files
 
 
@@ -42,6 +44,7 @@ def is_installed(path: Path) -> bool:
 
 
 def _collect(name: str, root: Path, only: str | None, files: dict[str, Path]) -> None:
+    """Add the module under `root` to `files`, with its packages and all that it imports."""
     package = name.partition(".")[0]
     if not name or name in files or package == "aoi_gym" or only not in (None, package):
         return
@@ -64,5 +67,7 @@ def _imports(path: Path, name: str) -> Iterator[str]:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = [*(parents[: -node.level] if node.level else []), *filter(None, [node.module])]
+            base = parents[: -node.level] if node.level else []
+            if node.module:
+                base.append(node.module)
             yield from (".".join([*base, alias.name]) for alias in node.names)

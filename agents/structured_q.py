@@ -13,7 +13,7 @@ from aoi_gym.agents._q_table import QTable
 from aoi_gym.agents.q_learning import learn_table
 from aoi_gym.agents.settings import TabularSettings
 from aoi_gym.agents.task import Task
-from aoi_gym.baselines.structure import IMPLICATIONS, in_flight_pairs
+from aoi_gym.baselines.structure import IMPLICATIONS, START, in_flight_pairs
 from aoi_gym.core.numbering import Numbering
 from aoi_gym.policies import TablePolicy
 from aoi_gym.rateless.state_space import StateSpace
@@ -26,8 +26,11 @@ def train(task: Task, settings: TabularSettings) -> TablePolicy:
 
 
 def _choices(space: Numbering) -> np.ndarray:
+    """As `all_choices`: for each state, the entry of its default action, and of its other one."""
     age, d, l = space.states.T
-    start, keep = 2 * space.index(space.states * (1, 0, 0)) + 1, 2 * np.arange(space.size)
+    resting = space.states * (1, 0, 0)
+    start = 2 * space.index(resting) + START  # the same entry for all states of one age
+    keep = 2 * np.arange(space.size)
     last = age == space.max_age
     default = np.where(np.where(last, d == 0, l == 0), start, keep)
     return np.column_stack([default, np.where(last | (l == 0), default, start)])
@@ -52,7 +55,9 @@ def _monotone_policy(table: QTable, space: Numbering) -> TablePolicy:
     holding = space.states[:, 2] > 0  # with l = 0 it always preempts, which implies nothing more
     own_space = StateSpace(space.layout.start[0], space.max_age)
     for action, step in IMPLICATIONS.values():
-        cause, effect = in_flight_pairs(own_space, step)[:: 1 if action else -1]
+        here, there = in_flight_pairs(own_space, step)
+        # If continuing here implies continuing there, preempting there implies preempting here.
+        cause, effect = (here, there) if action == START else (there, here)
         both = holding[cause] & holding[effect]
         edges.append((cause[both], effect[both], np.full(both.sum(), UNCUTTABLE)))
     tails, heads, capacities = map(np.concatenate, zip(*edges, strict=True))
@@ -63,4 +68,4 @@ def _monotone_policy(table: QTable, space: Numbering) -> TablePolicy:
     spare = graph - csgraph.maximum_flow(graph, source, sink).flow
     preempts = np.append(~holding, [False, False])
     preempts[csgraph.breadth_first_order(spare > 0, source, return_predecessors=False)] = True
-    return TablePolicy.over(space, preempts[:source])
+    return TablePolicy.over(space, preempts[: space.size])

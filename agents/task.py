@@ -2,15 +2,20 @@
 
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
 from aoi_gym._checks import whole_number
 from aoi_gym.adapters import models
 from aoi_gym.agents._counting import Counted, Ledger, Listener, VectorCounted
-from aoi_gym.policies import Policy
 from aoi_gym.problems import configure, without_channel
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+
+MAX_SEED = 2**31 - 1
+NOTICES = 200  # calls of `on_steps` in a run
 
 
 class Task:
@@ -19,6 +24,8 @@ class Task:
     An agent is a function that takes a task, and returns a policy or an SB3 model.
 
     Args:
+        steps: The budget of env steps.
+        seed: For the agent to seed its envs and itself with.
         on_report: Called with what `report` is given.
         on_steps: Called now and then with the number of steps taken so far.
         on_actions: Called with batches of states, and the actions that were taken in them.
@@ -32,6 +39,14 @@ class Task:
         known: The keywords that describe the code and the cost, for agents that use the model.
         steps: The budget, over all envs together.
         artifacts: Further files for the run's folder, by name.
+
+    Example:
+        >>> task = Task(steps=1000, k=2, p=0.5)
+        >>> env = task.make_env()
+        >>> state, info = env.reset(seed=task.seed)
+        >>> state, reward, terminated, truncated, info = env.step(1)
+        >>> task.steps_taken
+        1
     """
 
     def __init__(
@@ -39,13 +54,13 @@ class Task:
         *,
         steps: int,
         seed: int = 0,
-        on_report: Callable[[int, Policy], None] | None = None,
+        on_report: Callable[[int, object], None] | None = None,
         on_steps: Callable[[int], None] | None = None,
         on_actions: Listener | None = None,
         **keywords: Any,
     ) -> None:
         self.steps = whole_number("steps", steps, 1)
-        self.seed = whole_number("seed", seed, 0, 2**31 - 1)
+        self.seed = whole_number("seed", seed, 0, MAX_SEED)
         self._keywords, self._on_report = keywords, on_report
         problem, _ = configure(**keywords)
         self._env_id, self.layout = problem.env_id, problem.layout
@@ -54,7 +69,7 @@ class Task:
         self.observation_space = self.layout.observation_space()
         self.action_space = self.layout.action_space()
         self.known = without_channel(problem.keywords)
-        self._ledger = Ledger(self.layout, on_actions, on_steps, self.steps // 200)
+        self._ledger = Ledger(self.layout, on_actions, on_steps, self.steps // NOTICES)
         self.artifacts: dict[str, bytes] = {}
 
     @property
@@ -62,26 +77,46 @@ class Task:
         """How much of the budget has been used."""
         return self._ledger.steps
 
-    def make_env(self) -> gym.Env[Any, Any]:
-        """A new env. Seed its first reset."""
+    def make_env(self) -> gym.Env:
+        """Make an env, whose steps count toward the budget.
+
+        Returns:
+            A new env with the raw integer observations. Seed its first reset.
+        """
         return Counted(gym.make(self._env_id, **self._keywords), self._ledger)
 
     def make_vec(self, num_envs: int) -> gym.vector.VectorEnv:
-        """A new vector env. Seed its first reset."""
+        """Make a vector env, whose steps count toward the budget.
+
+        Args:
+            num_envs: How many envs run in parallel.
+
+        Returns:
+            A new vector env. Seed its first reset.
+        """
         return VectorCounted(gym.make_vec(self._env_id, num_envs, **self._keywords), self._ledger)
 
-    def report(self, policy: Any) -> None:
-        """Add the policy as it now stands to the learning curve. Its score is not returned."""
+    def report(self, policy: object) -> None:
+        """Add a point to the learning curve. Its score is not returned.
+
+        Args:
+            policy: The policy as it now stands: anything that `evaluate` takes.
+        """
         self._ledger.settle()
         if self._on_report:
             self._on_report(self.steps_taken, policy)
 
-    def keep_model(self, model: Any) -> None:
-        """Store an SB3 model with the run, as a model.zip that knows the problem it learned on."""
+    def keep_model(self, model: "BaseAlgorithm") -> None:
+        """Store a model with the run, as a model.zip that knows the problem it learned on.
+
+        Args:
+            model: An algorithm of Stable-Baselines3.
+        """
         problem, trace = configure(**self._keywords)
         setattr(model, models.PROBLEM, problem.record if trace is None else None)
+        saved = io.BytesIO()
         try:
-            model.save(saved := io.BytesIO())
+            model.save(saved)
         finally:
             delattr(model, models.PROBLEM)
         self.artifacts["model.zip"] = saved.getvalue()
@@ -90,6 +125,6 @@ class Task:
         """Pass on to `on_actions` what it has not yet been told, and remove any scratch files."""
         self._ledger.close()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A copy in another process makes envs, and reports nothing."""
         return vars(self) | {"_on_report": None}

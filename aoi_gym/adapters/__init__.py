@@ -12,7 +12,7 @@ import numpy as np
 from aoi_gym._types import Keywords, MaxAge
 from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.stacks import Stack, read_env
-from aoi_gym.adapters.subject import Subject
+from aoi_gym.adapters.subject import Recurrent, Subject
 from aoi_gym.asking import Asker
 from aoi_gym.core.numbering import Numbering
 from aoi_gym.core.problem import Problem, describe
@@ -25,7 +25,7 @@ from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, configure, trace_keyw
 class Numbered(Protocol):
     """A problem with numbered states, such as `CappedModel`."""
 
-    model: Any
+    model: Model | Problem
     numbering: Numbering
 
 
@@ -39,12 +39,12 @@ EnvLike = gym.Env | gym.vector.VectorEnv | SB3Envs | Model | Problem | Numbered
 """What can stand for a problem. `Numbered` is a `CappedModel`."""
 
 
-def problem_of(env: Any, keywords: Keywords) -> Problem:
+def problem_of(env: EnvLike | None, keywords: Keywords) -> Problem:
     """The problem that an env, a `Model` or keywords describe."""
     return _exact(_given(env, keywords) or _described(keywords))
 
 
-def keywords_of(env: Any, keywords: Keywords) -> dict[str, Any]:
+def keywords_of(env: EnvLike, keywords: Keywords) -> dict[str, Any]:
     """The keywords that give the problem of an env, with its trace if it has one."""
     stack = _given(env, keywords)
     assert stack is not None
@@ -56,8 +56,8 @@ def keywords_of(env: Any, keywords: Keywords) -> dict[str, Any]:
 
 
 def adapt(
-    policy: Any,
-    env: Any,
+    policy: object,
+    env: EnvLike | None,
     keywords: Keywords,
     deterministic: bool = True,
     max_age: MaxAge | None = None,
@@ -65,38 +65,42 @@ def adapt(
 ) -> Subject:
     """A policy of any kind, on the problem of an env or of keywords, or else on its own."""
     given = _given(env, keywords)
-    own = models.own_stack(policy) if models.is_model(policy) else None
-    made_for = own or _made_for(policy)
+    attached = models.own_stack(policy) if models.is_model(policy) else None
     if given:
         problem = _exact(given)
-    elif made_for and not keywords:
-        problem = _exact(made_for)
     else:
-        described = _described(keywords)
-        problem = described.problem if on_trace else _exact(described)
-        if made_for:
-            warn_of_dropped(made_for, problem, keywords)
-        elif models.is_model(policy) and not keywords:
-            warnings.warn(
-                f"the model does not know the problem that it was trained on, so {problem} is "
-                "assumed; pass its env or keywords",
-                stacklevel=3,
-            )
+        problem = _without_an_env(policy, attached or _made_for(policy), keywords, on_trace)
 
     if isinstance(env, Numbered) and isinstance(policy, np.ndarray | list | tuple):
         policy = _toolbox_policy(np.asarray(policy), env.numbering)
     if isinstance(policy, KnownPolicy):
-        known = fitted(policy, problem.layout)
-        random = isinstance(known, StochasticPolicy)
-        answer = known.probabilities if isinstance(known, StochasticPolicy) else known
-        return Subject(Stack(problem), answer, random, known=known)
+        return _known(fitted(policy, problem.layout), problem)
     if models.is_model(policy):
         real_env = None if isinstance(env, Model | Problem | Numbered) else given
-        return _model(policy, models.inputs_of(policy, problem, own, real_env), deterministic)
+        return _model(policy, models.inputs_of(policy, problem, attached, real_env), deterministic)
     return _other(policy, given or Stack(problem), deterministic, max_age)
 
 
-def warn_of_dropped(made_for: Stack, problem: Problem, keywords: Keywords) -> None:
+def _without_an_env(
+    policy: object, made_for: Stack | None, keywords: Keywords, on_trace: bool
+) -> Problem:
+    """The problem of the keywords, or with none, the one that the policy was made for."""
+    if made_for and not keywords:
+        return _exact(made_for)
+    described = _described(keywords)
+    problem = described.problem if on_trace else _exact(described)
+    if made_for:
+        warn_of_dropped(made_for, problem, keywords, stacklevel=5)
+    elif models.is_model(policy) and not keywords:
+        warnings.warn(
+            f"the model does not know the problem that it was trained on, so {problem} is "
+            "assumed; pass its env or keywords",
+            stacklevel=4,
+        )
+    return problem
+
+
+def warn_of_dropped(made_for: Stack, problem: Problem, keywords: Keywords, stacklevel: int) -> None:
     """Keywords describe a whole problem, so what they leave out is not the policy's own."""
     now = problem.record
     new_channel = made_for.trace is not None or keywords.keys() & {*CHANNEL_KEYWORDS, "trace"}
@@ -110,18 +114,20 @@ def warn_of_dropped(made_for: Stack, problem: Problem, keywords: Keywords) -> No
         warnings.warn(
             f"the policy was made for {describe(dropped)}, which the keywords leave out, so it is "
             "scored without that; name each to keep it",
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
 
 
-def _given(env: Any, keywords: Keywords) -> Stack | None:
+def _given(env: EnvLike | None, keywords: Keywords) -> Stack | None:
     if env is None:
         return None
     if keywords:
         raise TypeError(f"give an env or keywords, not both; got an env and {dict(keywords)}")
     if isinstance(env, Model | Problem):
         return Stack(as_problem(env))
-    return Stack(as_problem(env.model)) if isinstance(env, Numbered) else read_env(env)
+    if isinstance(env, Numbered):
+        return Stack(as_problem(env.model))
+    return read_env(env)
 
 
 def _described(keywords: Keywords) -> Stack:
@@ -130,6 +136,7 @@ def _described(keywords: Keywords) -> Stack:
 
 
 def _exact(stack: Stack) -> Problem:
+    """Its problem, if there is one that can be solved."""
     if stack.trace is not None:
         raise ValueError("nothing is exact on a trace; use `replay` or `aoi-gym trace`")
     if stack.mixed:
@@ -137,7 +144,8 @@ def _exact(stack: Stack) -> Problem:
     return stack.problem
 
 
-def _made_for(policy: Any) -> Stack | None:
+def _made_for(policy: object) -> Stack | None:
+    """The problem that a saved model, or one of our policies, says that it is for."""
     if models.is_model(policy):
         keywords = getattr(policy, models.PROBLEM, None)
         return Stack(configure(**keywords).problem) if keywords else None
@@ -157,18 +165,24 @@ def _toolbox_policy(actions: np.ndarray, numbering: Numbering) -> TablePolicy:
     return TablePolicy.over(numbering, actions)
 
 
-def _model(model: Any, stack: Stack, deterministic: bool) -> Subject:
+def _known(policy: KnownPolicy, problem: Problem) -> Subject:
+    if isinstance(policy, StochasticPolicy):
+        return Subject(Stack(problem), policy.probabilities, random=True, known=policy)
+    return Subject(Stack(problem), policy, known=policy)
+
+
+def _model(model: models.SB3Model, stack: Stack, deterministic: bool) -> Subject:
     def greedy(observations: np.ndarray) -> np.ndarray:
-        return models.predict(model, observations, deterministic=True)[0]
+        return models.predict(model, observations, deterministic=True).actions
 
     if models.is_recurrent(model):
-        return Subject(stack, greedy, recurrent=(model, deterministic))
+        return Subject(stack, greedy, recurrent=Recurrent(model, deterministic))
     if deterministic:
         return Subject(stack, greedy)
     return Subject(stack, partial(models.action_probabilities, model), random=True)
 
 
-def _other(policy: Any, stack: Stack, deterministic: bool, max_age: MaxAge | None) -> Subject:
+def _other(policy: object, stack: Stack, deterministic: bool, max_age: MaxAge | None) -> Subject:
     if isinstance(policy, StochasticPolicy):
         asker = Asker(policy.probabilities, rank=1)
         return Subject(stack, asker, random=True, asker=asker)
@@ -179,9 +193,10 @@ def _other(policy: Any, stack: Stack, deterministic: bool, max_age: MaxAge | Non
     if isinstance(policy, Mapping):
         containers.check_keys(policy, stack)
         return Subject(stack, containers.from_mapping(policy, stack.problem.layout), has_gaps=True)
-    if not callable(policy) and np.ndim(policy):
-        return Subject(stack, containers.from_array(np.asarray(policy), stack, max_age))
     if not callable(policy):
+        array = np.asarray(policy)
+        if array.ndim:
+            return Subject(stack, containers.from_array(array, stack, max_age))
         raise TypeError(
             "a policy must be a callable, an SB3 model, a torch module, a dict or an array; "
             f"got {short(policy)}"

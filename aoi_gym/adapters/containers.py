@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
 from reprlib import repr as short
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
@@ -16,46 +16,49 @@ from aoi_gym.asking import NoAnswer
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.views import DiscreteView
 
+if TYPE_CHECKING:
+    import torch
+
 MISSING = -1  # in place of an action, where a dict has no entry
+MODULE_CONTRACT = (
+    "a torch module must map a batch of the env's observations to a value for each action. Pass "
+    "the env that it was trained on, or wrap it in a function from observations to actions"
+)
 
 
-def is_module(policy: Any) -> bool:
+def is_module(policy: object) -> TypeGuard["torch.nn.Module"]:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(policy, torch.nn.Module)
 
 
-def from_module(module: Any, layout: Layout) -> Callable[[Any], Any]:
+def from_module(module: "torch.nn.Module", layout: Layout) -> Callable[[Any], Any]:
     """A module gives actions, or a value for each action, of which the largest is taken."""
     import torch
 
-    weights = next((w for w in module.parameters() if w.is_floating_point()), torch.zeros(0))
+    # Inputs get the type and the device of the module's own weights.
+    floats = (weights for weights in module.parameters() if weights.is_floating_point())
+    example = next(floats, torch.zeros(0))
 
     def act(observations: np.ndarray) -> Any:
         with torch.no_grad():
             try:
-                answer = module(torch.as_tensor(observations).to(weights))
+                answer = module(torch.as_tensor(observations).to(example))
             except Exception as error:
                 with contextlib.suppress(Exception):
                     return module(observations)  # it converts its input by itself
-                raise ValueError(f"{_MODULE}; it raised {short(error)}") from error
+                raise ValueError(f"{MODULE_CONTRACT}; it raised {short(error)}") from error
         if not isinstance(answer, torch.Tensor | np.ndarray | np.generic | int):
-            raise ValueError(f"{_MODULE}; it gave {short(answer)}")
+            raise ValueError(f"{MODULE_CONTRACT}; it gave {short(answer)}")
         values = torch.as_tensor(answer)
         if layout.channels > 1 and values.shape[-1:] == (layout.channels * layout.action_count,):
             values = values.unflatten(-1, (layout.channels, -1))
-        has_values = (
-            values.ndim - len(layout.action_shape) == np.ndim(observations) > 0
-            and values.shape[-1] > 1
-        )
+        # With a value for each action, the last axis of the observations has turned into theirs.
+        axes = np.ndim(observations)
+        has_that_axis = axes > 0 and values.ndim == axes + len(layout.action_shape)
+        has_values = has_that_axis and values.shape[-1] > 1
         return values.argmax(-1) if has_values else values
 
     return act
-
-
-_MODULE = (
-    "a torch module must map a batch of the env's observations to a value for each action. Pass "
-    "the env that it was trained on, or wrap it in a function from observations to actions"
-)
 
 
 def from_mapping(table: Mapping[Any, Any], layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
@@ -79,11 +82,11 @@ def check_keys(table: Mapping[Any, Any], stack: Stack) -> None:
     shown = stack.observe(np.array([stack.problem.layout.start]))[0]
     example = shown if isinstance(shown, tuple) else shown.tolist()
     key = next(iter(table), None)
-    width = len(example) if isinstance(example, list | tuple) else None
-    alike = isinstance(key, tuple) and len(key) == width if width else np.isscalar(key)
-    if not alike or any(
-        isinstance(part, str | bytes | tuple) for part in np.array(key, object).flat
-    ):
+    if isinstance(example, list | tuple) and example:
+        has_its_shape = isinstance(key, tuple) and len(key) == len(example)
+    else:
+        has_its_shape = np.isscalar(key)
+    if not (has_its_shape and _holds_only_numbers(key)):
         raise ValueError(
             f"the dict's keys must be the env's observations, such as {short(example)} as a tuple "
             f"or a number, and its values actions or their values; its first key is {short(key)}. "
@@ -91,7 +94,12 @@ def check_keys(table: Mapping[Any, Any], stack: Stack) -> None:
         )
 
 
+def _holds_only_numbers(key: object) -> bool:
+    return not any(isinstance(part, str | bytes | tuple) for part in np.array(key, object).flat)
+
+
 def _choice(value: Any) -> Any:
+    """An action itself, or the best one of a list or a dict of action values."""
     if isinstance(value, Mapping):
         return max(value, key=value.__getitem__, default=MISSING)
     return np.argmax(value) if np.ndim(value) else value
@@ -108,11 +116,12 @@ def from_array(
     array: np.ndarray, stack: Stack, max_age: MaxAge | None
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Indexed by observation, and then perhaps by action, in which case the largest is taken."""
-    layout: Layout = stack.problem.layout
+    layout = stack.problem.layout
     if isinstance(stack.view, DiscreteView) and not stack.wrappers:
         rows = stack.view.numbering.size
-        if (chosen := _chosen(array, (rows,), layout)) is not None:
-            return lambda numbers: chosen[numbers]
+        chosen = _chosen(array, (rows,), layout)
+        if chosen is not None:
+            return chosen.__getitem__
     width = len(layout.start)
     actions = _chosen(array, array.shape[:width], layout) if array.ndim >= width else None
     if stack.bare and actions is not None:
@@ -122,7 +131,7 @@ def from_array(
                 f"the array ends at age {oldest.min()}, and ages have no end; give max_age="
                 f"{oldest.min()} or less, past which the fallback policy acts"
             )
-        return lambda states: _within(actions, states)
+        return partial(_within, actions)
     raise ValueError(
         f"cannot tell which states an array of shape {array.shape} is for. Pass what numbers its "
         "rows: the RatelessAoIDiscrete-v0 env that it was learned on, or for a toolbox's vector of "
@@ -142,7 +151,8 @@ def _chosen(array: np.ndarray, states: tuple[int, ...], layout: Layout) -> np.nd
 
 
 def _within(actions: np.ndarray, states: np.ndarray) -> np.ndarray:
-    if (outside := (states >= actions.shape[: states.shape[1]]).any(axis=1)).any():
+    outside = (states >= actions.shape[: states.shape[1]]).any(axis=1)
+    if outside.any():
         raise NoAnswer(
             f"an array of shape {actions.shape} has no entry for the state "
             f"{tuple(states[outside][0].tolist())}; give a lower max_age"

@@ -3,31 +3,49 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeGuard
 
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym._types import AgeScale
 from aoi_gym.adapters.stacks import Stack, read_env
 from aoi_gym.adapters.stages import Unscorable
 from aoi_gym.core.problem import Problem
 from aoi_gym.core.views import DiscreteView, ScaledView
 
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
+
 # SB3 saves a model's attributes. With these two, a saved model says what it was trained on.
 AGE_SCALE, PROBLEM = "aoi_gym_age_scale", "aoi_gym_problem"
+FEWEST_SAMPLES = 100  # a normaliser that has seen fewer was not there during training
 _NORMALISER = (
     "Pass its normaliser as the env: VecNormalize.load(path, venv), from what `VecNormalize.save` "
     "wrote"
 )
 
 
-def is_model(policy: Any) -> bool:
+class SB3Model(Protocol):
+    """An algorithm or a policy of SB3, or of a library that follows it."""
+
+    observation_space: gym.Space
+    action_space: Any
+    predict: Callable[..., tuple[np.ndarray, object]]
+
+
+class Prediction(NamedTuple):
+    actions: np.ndarray
+    memory: object  # of a recurrent model, and otherwise None
+
+
+def is_model(policy: object) -> TypeGuard[SB3Model]:
     return hasattr(policy, "predict") and hasattr(policy, "observation_space")
 
 
-def own_stack(model: Any) -> Stack | None:
+def own_stack(model: SB3Model) -> Stack | None:
     """The env that the model is attached to, if that can still be read."""
     try:
         return read_env(getattr(model, "env", None))
@@ -37,17 +55,22 @@ def own_stack(model: Any) -> Stack | None:
         return None
 
 
-def inputs_of(model: Any, problem: Problem, own: Stack | None, given: Stack | None) -> Stack:
-    """The way from a state to what the model was trained on."""
+def inputs_of(
+    model: SB3Model, problem: Problem, attached: Stack | None, given: Stack | None
+) -> Stack:
+    """The way from a state to what the model was trained on.
+
+    Args:
+        attached: The model's own env.
+        given: The env that the user passed.
+    """
     if hasattr(model, AGE_SCALE):
-        candidates = [Stack(problem, problem.layout.features(getattr(model, AGE_SCALE)))]
-        _check_age_scale(getattr(model, AGE_SCALE), given or own)
+        age_scale = getattr(model, AGE_SCALE)
+        candidates = [Stack(problem, problem.layout.features(age_scale))]
+        _check_age_scale(age_scale, given or attached)
     else:
-        # A user may pass a clean env for a model that trained through wrappers of their own.
-        ours_alone = own and not own.bare and all(s.trusted and not s.obstacle for s in own.stages)
-        given_first = given and not given.bare and not ours_alone
-        found = (given, own) if given_first else (own, given)
-        candidates = [each for each in found if each and each.problem.layout == problem.layout]
+        envs = _by_preference(attached, given)
+        candidates = [env for env in envs if env and env.problem.layout == problem.layout]
         candidates.append(Stack(problem))
     assumed = None
     stack = next((each for each in candidates if each.space == model.observation_space), None)
@@ -69,7 +92,15 @@ def inputs_of(model: Any, problem: Problem, own: Stack | None, given: Stack | No
     return replace(stack, problem=problem)
 
 
-def _check_age_scale(trained_at: Any, env: Stack | None) -> None:
+def _by_preference(attached: Stack | None, given: Stack | None) -> list[Stack | None]:
+    """A user may pass a clean env for a model that trained through wrappers of their own."""
+    attached_is_reliable = attached and not attached.bare and attached.trusted
+    if given and not given.bare and not attached_is_reliable:
+        return [given, attached]
+    return [attached, given]
+
+
+def _check_age_scale(trained_at: AgeScale, env: Stack | None) -> None:
     """Our agents choose their own `age_scale`, which the default scaled env does not have."""
     if env is None:
         return
@@ -83,20 +114,21 @@ def _check_age_scale(trained_at: Any, env: Stack | None) -> None:
             )
 
 
-def _default_view(model: Any, problem: Problem) -> Stack | None:
+def _default_view(model: SB3Model, problem: Problem) -> Stack | None:
     discrete = isinstance(model.observation_space, gym.spaces.Discrete)
     view = DiscreteView(problem.layout) if discrete else problem.layout.features()
     return Stack(problem, view) if view.space == model.observation_space else None
 
 
-def _normalised(model: Any, stack: Stack, given: Stack | None) -> Stack:
+def _normalised(model: SB3Model, stack: Stack, given: Stack | None) -> Stack:
     """`stack` with whichever normaliser has seen the most, since a new one is of no use."""
-    found = [getattr(model, "_vec_normalize_env", None), stack.normaliser]
-    found = [each for each in (*found, given and given.normaliser) if each and each.norm_obs]
+    own = getattr(model, "_vec_normalize_env", None)
+    candidates = [own, stack.normaliser, given.normaliser if given else None]
+    found = [each for each in candidates if each and each.norm_obs]
     if not found:
         return stack
     normaliser = max(found, key=_samples)
-    if _samples(normaliser) < min(getattr(model, "num_timesteps", 0), 200) / 2:
+    if _samples(normaliser) < min(getattr(model, "num_timesteps", 0) / 2, FEWEST_SAMPLES):
         raise ValueError(f"this VecNormalize is new, and not the model's own. {_NORMALISER}")
     space = model.observation_space
     if isinstance(space, gym.spaces.Box) and space.dtype.kind in "iu":
@@ -110,19 +142,19 @@ def _normalised(model: Any, stack: Stack, given: Stack | None) -> Stack:
     return replace(stack, wrappers=tuple(swapped))
 
 
-def _samples(normaliser: Any) -> float:
+def _samples(normaliser: "VecNormalize") -> float:
     statistics = normaliser.obs_rms
-    return float(
-        (next(iter(statistics.values())) if isinstance(statistics, dict) else statistics).count
-    )
+    if isinstance(statistics, dict):  # one for each key of the observations
+        return float(list(statistics.values())[0].count)
+    return float(statistics.count)
 
 
-def _check_last_inputs(model: Any, stack: Stack) -> None:
+def _check_last_inputs(model: SB3Model, stack: Stack) -> None:
     """A model keeps its last inputs, and under VecNormalize also what they were before that."""
-    last, original = (getattr(model, name, None) for name in ("_last_obs", "_last_original_obs"))
-    # An off-policy model keeps both in any case.
-    had_normaliser = original is not None and not hasattr(model, "replay_buffer")
-    had_normaliser = had_normaliser and getattr(model, "_vec_normalize_env", None) is None
+    last = getattr(model, "_last_obs", None)
+    original = getattr(model, "_last_original_obs", None)
+    is_on_policy = not hasattr(model, "replay_buffer")  # an off-policy model always keeps both
+    lost_its_normaliser = getattr(model, "_vec_normalize_env", None) is None
     if isinstance(last, np.ndarray) and not stack.wrappers:
         possible = stack.view.could_show if stack.view else stack.problem.layout.are_states
         if np.all(possible(last)):
@@ -133,7 +165,7 @@ def _check_last_inputs(model: Any, stack: Stack) -> None:
             "the model's last inputs are none that this env could give; pass the env that it was "
             "trained on, with the same wrappers and age_scale"
         )
-    if had_normaliser:
+    if original is not None and is_on_policy and lost_its_normaliser:
         _warn(
             "the model was trained under VecNormalize, and is scored without it. That is right "
             f"only if it had norm_obs=False. {_NORMALISER}"
@@ -144,17 +176,18 @@ def _warn(message: str) -> None:
     warnings.warn(message, stacklevel=6)
 
 
-def predict(model: Any, observations: np.ndarray, **options: Any) -> tuple[np.ndarray, Any]:
-    """The actions for a batch, and a recurrent model's memory."""
+def predict(model: SB3Model, observations: np.ndarray, **options: object) -> Prediction:
+    """SB3's `predict`, for a batch of observations."""
     actions, memory = model.predict(_for_sb3(observations), **options)
-    return np.reshape(actions, (len(observations), *model.action_space.shape)), memory
+    shape = len(observations), *model.action_space.shape
+    return Prediction(np.reshape(actions, shape), memory)
 
 
-def action_probabilities(model: Any, observations: np.ndarray) -> np.ndarray:
+def action_probabilities(model: SB3Model, observations: np.ndarray) -> np.ndarray:
     """What `predict(deterministic=False)` draws from."""
     import torch
 
-    network = getattr(model, "policy", model)
+    network: Any = getattr(model, "policy", model)
     if hasattr(network, "get_distribution"):
         network.set_training_mode(False)
         with torch.no_grad():
@@ -169,7 +202,7 @@ def action_probabilities(model: Any, observations: np.ndarray) -> np.ndarray:
             "know of; wrap its probabilities in `StochasticPolicy`"
         )
     count, epsilon = int(model.action_space.n), model.exploration_rate
-    greedy = predict(model, observations, deterministic=True)[0]
+    greedy = predict(model, observations, deterministic=True).actions
     return np.eye(count)[greedy] * (1 - epsilon) + epsilon / count
 
 
@@ -184,13 +217,15 @@ def seeded_draws(seed: int) -> Iterator[None]:
         yield
 
 
-def is_recurrent(model: Any) -> bool:
+def is_recurrent(model: SB3Model) -> bool:
     space = model.observation_space
     zeros = gym.vector.utils.create_empty_array(space, 1)
-    return model.predict(zeros, deterministic=True)[1] is not None
+    _, memory = model.predict(zeros, deterministic=True)
+    return memory is not None
 
 
-def _for_sb3(observations: np.ndarray) -> Any:
+def _for_sb3(observations: np.ndarray) -> np.ndarray | dict[str, np.ndarray]:
+    """SB3 takes a batch of dicts as a dict of batches."""
     if observations.dtype != object:
         return observations
     return {key: np.array([row[key] for row in observations]) for key in observations[0]}

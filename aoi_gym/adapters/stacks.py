@@ -5,7 +5,7 @@ import gc
 from dataclasses import dataclass, replace
 from functools import cached_property
 from reprlib import repr as short
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import gymnasium as gym
@@ -15,6 +15,9 @@ from aoi_gym.adapters.stages import OUR_WRAPPERS, Stage, sb3, stage_of
 from aoi_gym.core.problem import Problem
 from aoi_gym.core.views import View
 from aoi_gym.envs.base import ProblemEnv
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Stack:
         return [stage for wrapper in self.wrappers if (stage := stage_of(wrapper))]
 
     @property
-    def space(self) -> gym.Space[Any]:
+    def space(self) -> gym.Space:
         """Of what a policy is shown."""
         if not self.wrappers:
             return self.view.space if self.view else self.problem.layout.observation_space()
@@ -47,11 +50,18 @@ class Stack:
         return outer.single_observation_space if vector else outer.observation_space
 
     @property
-    def normaliser(self) -> Any:
-        return next((w for w in self.wrappers if isinstance(w, sb3("VecNormalize"))), None)
+    def normaliser(self) -> "VecNormalize | None":
+        normalisers = (each for each in self.wrappers if isinstance(each, sb3("VecNormalize")))
+        return next(normalisers, None)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether every wrapper is known to be a function of its input alone."""
+        return all(stage.trusted and not stage.obstacle for stage in self.stages)
 
     @property
     def bare(self) -> bool:
+        """Whether a policy sees the raw state, and its action reaches the env unchanged."""
         return not (self.view or self.wrappers)
 
     def observe(self, states: np.ndarray) -> np.ndarray:
@@ -66,9 +76,10 @@ class Stack:
         return actions
 
     def under(self, wrapper: Any) -> "Stack":
+        """With one more wrapper on the outside."""
         if stage_of(wrapper) is None:
             return self
-        if self.bare and type(wrapper) in OUR_WRAPPERS.__args__:
+        if self.bare and type(wrapper) in OUR_WRAPPERS:
             return replace(self, view=wrapper.view)
         return replace(self, wrappers=(*self.wrappers, wrapper))
 
@@ -92,6 +103,7 @@ def read_env(env: Any) -> Stack:
 
 
 def _first(stacks: list[Stack]) -> Stack:
+    """The first of a vector env's envs stands for all of them."""
     return replace(stacks[0], mixed=any(each.problem != stacks[0].problem for each in stacks))
 
 
@@ -99,7 +111,8 @@ def _read_remote(env: Any) -> Stack:
     if env.closed:
         raise ValueError(f"the {type(env).__name__} is closed; pass an env made in the same way")
     if isinstance(env, gym.vector.AsyncVectorEnv):
-        problems, sent = env.call("run_here", _send_problem), env.call("run_here", _send_stack)[0]
+        problems = env.call("run_here", _send_problem)
+        sent, *_ = env.call("run_here", _send_stack)
     else:
         if not env.has_attr("run_here"):  # an unknown name would end SB3's worker
             raise TypeError(f"expected a RatelessAoI or AoI env, got {short(env)}")
@@ -109,7 +122,8 @@ def _read_remote(env: Any) -> Stack:
         raise ValueError(
             f"the wrappers in a subprocess cannot be read ({sent}); pass an env made alike"
         )
-    return _first([cloudpickle.loads(sent), *(Stack(cloudpickle.loads(each)) for each in problems)])
+    others = [Stack(cloudpickle.loads(problem)) for problem in problems]
+    return _first([cloudpickle.loads(sent), *others])
 
 
 def _send_problem(core: ProblemEnv) -> bytes:
@@ -117,7 +131,7 @@ def _send_problem(core: ProblemEnv) -> bytes:
     return bytes(cloudpickle.dumps(core.problem))
 
 
-def _send_stack(core: gym.Env[Any, Any]) -> bytes | str:
+def _send_stack(core: gym.Env) -> bytes | str:
     """Runs in the env's own process. An env does not know its wrappers, so look for them."""
     try:
         wrappers = (each for each in gc.get_objects() if issubclass(type(each), gym.Wrapper))
@@ -133,6 +147,6 @@ def _send_stack(core: gym.Env[Any, Any]) -> bytes | str:
         return repr(error)
 
 
-def rewrapped(wrapper: gym.Wrapper[Any, Any, Any, Any], env: gym.Env[Any, Any]) -> Any:
+def rewrapped(wrapper: gym.Wrapper, env: gym.Env) -> gym.Wrapper:
     """A copy of `wrapper` around another env."""
     return copy.deepcopy(wrapper, {id(wrapper.env): env})

@@ -1,7 +1,8 @@
 """What each of another library's wrappers does between the env and a policy."""
 
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -25,22 +26,36 @@ class Transparent:
 
 
 _TRANSPARENT = {
-    *(wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Autoreset),
-    *(wrappers.RecordEpisodeStatistics, wrappers.RecordVideo, wrappers.RenderCollection),
-    *(wrappers.HumanRendering, wrappers.NormalizeReward, vector.RecordEpisodeStatistics),
-    *(vector.DictInfoToList, vector.NormalizeReward, vector.HumanRendering),
+    wrappers.Autoreset,
+    wrappers.HumanRendering,
+    wrappers.NormalizeReward,
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RecordVideo,
+    wrappers.RenderCollection,
+    wrappers.TimeLimit,
+    vector.DictInfoToList,
+    vector.HumanRendering,
+    vector.NormalizeReward,
+    vector.RecordEpisodeStatistics,
 }
+_TRANSPARENT_IN_SB3 = ("Monitor", "VecCheckNan", "VecMonitor", "VecVideoRecorder")
 _WITH_MEMORY = wrappers.TimeAwareObservation | wrappers.DelayObservation | wrappers.StickyAction
 _FUNCTIONS_OF_THEIR_INPUT = {
-    *(wrappers.DtypeObservation, wrappers.FilterObservation, wrappers.FlattenObservation),
-    *(wrappers.NormalizeObservation, wrappers.RescaleObservation, wrappers.ReshapeObservation),
+    wrappers.DtypeObservation,
+    wrappers.FilterObservation,
+    wrappers.FlattenObservation,
+    wrappers.NormalizeObservation,
+    wrappers.RescaleObservation,
+    wrappers.ReshapeObservation,
 }
-OUR_WRAPPERS = (
-    ours.ScaledFeatures
-    | ours.DiscreteObservation
-    | ours.VectorScaledFeatures
-    | ours.VectorDiscreteObservation
-)
+OUR_WRAPPERS = {
+    ours.DiscreteObservation,
+    ours.ScaledFeatures,
+    ours.VectorDiscreteObservation,
+    ours.VectorScaledFeatures,
+}
 
 
 def _unchanged(batch: np.ndarray) -> np.ndarray:
@@ -76,7 +91,7 @@ def sb3(name: str) -> Any:
 
 
 class _Absent:
-    pass
+    """Nothing is of this type."""
 
 
 def stage_of(wrapper: Any) -> Stage | None:
@@ -84,7 +99,7 @@ def stage_of(wrapper: Any) -> Stage | None:
     kind = type(wrapper)
     if _is_transparent(wrapper):
         return None
-    if isinstance(wrapper, OUR_WRAPPERS) and kind in OUR_WRAPPERS.__args__:
+    if kind in OUR_WRAPPERS:  # a subclass may have changed what it shows
         return Stage(wrapper, wrapper.view)
     if isinstance(wrapper, sb3("VecNormalize")):
         return Stage(wrapper, wrapper.normalize_obs)
@@ -122,17 +137,14 @@ def stage_of(wrapper: Any) -> Stage | None:
 
 
 def _is_transparent(wrapper: Any) -> bool:
-    from_sb3 = map(sb3, ("Monitor", "VecMonitor", "VecCheckNan", "VecVideoRecorder"))
     if isinstance(wrapper, sb3("VecNormalize")):
         return not wrapper.norm_obs
-    reward_only = gym.RewardWrapper | gym.vector.VectorRewardWrapper
-    return isinstance(wrapper, Transparent | reward_only) or type(wrapper) in {
-        *_TRANSPARENT,
-        *from_sb3,
-    }
+    if isinstance(wrapper, Transparent | gym.RewardWrapper | gym.vector.VectorRewardWrapper):
+        return True
+    return type(wrapper) in _TRANSPARENT or type(wrapper) in map(sb3, _TRANSPARENT_IN_SB3)
 
 
-def stacked(rows: list[Any]) -> np.ndarray:
+def stacked(rows: Sequence[object]) -> np.ndarray:
     """A batch. Observations that are tuples or dicts stay so."""
     if not isinstance(rows[0], tuple | dict):
         return np.array(rows)
@@ -145,6 +157,7 @@ def _by_row(function: Callable[[Any], Any], batch: np.ndarray) -> np.ndarray:
 
 def _in_full_batches(function: Transform, size: int, batch: np.ndarray) -> np.ndarray:
     """A vector wrapper may count on a row for each of its envs."""
-    padded = batch[np.arange(-(-len(batch) // size) * size) % len(batch)]
+    rounded_up = math.ceil(len(batch) / size) * size
+    padded = batch[np.arange(rounded_up) % len(batch)]
     parts = [function(padded[first : first + size]) for first in range(0, len(padded), size)]
     return np.concatenate(parts)[: len(batch)]

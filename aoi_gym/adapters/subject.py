@@ -2,14 +2,14 @@
 
 import contextlib
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import containers, models
-from aoi_gym.adapters.loop import Loop
+from aoi_gym.adapters.loop import Loop, Path
 from aoi_gym.adapters.stacks import Stack
 from aoi_gym.adapters.stages import Transform
 from aoi_gym.asking import Asker, NotMarkov, check_markov
@@ -23,8 +23,15 @@ from aoi_gym.policies import (
 )
 
 EPISODES, EPISODE_SLOTS = 16, 500  # of the run that looks for randomness and memory
+SAMPLED_STATES = 4000  # that are asked about besides those of that run
 LAST_SAMPLED_AGE = 400
-SAMPLED_STATES = 4000  # asked about besides
+
+
+class Recurrent(NamedTuple):
+    """A model with a memory."""
+
+    model: models.SB3Model
+    deterministic: bool
 
 
 @dataclass(frozen=True)
@@ -34,15 +41,15 @@ class Subject:
     Attributes:
         answer: From a batch of observations to actions, or if `random` to their probabilities.
         asker: Behind `answer`, where that is a user's own code.
-        recurrent: The model, if it has a memory, and whether it acts greedily.
         known: The policy, if it is one of ours, which read states.
+        has_gaps: Whether `answer` gives `MISSING`, where the fallback policy then acts.
     """
 
     stack: Stack
     answer: Transform
     random: bool = False
     asker: Asker | None = None
-    recurrent: tuple[Any, bool] | None = None
+    recurrent: Recurrent | None = None
     known: KnownPolicy | None = None
     has_gaps: bool = False
 
@@ -55,16 +62,15 @@ class Subject:
         """Why the state alone cannot decide its actions, as far as is known without asking it."""
         if self.recurrent:
             return (
-                f"{type(self.recurrent[0]).__name__} is recurrent, so its actions depend on more "
-                "than the state and have no exact score; use `simulate`"
+                f"{type(self.recurrent.model).__name__} is recurrent, so its actions depend on "
+                "more than the state and have no exact score; use `simulate`"
             )
         return next((stage.obstacle for stage in self.stack.stages if stage.obstacle), None)
 
     @property
     def trusted(self) -> bool:
         """Whether it is known to be a function of the state."""
-        stages = self.stack.stages
-        return not (self.obstacle or self.asker) and all(stage.trusted for stage in stages)
+        return not (self.recurrent or self.asker) and self.stack.trusted
 
     def on_states(self, max_age: MaxAge | None = None) -> Policy:
         """As a function of batches of states, or `NotMarkov`. Never asks it past `max_age`."""
@@ -76,8 +82,8 @@ class Subject:
             self._check(max_age)
         return StochasticPolicy(self._probabilities) if self.random else self._actions
 
-    def loop(self, links: int, seed: int, trace: np.ndarray | None = None) -> Loop:
-        """A user's own code may have a memory that links would share, so give it one link."""
+    def loop(self, count: int, seed: int, trace: np.ndarray | None = None) -> Loop:
+        """A user's own code may have a memory that the envs would share, so give it only one."""
         random = np.random.default_rng([seed, 1])  # not the erasures' stream
         memory = None
 
@@ -93,7 +99,7 @@ class Subject:
                 return np.where(answers == containers.MISSING, finishing, answers)
             return draw(self._checked(answers), random) if self.random else answers
 
-        loop = Loop(self.stack, act, links, seed, trace)
+        loop = Loop(self.stack, act, count, seed, trace)
         return loop
 
     def _actions(self, states: np.ndarray) -> np.ndarray:
@@ -130,18 +136,9 @@ class Subject:
 
     def _check(self, max_age: MaxAge | None) -> None:
         """Run it as a user would, and then ask again about those states and other young ones."""
-        layout, loop, paths = self.problem.layout, self.loop(1, seed=0), []
-        last_ages = layout.last_ages(max_age) if max_age is not None else None
-        slots = 0
-        while slots < EPISODES * EPISODE_SLOTS:
-            loop.reset(seed=slots)
-            left = EPISODE_SLOTS
-            while (safe := min(left, self._slots_left(loop, last_ages))) > 0:
-                paths.append(loop.run(int(safe)))
-                left -= int(safe)
-            slots += EPISODE_SLOTS - left
-        states = np.concatenate([path.states[:, 0] for path in paths])
-        actions = np.concatenate([path.actions[:, 0] for path in paths])
+        layout = self.problem.layout
+        last_ages = None if max_age is None else layout.last_ages(max_age)
+        states, actions = self._trial_run(last_ages)
         with contextlib.suppress(TooLarge):  # there are too many to number
             usual = np.clip(layout.ages(states).max(axis=0), layout.discrete_ages, LAST_SAMPLED_AGE)
             usual = np.maximum(usual, layout.least_ages)
@@ -153,8 +150,25 @@ class Subject:
         else:
             check_markov(self.asker, self._actions, states, actions)
 
-    def _slots_left(self, loop: Loop, last_ages: np.ndarray | None) -> int:
-        """How far the loop may run before the next look at its ages."""
+    def _trial_run(self, last_ages: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The states and actions of some episodes. One that passes `last_ages` ends there."""
+        loop = self.loop(1, seed=0)
+        paths = []
+        slots = 0
+        while slots < EPISODES * EPISODE_SLOTS:
+            loop.reset(seed=slots)
+            episode = self._episode(loop, last_ages)
+            paths += episode
+            slots += sum(len(path.states) for path in episode)
+        states = np.concatenate([path.states[:, 0] for path in paths])
+        actions = np.concatenate([path.actions[:, 0] for path in paths])
+        return states, actions
+
+    def _episode(self, loop: Loop, last_ages: np.ndarray | None) -> list[Path]:
         if last_ages is None:
-            return EPISODE_SLOTS
-        return int(self.problem.layout.young(loop.states, last_ages).all())
+            return [loop.run(EPISODE_SLOTS)]
+        layout = self.problem.layout
+        paths: list[Path] = []
+        while len(paths) < EPISODE_SLOTS and layout.young(loop.states, last_ages).all():
+            paths.append(loop.run(1))
+        return paths
