@@ -10,9 +10,10 @@ import gymnasium as gym
 from matplotlib.image import imsave
 
 from aoi_gym.baselines import gain_index, max_weight, solve
-from aoi_gym.experiments import plots, train
-from aoi_gym.experiments.figures import figure_files
-from aoi_gym.experiments.policy_maps import policy_maps
+from aoi_gym.experiments import train
+from aoi_gym.experiments.plots.paper import figure_files
+from aoi_gym.experiments.plots.policy_maps import policy_maps
+from aoi_gym.experiments.plots.style import image
 from aoi_gym.experiments.reports import policy_figures
 from aoi_gym.problems import as_problem
 from aoi_gym.sources import Arrivals, AtWill, Harvester
@@ -33,7 +34,7 @@ def learned_policies() -> None:
         "solar_policy.png": [train("q-learning", steps=300_000, **solar)],
     }.items():
         [figure] = policy_figures(runs, runs[0].problem).values()
-        (IMAGES / name).write_bytes(plots.image(figure))
+        (IMAGES / name).write_bytes(image(figure))
 
 
 def the_default_network() -> None:
@@ -41,7 +42,7 @@ def the_default_network() -> None:
     best = solve(env)
     policies = [("optimal", best.policy), ("Max-Weight", max_weight(env, interrupt=True))]
     figure = policy_maps(as_problem(best.model), policies)
-    (IMAGES / "network_policy.png").write_bytes(plots.image(figure))
+    (IMAGES / "network_policy.png").write_bytes(image(figure))
 
 
 def three_sources() -> None:

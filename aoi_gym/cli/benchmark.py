@@ -12,7 +12,7 @@ from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import planner, plans_for
 from aoi_gym.experiments import cluster, reports, suite, workers
-from aoi_gym.experiments.runs import Plan
+from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.sweeps import SweepFolder
 from aoi_gym.problems import configure
 

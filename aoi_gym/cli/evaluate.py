@@ -70,11 +70,10 @@ def run(args: argparse.Namespace) -> Output:
             Table([f"up to age {report.max_age}", "violations", "slots there", "first"], rows)
         )
     if args.gap_map:
-        from aoi_gym.experiments import plots
+        from aoi_gym.experiments.plots.gap_map import gap_map
+        from aoi_gym.experiments.plots.style import image
 
-        picture = plots.image(
-            plots.gap_map(policy, model, args.max_age), args.gap_map.suffix[1:].lower()
-        )
+        picture = image(gap_map(policy, model, args.max_age), args.gap_map.suffix[1:].lower())
         write_files(args.gap_map.parent, {args.gap_map.name: picture})
     return Output(document, parts)
 

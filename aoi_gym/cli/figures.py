@@ -4,7 +4,7 @@ import argparse
 
 from aoi_gym._files import check_writable, write_files
 from aoi_gym.cli.output import Output
-from aoi_gym.experiments.figures import figure_files
+from aoi_gym.experiments.plots.paper import figure_files
 
 
 def run(args: argparse.Namespace) -> Output:

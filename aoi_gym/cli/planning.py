@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_gym.agents.catalogue import AGENTS, full_settings
 from aoi_gym.cli.parser import DEFAULT_AGENTS
-from aoi_gym.experiments.runs import Plan, plan
+from aoi_gym.experiments.plans import Plan, plan
 
 
 def plans_for(

@@ -40,13 +40,14 @@ def run(args: argparse.Namespace) -> Output:
         for name, best in found.solutions.items():
             best.thresholds.save(args.out / f"thresholds-{name}.csv")
             save_policy(args.out / f"policy-{name}.npz", best.policy)
-        from aoi_gym.experiments import link_plots, plots
+        from aoi_gym.experiments.plots.style import image
+        from aoi_gym.experiments.plots.traces import age_over_time, outage_lengths
 
         figures = {
-            "age_over_time.png": link_plots.age_over_time(found),
-            "outage_lengths.png": link_plots.outage_lengths(found, trace),
+            "age_over_time.png": age_over_time(found),
+            "outage_lengths.png": outage_lengths(found, trace),
         }
-        write_files(args.out, {name: plots.image(figure) for name, figure in figures.items()})
+        write_files(args.out, {name: image(figure) for name, figure in figures.items()})
         parts.append(f"The pictures, thresholds and policies for the whole trace are in {args.out}")
     return Output(
         {

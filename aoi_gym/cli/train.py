@@ -19,7 +19,7 @@ from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
-from aoi_gym.experiments import plots, reports
+from aoi_gym.experiments import reports
 from aoi_gym.experiments.judges import (
     ExactJudge,
     against_bound,
@@ -28,9 +28,14 @@ from aoi_gym.experiments.judges import (
     split_trace,
 )
 from aoi_gym.experiments.link_study import left_to_gain
-from aoi_gym.experiments.runs import Plan, Run, execute
+from aoi_gym.experiments.plans import Plan
+from aoi_gym.experiments.plots.curves import learning_curves
+from aoi_gym.experiments.plots.gap_map import gap_map
+from aoi_gym.experiments.plots.style import image
+from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.sweeps import file_name
 from aoi_gym.experiments.tables import Table, count, interval, number, percent
+from aoi_gym.experiments.training import execute
 from aoi_gym.traces.reader import read_log
 from aoi_gym.traces.request import Request
 
@@ -119,15 +124,15 @@ def _store(folder: Path, files: dict[str, bytes | str]) -> None:
 
 
 def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
-    figures = {"learning_curve.png": plots.learning_curves([run.result for run in runs])}
+    figures = {"learning_curve.png": learning_curves([run.result for run in runs])}
     if plan.trace is None:
         figures |= {
             f"{kind}.png": each for kind, each in reports.policy_figures(runs, plan.problem).items()
         }
         if len(runs) == 1 and runs[0].result["method"] == "exact":
             with contextlib.suppress(ValueError):  # too many states, or no gap to split
-                figures["gap_map.png"] = plots.gap_map(runs[0].policy, plan.problem)
-    return {name: plots.image(figure) for name, figure in figures.items()}
+                figures["gap_map.png"] = gap_map(runs[0].policy, plan.problem)
+    return {name: image(figure) for name, figure in figures.items()}
 
 
 def _references(plan: Plan, exact: bool) -> dict[str, dict[str, Any]]:

@@ -16,7 +16,7 @@ import cloudpickle
 
 from aoi_gym._version import __version__
 from aoi_gym.agents.sources import is_installed, module_files, source_files
-from aoi_gym.experiments.runs import Plan
+from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.workers import THREAD_VARIABLES, Outcome, attempt
 
 TRIES = 3  # for a run whose process dies, as it would on a node that is being taken away

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym.baselines.scheduling import SCHEDULERS
-from aoi_gym.experiments import plots
 from aoi_gym.experiments.judges import against_bound, bounded_references, simulated
+from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
 from aoi_gym.experiments.statistics import Result, grouped
 from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.experiments.tables import Table, percent
@@ -94,11 +94,11 @@ def tables(rows: Sequence[Row]) -> list[tuple[str, Table]]:
 
 def figure(results: Sequence[Result]) -> Figure:
     """Every run's distance above the bound, beside the rules'."""
-    styles = plots.styles_of(results)
-    picture, [axes] = plots.panels(1, width=9)
+    styles = styles_of(results)
+    picture, [axes] = panels(1, width=9)
     places = {task: place for place, task in enumerate(NETWORK_TASKS)}
     width = 0.7 / len(styles)
-    for i, (name, own) in enumerate(grouped(results, plots.label).items()):
+    for i, (name, own) in enumerate(grouped(results, label).items()):
         styles[name] |= {"linestyle": "", "markersize": 6}
         x = [places[run["task"]] - 0.35 + (i + 0.5) * width for run in own]
         axes.plot(x, [max(100 * run["above_bound"], 0.1) for run in own], **styles[name])
@@ -111,5 +111,5 @@ def figure(results: Sequence[Result]) -> Figure:
     axes.yaxis.set_major_formatter("{x:,g}%")
     axes.set_xticks(range(len(places)), list(places))
     axes.set_title("One marker for each seed; lower is better", fontsize=10)
-    plots.legend(picture, styles, columns=5)
+    legend(picture, styles, columns=5)
     return picture

@@ -10,8 +10,11 @@ from matplotlib.figure import Figure
 from aoi_gym._files import csv_text, json_text
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.problem import Problem, describe
-from aoi_gym.experiments import networks_report, plots, suite_report
-from aoi_gym.experiments.policy_maps import policy_maps
+from aoi_gym.experiments import networks_report, suite_report
+from aoi_gym.experiments.plots.curves import gap_against_p, learning_curves, regret_curves
+from aoi_gym.experiments.plots.policy_maps import policy_maps
+from aoi_gym.experiments.plots.style import image, label
+from aoi_gym.experiments.plots.thresholds import thresholds
 from aoi_gym.experiments.rescoring import LAST_OLD_FORMAT
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
 from aoi_gym.experiments.statistics import (
@@ -212,20 +215,18 @@ def remarks(results: Sequence[Result]) -> list[str]:
 
 def picture_files(runs: Sequence[Run], problems: Sequence[Problem]) -> dict[str, bytes | str]:
     results = [run.result for run in runs]
-    files: dict[str, bytes | str] = {
-        "learning_curves.png": plots.image(plots.learning_curves(results))
-    }
+    files: dict[str, bytes | str] = {"learning_curves.png": image(learning_curves(results))}
     if any(result.get("regret") is not None for result in results):
-        files["regret_curves.png"] = plots.image(plots.regret_curves(results))
+        files["regret_curves.png"] = image(regret_curves(results))
     if results[0].get("task"):
-        files["suite.png"] = plots.image(report_of(results[0]["task"]).figure(results))
+        files["suite.png"] = image(report_of(results[0]["task"]).figure(results))
     elif all(isinstance(result["p"], float) and result["gap"] is not None for result in results):
-        files["gap_against_p.png"] = plots.image(plots.gap_against_p(results))
+        files["gap_against_p.png"] = image(gap_against_p(results))
     by_record = {json_text(problem.record): problem for problem in problems}
     for record, own in grouped(runs, lambda run: json_text(run.result["problem"])).items():
         problem = by_record.get(record) or own[0].problem  # a file has no user's code
         for kind, figure in policy_figures(own, problem).items():
-            files[f"{kind}-{own[0].result.get('task') or problem_name(problem)}.png"] = plots.image(
+            files[f"{kind}-{own[0].result.get('task') or problem_name(problem)}.png"] = image(
                 figure
             )
     return files
@@ -234,8 +235,8 @@ def picture_files(runs: Sequence[Run], problems: Sequence[Problem]) -> dict[str,
 def policy_figures(runs: Sequence[Run], problem: Problem) -> dict[str, Figure]:
     """What the policies of one problem do: as thresholds, or else as maps of the first seed's."""
     if isinstance(problem.model, Model):
-        return {"thresholds": plots.thresholds(runs)}
-    agents = grouped((run for run in runs if run.policy), lambda run: plots.label(run.result))
+        return {"thresholds": thresholds(runs)}
+    agents = grouped((run for run in runs if run.policy), lambda run: label(run.result))
     firsts = {f"{name}, seed {own[0].result['seed']}": own[0] for name, own in agents.items()}
     policies = [(title, run.policy) for title, run in firsts.items() if run.policy]
     if runs[0].result["method"] == "exact":

@@ -11,7 +11,7 @@ from aoi_gym._types import Style
 from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
-from aoi_gym.experiments import plots
+from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
 from aoi_gym.experiments.statistics import Result, grouped, summarise
 from aoi_gym.experiments.suite import STEPS, TASKS
 from aoi_gym.experiments.tables import Table, count, number
@@ -118,12 +118,12 @@ def _short(score: float) -> str:
 
 def figure(results: Sequence[Result]) -> Figure:
     """Every run's score. The axis is logarithmic in 1 − score, which separates good agents."""
-    styles = plots.styles_of(results)
-    picture, [axes] = plots.panels(1, width=10)
+    styles = styles_of(results)
+    picture, [axes] = panels(1, width=10)
     picture.set_figheight(4.8)
     width = 0.8 / len(styles)
     drawn = [0.0]
-    for place, (name, own) in enumerate(grouped(results, plots.label).items()):
+    for place, (name, own) in enumerate(grouped(results, label).items()):
         style = styles[name] | {"markersize": 6, "fillstyle": "full"}
         for task, runs in grouped(own, lambda result: result["task"]).items():
             scores = [run["score"] for run in runs if run["score"] is not None]
@@ -149,5 +149,5 @@ def figure(results: Sequence[Result]) -> Figure:
     axes.axhline(1, zorder=0, **baseline)
     axes.set_title("Each agent's median over the seeds, on a line through every seed", fontsize=10)
     markers = {name: each | {"linestyle": "", "fillstyle": "full"} for name, each in styles.items()}
-    plots.legend(picture, markers | {"the best simple baseline": baseline}, columns=4)
+    legend(picture, markers | {"the best simple baseline": baseline}, columns=4)
     return picture

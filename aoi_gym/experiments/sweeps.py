@@ -14,8 +14,9 @@ from aoi_gym.agents import catalogue
 from aoi_gym.agents.sources import source_digest
 from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments import runs
+from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.rescoring import rescored
-from aoi_gym.experiments.runs import Plan, Run, read_versioned
+from aoi_gym.experiments.runs import Run, read_versioned
 from aoi_gym.experiments.suite import ALL_TASKS
 
 FORMAT_VERSION = 2

@@ -13,7 +13,9 @@ from typing import Any
 
 import cloudpickle
 
-from aoi_gym.experiments.runs import Plan, Run, execute
+from aoi_gym.experiments.plans import Plan
+from aoi_gym.experiments.runs import Run
+from aoi_gym.experiments.training import execute
 
 Outcome = Run | str  # a run, or why there is none
 MAX_JOBS_ON_WINDOWS = 61  # it waits on 63 handles at most, and `wait` may need two of its own

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.vector import endless_envs
-from aoi_gym.experiments.planes import Axis, axes_of, plane_of
-from aoi_gym.experiments.plots import panels, wrapped
+from aoi_gym.experiments.plots.planes import Axis, axes_of, plane_of
+from aoi_gym.experiments.plots.style import panels, wrapped
 from aoi_gym.policies import Policy, sampled
 
 SLOTS, SOURCE_SLOTS = 1000, 10**6  # of each env; and of all the envs and sources together

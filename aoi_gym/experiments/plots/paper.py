@@ -20,7 +20,7 @@ from aoi_gym.baselines import (
     solve,
 )
 from aoi_gym.baselines._engines import long_run_of
-from aoi_gym.experiments.plots import COLOURS, image
+from aoi_gym.experiments.plots.style import COLOURS, image
 from aoi_gym.problems import as_problem
 from aoi_gym.rateless.rendering import Slot, draw_sample_path
 from aoi_gym.rateless.state_space import StateSpace

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from aoi_gym._types import Style
 from aoi_gym.experiments.link_study import MODELS, Study, outages
-from aoi_gym.experiments.plots import COLOURS, DASHES, panels
+from aoi_gym.experiments.plots.style import COLOURS, DASHES, panels
 
 POINTS = 600
 

@@ -1,0 +1,109 @@
+"""What a training run is to be, checked before it starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aoi_gym._checks import whole_number
+from aoi_gym._types import MaxAge
+from aoi_gym.agents import catalogue
+from aoi_gym.agents._experience import TABLE_STATES
+from aoi_gym.agents.catalogue import Need
+from aoi_gym.core.layout import one_or_all
+from aoi_gym.core.numbering import fits
+from aoi_gym.core.problem import Problem
+from aoi_gym.experiments.judges import (
+    ExactJudge,
+    Judge,
+    ReplayJudge,
+    judge_for,
+    split_trace,
+)
+from aoi_gym.problems import configure, trace_keywords
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a run's result depends on. Make one with `plan`, which checks it."""
+
+    agent: str
+    problem: Problem
+    seed: int
+    steps: int
+    settings: dict[str, Any] = field(hash=False)
+    trace: np.ndarray | None = field(default=None, repr=False, compare=False)
+    max_age: MaxAge | None = None
+    task: str | None = None  # its name in the suite
+
+    def __str__(self) -> str:
+        return f"{self.agent}, {self.task or self.problem}, seed {self.seed}"
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The problem's keywords, less the channel if a trace takes its place."""
+        return self.problem.keywords if self.trace is None else trace_keywords(self.problem)
+
+    def judge(self) -> Judge:
+        """Refuses what cannot be judged."""
+        if self.trace is None:
+            judge = judge_for(self.problem, self.max_age)
+        else:
+            judge = ReplayJudge(self.problem, split_trace(self.trace)[1], self.max_age)
+        _check_needs(
+            self.agent,
+            self.problem,
+            {
+                Need.TABLE: fits(self.problem.layout, TABLE_STATES),
+                Need.OPTIMUM: self.trace is not None or isinstance(judge, ExactJudge),
+            },
+        )
+        return judge
+
+
+def plan(
+    agent: str,
+    *,
+    seed: int,
+    steps: int | None,
+    settings: dict[str, Any] | None,
+    max_age: MaxAge | None = None,
+    task: str | None = None,
+    **keywords: Any,
+) -> Plan:
+    problem, trace = configure(**keywords)
+    variants = problem.variants if trace is None else [*problem.variants, "trace"]
+    entry = catalogue.AGENTS.get(agent)
+    if entry is None:
+        catalogue.load_agent(agent)
+    met = {
+        Need.PAPER: not variants,
+        Need.RATELESS: "k" in problem.keywords,
+        Need.ONE_CHANNEL: problem.layout.channels == 1,
+        Need.SOURCES: bool(problem.lone_sources),
+    }
+    _check_needs(agent, problem, met, variants)
+    if steps is None:
+        steps = entry.steps if entry else catalogue.OWN_AGENT_STEPS
+    if trace is not None:
+        split_trace(trace)
+    return Plan(
+        agent,
+        problem,
+        whole_number("seed", seed, 0, 2**31 - 1),
+        whole_number("steps", steps, 1),
+        catalogue.full_settings(agent, settings or {}),
+        trace,
+        None if max_age is None else one_or_all(problem.layout.last_ages(max_age).tolist()),
+        task,
+    )
+
+
+def _check_needs(
+    agent: str, problem: Problem, met: dict[Need, bool], variants: Sequence[str] = ()
+) -> None:
+    for need in catalogue.AGENTS[agent].needs if agent in catalogue.AGENTS else ():
+        if not met.get(need, True):
+            reason = need.value.format(problem=problem, variants=", ".join(variants))
+            raise catalogue.NotForThisProblem(f"{agent} {reason}")

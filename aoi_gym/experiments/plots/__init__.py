@@ -1,0 +1,1 @@
+"""The pictures. `style` has what they share, and each other module draws one kind."""
