@@ -8,9 +8,9 @@ import os
 import pickle
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 
@@ -19,8 +19,11 @@ from aoi_gym.agents.sources import is_installed, module_files, source_files
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.workers import THREAD_VARIABLES, Outcome, attempt
 
+if TYPE_CHECKING:
+    from distributed import Future
+
 TRIES = 3  # for a run whose process dies, as it would on a node that is being taken away
-PATIENCE = 10  # seconds
+PATIENCE = 10  # seconds, for the scheduler to answer and between two looks at its workers
 
 
 def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Outcome]]:
@@ -35,15 +38,17 @@ def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Out
     except OSError as error:
         raise ValueError(f"no Dask scheduler answers at {address}") from error
     with client:
-        task, told = _task(), False
+        task = _task()
+        was_idle = False
         futures = {
             client.submit(task, cloudpickle.dumps(plan), sources[plan], pure=False): plan
             for plan in plans
         }
         while futures:
-            if (idle := not client.nthreads()) and not told:
+            is_idle = not client.nthreads()
+            if is_idle and not was_idle:
                 print(f"waiting: the scheduler at {address} has no workers", file=sys.stderr)
-            told = idle
+            was_idle = is_idle
             try:
                 done = wait(list(futures), PATIENCE, "FIRST_COMPLETED").done
             except TimeoutError:
@@ -52,7 +57,7 @@ def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Out
                 yield futures.pop(future), _outcome(future)
 
 
-def _outcome(future: Any) -> Outcome:
+def _outcome(future: "Future") -> Outcome:
     try:
         sent = future.result()
     except Exception as error:
@@ -61,29 +66,29 @@ def _outcome(future: Any) -> Outcome:
     return outcome
 
 
-def _task() -> Any:
+def _task() -> Callable[[bytes, dict[str, bytes]], bytes | str]:
     """A nested function is sent as code. It must use nothing of ours but these plain values."""
     module, version, tries = __name__, __version__, TRIES
     one_thread = dict.fromkeys(THREAD_VARIABLES, "1")
 
-    def run(plan, sources):  # type: ignore[no-untyped-def]
+    def run(plan: bytes, sources: dict[str, bytes]) -> bytes | str:
         import importlib.util
         import subprocess
         import tempfile
 
         if importlib.util.find_spec("aoi_gym") is None:
             return "the worker has no aoi-gym"
-        if (found := importlib.import_module("aoi_gym").__version__) != version:
+        found = importlib.import_module("aoi_gym").__version__
+        if found != version:
             return f"the worker has aoi-gym {found}, and this sweep {version}"
         with tempfile.TemporaryDirectory() as folder:
             for name, content in {**sources, "plan": plan}.items():
                 Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                 Path(folder, name).write_bytes(content)
             command = [sys.executable, "-m", module, folder]
+            variables = os.environ | one_thread
             for _ in range(tries):
-                with subprocess.Popen(
-                    command, stdin=subprocess.PIPE, env=os.environ | one_thread
-                ) as job:
+                with subprocess.Popen(command, stdin=subprocess.PIPE, env=variables) as job:
                     code = job.wait()
                 if Path(folder, "outcome").exists():
                     return Path(folder, "outcome").read_bytes()

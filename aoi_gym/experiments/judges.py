@@ -10,12 +10,12 @@ import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym._checks import TooLarge, check_not_below
-from aoi_gym._types import MaxAge
+from aoi_gym._types import Json, MaxAge
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import long_run_of, on_lattice, starving_state
@@ -26,7 +26,7 @@ from aoi_gym.baselines.bounds import lower_bound
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.gap_split import split_run
 from aoi_gym.baselines.replays import Replay, replay_subject
-from aoi_gym.baselines.rules import rules_of, zero_rules
+from aoi_gym.baselines.rules import zero_rules
 from aoi_gym.baselines.simulation import Simulation, rough_averages, simulate_states
 from aoi_gym.baselines.solver import old_ages_at_best
 from aoi_gym.baselines.structure import check_run
@@ -37,17 +37,22 @@ from aoi_gym.index_network import IndexNetwork
 from aoi_gym.model import Model
 from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy, tabulated
 
-TABLE_STATES = 16_000_000
+TABLE_STATES = 16_000_000  # of a stored policy
 MOST_TABLED_SOURCES = 5  # with more, a table would end at ages that are all too usual
-SIMULATED_STEPS = 10**6
+SIMULATED_STEPS = 10**6  # for a run's last policy, and for the baselines
 CURVE_STEPS = 100_000  # that are simulated for a point of a learning curve, at most
 CURVE_SHARE = 0.3  # of the steps since the last point, at most, so that training costs more
 FIGURES = ("average_age", "average_cost", "gap", "score")
 
 
-def split_trace(trace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first half, to learn or fit on, and the second, to judge on."""
-    halves = trace[: len(trace) // 2], trace[len(trace) // 2 :]
+class Halves(NamedTuple):
+    seen: np.ndarray  # the first, to learn or fit on
+    held_out: np.ndarray  # the second, to judge on
+
+
+def split_trace(trace: np.ndarray) -> Halves:
+    middle = len(trace) // 2
+    halves = Halves(trace[:middle], trace[middle:])
     for name, half in zip(("first", "second"), halves, strict=True):
         if not half.any():
             raise ValueError(
@@ -57,12 +62,18 @@ def split_trace(trace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Judge(ABC):
+    """Measures the policies of one run.
+
+    Args:
+        made_for: The problem that a stored policy will name; None if it learned on a trace.
+    """
+
     def __init__(self, problem: Problem, max_age: MaxAge, made_for: Model | Problem | None) -> None:
         self._problem, self._made_for = problem, made_for
         self._last_ages = problem.layout.last_ages(max_age)
         self.max_age = one_or_all(self._last_ages.tolist())
 
-    def measure(self, policy: Any, steps: int) -> dict[str, Any] | None:
+    def measure(self, policy: object, steps: int) -> Json | None:
         """`FIGURES`, for a point of the learning curve that `steps` of training have paid for.
 
         None if those are too few.
@@ -70,34 +81,36 @@ class Judge(ABC):
         with leaving_no_keys(policy):
             return self._figures(self._on_states(policy), steps)
 
-    def conclude(self, policy: Any) -> tuple[StoredPolicy | None, dict[str, Any]]:
+    def conclude(self, policy: object) -> tuple[StoredPolicy | None, Json]:
         """The policy as it is stored, and all that there is to say of it."""
         with leaving_no_keys(policy):
             on_states = self._on_states(policy)
-            if stored := copy.copy(self._stored(on_states)):
+            stored = copy.copy(self._stored(on_states))
+            if stored:
                 stored.model = self._made_for
             self._check_stored(stored, on_states)
-            verdict = self._verdict(on_states, stored) | {"max_age": self.max_age}
-            try:
-                state = starving_state(on_states, self._problem)
-            except ValueError:  # it has no answer at such ages, or they are too many
-                return stored, verdict | {"starves_without_max_age": None, "starves_from": None}
-        return stored, verdict | {
-            "starves_without_max_age": bool(state),
-            "starves_from": state and list(state),
-        }
+            verdict = self._verdict(on_states, stored)
+            return stored, verdict | {"max_age": self.max_age} | self._starvation(on_states)
+
+    def _starvation(self, policy: Policy) -> Json:
+        """What the policy would do if no fallback policy took over."""
+        try:
+            state = starving_state(policy, self._problem)
+        except ValueError:  # it has no answer at such ages, or they are too many
+            return {"starves_without_max_age": None, "starves_from": None}
+        return {"starves_without_max_age": bool(state), "starves_from": state and list(state)}
 
     @abstractmethod
-    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None: ...
+    def _figures(self, policy: Policy, steps: int) -> Json | None: ...
 
     @abstractmethod
-    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]: ...
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json: ...
 
-    def _on_states(self, policy: Any) -> Policy:
+    def _on_states(self, policy: object) -> Policy:
         return adapt(policy, self._problem, {}, max_age=self.max_age).on_states(self.max_age)
 
     def _stored(self, policy: Policy) -> StoredPolicy | None:
-        """With the rule for old ages. None if the problem is too large for any table."""
+        """With the fallback policy past `max_age`. None if no table would fit."""
         if isinstance(policy, ThresholdPolicy):
             return policy.finishing_past(self.max_age)
         if isinstance(policy, IndexNetwork):
@@ -114,8 +127,10 @@ class Judge(ABC):
             return None
         return tabulated(policy, layout.numbering(affordable(layout, ages, TABLE_STATES)))
 
-    def _limited(self, policy: Policy, stored: StoredPolicy | None = None) -> tuple[Policy, Any]:
-        """The policy and the `max_age` with which to follow it. The link's engine takes a table."""
+    def _limited(
+        self, policy: Policy, stored: StoredPolicy | None = None
+    ) -> tuple[Policy, MaxAge | None]:
+        """The policy, and the `max_age` to evaluate it with. The link's solver takes a table."""
         if isinstance(policy, Table | ThresholdPolicy) or on_lattice(self._problem):
             return stored or self._stored(policy) or policy, None
         return policy, self.max_age
@@ -123,11 +138,9 @@ class Judge(ABC):
     def _check_stored(self, stored: StoredPolicy | None, policy: Policy) -> None:
         if stored is None:
             warnings.warn("the problem has too many states for a policy.npz", stacklevel=1)
-        elif (
-            isinstance(stored, Table)
-            and not isinstance(policy, Table)
-            and stored.max_age != self.max_age
-        ):
+            return
+        was_tabulated = not isinstance(policy, Table)
+        if was_tabulated and isinstance(stored, Table) and stored.max_age != self.max_age:
             warnings.warn(f"policy.npz has room for ages up to {stored.max_age} only", stacklevel=1)
 
 
@@ -150,20 +163,22 @@ def _old_ages_of_many(problem: Problem) -> np.ndarray:
 
 
 class SimulatedJudge(Judge):
-    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None:
+    """For a problem with no exact optimum. It compares with the lower bound."""
+
+    def _figures(self, policy: Policy, steps: int) -> Json | None:
         slots = min(int(CURVE_SHARE * steps), CURVE_STEPS)
         found = rough_averages(policy, self._problem, slots, self.max_age)
-        return found and dict.fromkeys(FIGURES) | found._asdict()
+        return None if found is None else dict.fromkeys(FIGURES) | found._asdict()
 
-    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
         run = simulated(policy, self._problem, self.max_age)
-        bound, rules = bounded_references(self._problem)
+        references = bounded_references(self._problem)
         return {
             "method": "simulated",
             **dict.fromkeys(FIGURES),
-            **against_bound(run, bound),
-            "lower_bound": bound,
-            "restart_cost": min(rule.average_cost for rule in rules.values()),
+            **against_bound(run, references.bound),
+            "lower_bound": references.bound,
+            "restart_cost": references.zero,
             "source_ages": list(run.source_ages),
         }
 
@@ -171,7 +186,7 @@ class SimulatedJudge(Judge):
 class ExactJudge(SimulatedJudge):
     """A policy that visits too many states for an exact score is simulated after all."""
 
-    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None:
+    def _figures(self, policy: Policy, steps: int) -> Json | None:
         try:
             limited, max_age = self._limited(policy)
             result = scored(long_run_of(limited, self._problem, max_age), self._problem)
@@ -179,7 +194,7 @@ class ExactJudge(SimulatedJudge):
             return super()._figures(policy, steps)
         return {name: getattr(result, name) for name in FIGURES}
 
-    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
         problem = self._problem
         limited, max_age = self._limited(policy, stored)
         try:
@@ -199,11 +214,23 @@ class ExactJudge(SimulatedJudge):
         return verdict
 
 
+class References(NamedTuple):
+    """What a policy is compared with, where there is no exact optimum."""
+
+    bound: float
+    baselines: dict[str, Simulation]
+
+    @property
+    def zero(self) -> float:
+        """The cost of the best baseline."""
+        return min(run.average_cost for run in self.baselines.values())
+
+
 @lru_cache(maxsize=16)
-def bounded_references(problem: Problem) -> tuple[float, dict[str, Simulation]]:
-    """The lower bound, and the problem's rules by simulation."""
-    bound, rules = lower_bound(problem), rules_of(problem)
-    return bound, {n: simulated(rules[n], problem) for n in problem.zero_rules}
+def bounded_references(problem: Problem) -> References:
+    bound = lower_bound(problem)
+    baselines = {name: simulated(rule, problem) for name, rule in zero_rules(problem).items()}
+    return References(bound, baselines)
 
 
 def simulated(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> Simulation:
@@ -211,42 +238,44 @@ def simulated(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -
     return simulate_states(policy, problem, SIMULATED_STEPS, max_age=max_age)
 
 
-def against_bound(run: Simulation, bound: float) -> dict[str, Any]:
-    # Chance can take a simulated cost below the bound, but not by several times its interval.
+def against_bound(run: Simulation, bound: float) -> Json:
+    # Luck can take a simulated cost below the bound, but not by several times its interval.
     margin = 5 * (run.cost_interval[1] - run.cost_interval[0]) + 1e-3 * bound + 1e-4
     check_not_below(run.average_cost, bound, margin, "a simulated cost")
     above = run.average_cost / bound - 1 if bound else None
     return _sampled(run) | {"cost_interval": list(run.cost_interval), "above_bound": above}
 
 
-def _sampled(run: Simulation | Replay) -> dict[str, Any]:
+def _sampled(run: Simulation | Replay) -> Json:
     return {"average_age": run.average_age, "average_cost": run.average_cost}
 
 
 class ReplayJudge(Judge):
+    """For a run on a trace. It replays the half that the agent has not seen."""
+
     def __init__(
         self, problem: Problem, held_out: np.ndarray, max_age: MaxAge | None = None
     ) -> None:
         self._problem, self._trace = problem, held_out
-        self._rule = min(
-            map(self._replay, zero_rules(problem).values()), key=lambda run: run.average_cost
-        )
-        usual = max(*problem.old_ages, 2 * int(self._rule.ages.max()))
-        super().__init__(problem, max_age or affordable(problem.layout, usual, TABLE_STATES), None)
+        baselines = map(self._replay, zero_rules(problem).values())
+        self._baseline = min(baselines, key=lambda run: run.average_cost)
+        usual = max(*problem.old_ages, 2 * int(self._baseline.ages.max()))
+        max_age = max_age or affordable(problem.layout, usual, TABLE_STATES)
+        super().__init__(problem, max_age, made_for=None)
 
-    def _figures(self, policy: Policy, steps: int) -> dict[str, Any] | None:
+    def _figures(self, policy: Policy, steps: int) -> Json | None:
         return dict.fromkeys(FIGURES) | _sampled(self._replay(self._stored(policy) or policy))
 
-    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> dict[str, Any]:
-        run, block = self._replay(stored or policy), block_length(self._rule.ages)
+    def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
+        run, block = self._replay(stored or policy), block_length(self._baseline.ages)
         return {
             "method": "replay",
             **dict.fromkeys(FIGURES),
             **_sampled(run),
             "held_out_slots": len(self._trace),
             "cost_interval": block_interval(run.costs, block),
-            "restart_cost": self._rule.average_cost,
-            "against_restart_interval": block_interval(run.costs - self._rule.costs, block),
+            "restart_cost": self._baseline.average_cost,
+            "against_restart_interval": block_interval(run.costs - self._baseline.costs, block),
         }
 
     def _replay(self, policy: Policy) -> Replay:

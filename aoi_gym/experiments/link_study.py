@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from aoi_gym._checks import check_not_below
+from aoi_gym._types import Json
 from aoi_gym.baselines import Solution, hindsight, persistent, replay, restart, simulate, solve
 from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._intervals import MIN_BLOCKS, block_interval, block_length
@@ -15,22 +15,22 @@ from aoi_gym.policies import StoredPolicy, fitted
 from aoi_gym.problems import as_problem
 
 MODELS = {"iid": "i.i.d.", "markov": "Markov"}
-CLOSE = 0.02  # a prediction this near is no misfit, however long the trace
-SIMULATED_SLOTS = 200_000
-VAGUE = 0.25  # one this far off is not called a fit, however short
+CLOSE_ERROR = 0.02  # a prediction this near is no misfit, however long the trace
+VAGUE_ERROR = 0.25  # one this far off is not called a fit, however short
+SIMULATED_SLOTS = 200_000  # at least, to see how far a replay strays by luck
 
 
 @dataclass(frozen=True)
 class Study:
     """`report` is the document that `aoi-gym trace --json` prints."""
 
-    report: dict[str, Any]
+    report: Json
     solutions: dict[str, Solution]  # fitted on the whole trace
     ages: dict[str, np.ndarray]  # in each slot, of the restart rule, the best policy and hindsight
 
 
 def study(trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]) -> Study:
-    report: dict[str, Any] = {
+    report: Json = {
         "k": k,
         "slots": len(trace),
         "delivered": int(trace.sum()),
@@ -46,7 +46,7 @@ def study(trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]) -> Study:
     except ValueError as error:
         notes.append(f"{error}.".capitalize())
     else:
-        compared = _compare(_solutions(seen, k, notes), held_out, k, saved)[0]
+        compared, _ = _compare(_solutions(seen, k, notes), held_out, k, saved)
         report["held_out"] = compared | {"fit": fit(seen)}
     report["verdicts"] = list(dict.fromkeys(notes)) + _verdicts(report, solutions)
     replayed = {name: row["replayed_age"] for name, row in report["whole"]["policies"].items()}
@@ -79,8 +79,9 @@ def fit(trace: np.ndarray) -> dict[str, float | None]:
 
 
 def _solutions(trace: np.ndarray, k: int, notes: list[str]) -> dict[str, Solution]:
+    """The optimum of each fitted model. `notes` is told why one is left out."""
     markov = fit(trace)
-    channels: dict[str, dict[str, Any]] = {"iid": {"p": markov.pop("p")}, "markov": markov}
+    channels: dict[str, Json] = {"iid": {"p": markov.pop("p")}, "markov": markov}
     solutions = {}
     for name, channel in channels.items():
         try:
@@ -94,7 +95,8 @@ def _solutions(trace: np.ndarray, k: int, notes: list[str]) -> dict[str, Solutio
 
 def _compare(
     solutions: dict[str, Solution], trace: np.ndarray, k: int, saved: dict[str, StoredPolicy]
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+) -> tuple[Json, dict[str, np.ndarray]]:
+    """Replay every policy. Returns that part of the report, and the ages for `Study`."""
     policies: dict[str, StoredPolicy] = {"persistent": persistent, "restart": restart}
     policies |= {f"{MODELS[name]} optimum": best.policy for name, best in solutions.items()}
     policies |= {f"saved {name}": policy for name, policy in saved.items()}
@@ -133,43 +135,43 @@ def _predicted(policy: StoredPolicy, best: Solution) -> float | None:
         return None
 
 
-def _verdicts(report: dict[str, Any], solutions: dict[str, Solution]) -> list[str]:
+def _verdicts(report: Json, solutions: dict[str, Solution]) -> list[str]:
     parts = {"the whole trace": report["whole"], "the held-out half": report["held_out"]}
-    verdicts = [
-        _model_verdict(model, best, {n: part for n, part in parts.items() if part})
-        for model, best in solutions.items()
-    ]
-    rows = report["held_out"]["policies"] if report["held_out"] else {}
-    for name, row in rows.items():
-        ends, difference = row["against_restart_interval"], row["against_restart"]
-        if ends is None:
-            verdicts.append(
-                "The held-out half has too few updates to tell any difference from noise."
-            )
-            break
-        if name != "restart":
-            finding = (
-                "is within noise of"
-                if ends[0] <= 0 <= ends[1]
-                else "beats"
-                if difference < 0
-                else "is worse than"
-            )
-            verdicts.append(
-                f"Held out, {name} {finding} the restart rule ({difference:+z.3f} slots)."
-            )
+    parts = {where: part for where, part in parts.items() if part}
+    verdicts = [_model_verdict(model, best, parts) for model, best in solutions.items()]
+    if report["held_out"]:
+        verdicts += _policy_verdicts(report["held_out"]["policies"])
     return [verdict for verdict in verdicts if verdict]
 
 
-def _model_verdict(model: str, best: Solution, parts: dict[str, Any]) -> str:
+def _policy_verdicts(rows: dict[str, Json]) -> list[str]:
+    if rows["restart"]["against_restart_interval"] is None:
+        return ["The held-out half has too few updates to tell any difference from noise."]
+    verdicts = []
+    for name, row in rows.items():
+        if name == "restart":
+            continue
+        low, high = row["against_restart_interval"]
+        difference = row["against_restart"]
+        if low <= 0 <= high:
+            finding = "is within noise of"
+        else:
+            finding = "beats" if difference < 0 else "is worse than"
+        verdicts.append(f"Held out, {name} {finding} the restart rule ({difference:+z.3f} slots).")
+    return verdicts
+
+
+def _model_verdict(model: str, best: Solution, parts: dict[str, Json]) -> str:
     """Judge a model by whether it predicts the age of its own optimal policy."""
     name, verdict = MODELS[model], ""
     # How far a replay would stray if the model were true. The trace's own spread would not do:
     # outages that the model lacks widen it, and so would hide the very misfit.
     simulated = max(SIMULATED_SLOTS, int(2000 * best.average_age))
-    margin = np.ptp(simulate(best.policy, steps=simulated).age_interval) / 2 / best.average_age
+    low, high = simulate(best.policy, steps=simulated).age_interval
+    margin = (high - low) / 2 / best.average_age
     for where, part in parts.items():
-        if (row := part["policies"].get(f"{name} optimum")) is None:
+        row = part["policies"].get(f"{name} optimum")
+        if row is None:
             continue
         predicted, replayed = row["predicted_age"][model], row["replayed_age"]
         figures = (
@@ -177,10 +179,11 @@ def _model_verdict(model: str, best: Solution, parts: dict[str, Any]) -> str:
         )
         error = abs(math.log(replayed / predicted))
         noise = 1.5 * margin * (simulated / part["slots"]) ** 0.5 if row["interval"] else math.inf
-        # Held out, the fit is as noisy as the replay.
-        if error > max(noise * 2**0.5 if "held-out" in where else noise, CLOSE):
+        if "held-out" in where:  # there the fit is as noisy as the replay
+            noise *= 2**0.5
+        if error > max(noise, CLOSE_ERROR):
             return f"The {name} model does not fit this link: {figures}."
-        if error > VAGUE or row["interval"] is None:
+        if error > VAGUE_ERROR or row["interval"] is None:
             verdict = f"The trace is too short to tell whether the {name} model fits: {figures}."
         elif not verdict.startswith("The trace"):
             verdict = f"The {name} model's prediction agrees with this link: {figures}."

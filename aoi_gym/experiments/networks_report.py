@@ -2,35 +2,34 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from aoi_gym._types import Json, Keywords
 from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.experiments.judges import against_bound, bounded_references, simulated
 from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
-from aoi_gym.experiments.statistics import Result, grouped
-from aoi_gym.experiments.suite import NETWORK_TASKS
+from aoi_gym.experiments.statistics import Result, by_agent, by_task, grouped
+from aoi_gym.experiments.suite import NETWORK_TASKS, Excuses
 from aoi_gym.experiments.tables import Table, percent
 from aoi_gym.problems import configure
 
 RULES = {"max-age-first": "nothing", "whittle": "the model", "gain-index": "the model"}
-Row = dict[str, Any]
 
 
-def scoreboard(results: Sequence[Result], absent: dict[str, dict[str, str]]) -> list[Row]:
-    """A row for each agent and rule. `absent` says why an agent has no runs of a task."""
-    agents, rows = grouped(results, lambda result: result["agent"]), []
+def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
+    """A row for each agent and baseline. `absent` says why an agent has no runs of a task."""
+    agents, rows = by_agent(results), []
     for agent in dict.fromkeys([*agents, *absent]):
         own, excuses = agents.get(agent, []), absent.get(agent, {})
-        by_task = grouped(own, lambda result: result["task"])
-        tasks = {task: _cell(by_task.get(task, []), excuses.get(task)) for task in NETWORK_TASKS}
+        runs = by_task(own)
+        tasks = {task: _cell(runs.get(task, []), excuses.get(task)) for task in NETWORK_TASKS}
         rows.append({"agent": agent, "knows": own[0]["knows"] if own else "", "tasks": tasks})
     return rows + _rule_rows()
 
 
-def _cell(runs: list[Result], excuse: str | None = None) -> Row:
+def _cell(runs: list[Result], excuse: str | None = None) -> Json:
     """The middle run; of two, the worse."""
     if excuse or not runs:
         return {"runs": len(runs), "absent": excuse or "not run"}
@@ -47,7 +46,7 @@ def _cell(runs: list[Result], excuse: str | None = None) -> Row:
 
 
 @cache
-def _rule_rows() -> list[Row]:
+def _rule_rows() -> list[Json]:
     rows = []
     for name, knows in RULES.items():
         tasks = {task: _rule_cell(name, keywords) for task, keywords in NETWORK_TASKS.items()}
@@ -55,7 +54,7 @@ def _rule_rows() -> list[Row]:
     return rows
 
 
-def _rule_cell(name: str, keywords: dict[str, Any]) -> Row:
+def _rule_cell(name: str, keywords: Keywords) -> Json:
     problem = configure(**keywords).problem
     bound, known = bounded_references(problem)
     try:
@@ -65,23 +64,22 @@ def _rule_cell(name: str, keywords: dict[str, Any]) -> Row:
     return _cell([against_bound(run, bound) | {"lower_bound": bound}]) | {"runs": 0}
 
 
-def tables(rows: Sequence[Row]) -> list[tuple[str, Table]]:
+def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
     """Each with its caption."""
 
-    def distance(cell: Row) -> str:
+    def distance(cell: Json) -> str:
         if "absent" in cell:
             return str(cell["absent"])
         low, high = (100 * end for end in cell["interval"])
         return f"{percent(cell['above_bound'], 1)} ({low:z.1f} to {high:z.1f})"
 
-    def worst(cell: Row) -> str:
+    def worst(cell: Json) -> str:
         return str(cell.get("absent") or percent(cell["worst"], 1))
 
     header = [f"{task} (simulated)" for task in NETWORK_TASKS]
-    middles = [[r["agent"], r["knows"], *map(distance, r["tasks"].values())] for r in rows]
-    worsts = [
-        [r["agent"], *map(worst, r["tasks"].values())] for r in rows if r["agent"] not in RULES
-    ]
+    middles = [[row["agent"], row["knows"], *map(distance, row["tasks"].values())] for row in rows]
+    agents = [row for row in rows if row["agent"] not in RULES]
+    worsts = [[row["agent"], *map(worst, row["tasks"].values())] for row in agents]
     return [
         (
             "The simulated cost above the lower bound, with its 95% interval; for an agent, of the "
@@ -93,7 +91,7 @@ def tables(rows: Sequence[Row]) -> list[tuple[str, Table]]:
 
 
 def figure(results: Sequence[Result]) -> Figure:
-    """Every run's distance above the bound, beside the rules'."""
+    """Every run's distance above the bound, beside the baselines'."""
     styles = styles_of(results)
     picture, [axes] = panels(1, width=9)
     places = {task: place for place, task in enumerate(NETWORK_TASKS)}

@@ -11,6 +11,7 @@ from aoi_gym._types import MaxAge
 from aoi_gym.agents import catalogue
 from aoi_gym.agents._experience import TABLE_STATES
 from aoi_gym.agents.catalogue import Need
+from aoi_gym.agents.task import MAX_SEED
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.numbering import fits
 from aoi_gym.core.problem import Problem
@@ -50,15 +51,12 @@ class Plan:
         if self.trace is None:
             judge = judge_for(self.problem, self.max_age)
         else:
-            judge = ReplayJudge(self.problem, split_trace(self.trace)[1], self.max_age)
-        _check_needs(
-            self.agent,
-            self.problem,
-            {
-                Need.TABLE: fits(self.problem.layout, TABLE_STATES),
-                Need.OPTIMUM: self.trace is not None or isinstance(judge, ExactJudge),
-            },
-        )
+            judge = ReplayJudge(self.problem, split_trace(self.trace).held_out, self.max_age)
+        met = {
+            Need.TABLE: fits(self.problem.layout, TABLE_STATES),
+            Need.OPTIMUM: self.trace is not None or isinstance(judge, ExactJudge),
+        }
+        _check_needs(self.agent, self.problem, met)
         return judge
 
 
@@ -72,11 +70,12 @@ def plan(
     task: str | None = None,
     **keywords: Any,
 ) -> Plan:
+    """Check the arguments, and fill in the agent's defaults."""
     problem, trace = configure(**keywords)
     variants = problem.variants if trace is None else [*problem.variants, "trace"]
     entry = catalogue.AGENTS.get(agent)
     if entry is None:
-        catalogue.load_agent(agent)
+        catalogue.load_agent(agent)  # refuses one that cannot be imported
     met = {
         Need.PAPER: not variants,
         Need.RATELESS: "k" in problem.keywords,
@@ -87,23 +86,20 @@ def plan(
     if steps is None:
         steps = entry.steps if entry else catalogue.OWN_AGENT_STEPS
     if trace is not None:
-        split_trace(trace)
-    return Plan(
-        agent,
-        problem,
-        whole_number("seed", seed, 0, 2**31 - 1),
-        whole_number("steps", steps, 1),
-        catalogue.full_settings(agent, settings or {}),
-        trace,
-        None if max_age is None else one_or_all(problem.layout.last_ages(max_age).tolist()),
-        task,
-    )
+        split_trace(trace)  # refuses one that cannot be split
+    seed = whole_number("seed", seed, 0, MAX_SEED)
+    steps = whole_number("steps", steps, 1)
+    settings = catalogue.full_settings(agent, settings or {})
+    if max_age is not None:
+        max_age = one_or_all(problem.layout.last_ages(max_age).tolist())
+    return Plan(agent, problem, seed, steps, settings, trace, max_age, task)
 
 
 def _check_needs(
     agent: str, problem: Problem, met: dict[Need, bool], variants: Sequence[str] = ()
 ) -> None:
-    for need in catalogue.AGENTS[agent].needs if agent in catalogue.AGENTS else ():
+    entry = catalogue.AGENTS.get(agent)
+    for need in entry.needs if entry else ():
         if not met.get(need, True):
             reason = need.value.format(problem=problem, variants=", ".join(variants))
             raise catalogue.NotForThisProblem(f"{agent} {reason}")

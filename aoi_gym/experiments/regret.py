@@ -11,7 +11,7 @@ from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import affordable
 from aoi_gym.core.problem import Problem
 
-COUNTED_STATES = 2_000_000
+COUNTED_STATES = 2_000_000  # the young ones, which have a row of counts each
 WAITING_STEPS = 2**20  # in old states; so many are valued at a time
 
 

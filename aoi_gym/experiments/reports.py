@@ -1,13 +1,12 @@
 """What a sweep writes beside its runs: results.csv, the summary and the pictures."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from types import ModuleType
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from aoi_gym._files import csv_text, json_text
+from aoi_gym._types import Json
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments import networks_report, suite_report
@@ -19,6 +18,7 @@ from aoi_gym.experiments.rescoring import LAST_OLD_FORMAT
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
 from aoi_gym.experiments.statistics import (
     Result,
+    by_agent,
     grouped,
     steps_to_beat_restart,
     summarise,
@@ -27,36 +27,29 @@ from aoi_gym.experiments.statistics import (
 from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.experiments.sweeps import problem_name
 from aoi_gym.experiments.tables import (
+    Part,
     Table,
+    as_latex,
+    as_markdown,
     count,
     interval,
-    latex_text,
-    markdown_text,
     number,
     percent,
 )
 from aoi_gym.model import Model
 
-Board = list[dict[str, Any]] | None
-_VARIANTS = [field.name for field in fields(Model)][2:]
-_COLUMNS = {
-    1: [
-        *("agent", "k", "p", "seed", "steps", "average_age", "gap", "score", "average_cost"),
-        *("optimal_cost", "restart_cost", "time_past_table", "agreement", "steps_taken", "knows"),
-        *("steps_to_beat_restart", "structure_violations", *_VARIANTS, "format_version"),
-    ]
+Board = list[Json] | None  # a suite's rows, as its `scoreboard` gives them
+
+# The columns of results.csv. Each format version adds some at the end, and changes none.
+_ADDED_COLUMNS = {
+    1: """agent k p seed steps average_age gap score average_cost optimal_cost restart_cost
+        time_past_table agreement steps_taken knows steps_to_beat_restart structure_violations
+        p_after_success p_after_erasure field_size energy_price age_exponent deadline
+        format_version""",
+    2: """method max_age starves_without_max_age warnings task regret regret_extrapolated
+        feedback_delay weights source_ages cost_interval lower_bound above_bound""",
+    3: "channels sources",
 }
-_COLUMNS[2] = [*_COLUMNS[1], "method", "max_age", "starves_without_max_age", "warnings"]
-_COLUMNS[2] += ["task", "regret", "regret_extrapolated"]
-_COLUMNS[2] += [
-    "feedback_delay",
-    "weights",
-    "source_ages",
-    "cost_interval",
-    "lower_bound",
-    "above_bound",
-]
-_COLUMNS[3] = [*_COLUMNS[2], "channels", "sources"]
 
 
 def report_of(task: str) -> ModuleType:
@@ -64,8 +57,8 @@ def report_of(task: str) -> ModuleType:
     return networks_report if task in NETWORK_TASKS else suite_report
 
 
-def summaries(results: Sequence[Result]) -> list[dict[str, Any]]:
-    return [summarise(own) for own in grouped(results, lambda result: result["agent"]).values()]
+def summaries(results: Sequence[Result]) -> list[Json]:
+    return [summarise(own) for own in by_agent(results).values()]
 
 
 def summary_table(results: Sequence[Result]) -> Table:
@@ -75,7 +68,7 @@ def summary_table(results: Sequence[Result]) -> Table:
         [
             row["agent"],
             row["knows"],
-            count(row["steps"]) + " (exceeded)" * row["over_budget"],
+            count(row["steps"]) + (" (exceeded)" if row["over_budget"] else ""),
             count(row["runs"]),
             number(row["iqm_score"], 3),
             interval(row["iqm_interval"]),
@@ -92,7 +85,8 @@ def summary_table(results: Sequence[Result]) -> Table:
 def sections(results: Sequence[Result], board: Board = None) -> list[tuple[str, Table]]:
     """The main tables, each with its caption. `board` is the suite's."""
     if board is not None:
-        return report_of(next(iter(board[0]["tasks"]))).tables(board)
+        some_task = next(iter(board[0]["tasks"]))
+        return report_of(some_task).tables(board)
     simulated = [result for result in results if result.get("method") == "simulated"]
     exact = [result for result in results if result.get("method") != "simulated"]
     found = []
@@ -100,9 +94,8 @@ def sections(results: Sequence[Result], board: Board = None) -> list[tuple[str, 
         caption = "IQM: interquartile mean. A score of 1 is optimal, and 0 is the problem's rule."
         found.append((caption, summary_table(exact)))
     if simulated:
-        found.append(
-            ("Too large for an exact score, and so simulated.", simulated_table(simulated))
-        )
+        caption = "Too large for an exact score, and so simulated."
+        found.append((caption, simulated_table(simulated)))
     return found
 
 
@@ -137,39 +130,46 @@ def problem_table(results: Sequence[Result]) -> Table:
             percent(row["agreement"], 2),
             count(row["structure_violations"]),
         ]
-        for problem, own in grouped(
-            results, lambda r: r.get("task") or describe(r["problem"])
-        ).items()
+        for problem, own in grouped(results, _problem_title).items()
         for row in summaries(own)
     ]
     return Table(header, rows, text_columns=2)
 
 
+def _problem_title(result: Result) -> str:
+    return result.get("task") or describe(result["problem"])
+
+
 def table_files(
     results: Sequence[Result], left_out: int, board: Board = None
 ) -> dict[str, bytes | str]:
-    """results.csv is in the newest format among its runs, with that format's columns and scale."""
-    version = max((result["format_version"] for result in results), default=FORMAT_VERSION)
-    is_old = version <= LAST_OLD_FORMAT
-    records = [_row(r.get("as_stored", r) if is_old else r, version) for r in results]
-    parameters = (name for record in records for name in record if name.startswith("source."))
-    header = [*_COLUMNS[version], *dict.fromkeys(parameters)]
-    rows = ([_cell(record.get(name)) for name in header] for record in records)
-    parts: list[str | Table] = [incomplete(left_out)] if left_out else []
-    parts += [part for section in sections(results, board) for part in section]
+    """results.csv, summary.md and summary.tex. `left_out` counts the runs that are missing."""
+    parts: list[Part] = [incomplete(left_out)] if left_out else []
+    for caption, table in sections(results, board):
+        parts += [caption, table]
     parts += remarks(results)
     has_gaps = any(result["gap"] is not None for result in results)
-    in_markdown = [*parts, *[problem_table(results)] * has_gaps]
+    by_problem = [problem_table(results)] if has_gaps else []
     return {
-        "results.csv": csv_text(header, rows),
-        "summary.md": "\n".join(
-            markdown_text(p) if isinstance(p, str) else p.markdown() for p in in_markdown
-        ),
-        "summary.tex": "\n".join(latex_text(p) if isinstance(p, str) else p.latex() for p in parts),
+        "results.csv": _results_csv(results),
+        "summary.md": "\n".join(map(as_markdown, [*parts, *by_problem])),
+        "summary.tex": "\n".join(map(as_latex, parts)),
     }
 
 
-def _row(result: Result, version: int) -> dict[str, Any]:
+def _results_csv(results: Sequence[Result]) -> str:
+    """In the newest format among its runs, with that format's columns and scale."""
+    version = max((result["format_version"] for result in results), default=FORMAT_VERSION)
+    if version <= LAST_OLD_FORMAT:
+        results = [result.get("as_stored", result) for result in results]
+    records = [_row(result, version) for result in results]
+    header = [name for each in range(1, version + 1) for name in _ADDED_COLUMNS[each].split()]
+    parameters = (name for record in records for name in record if name.startswith("source."))
+    header += dict.fromkeys(parameters)
+    return csv_text(header, ([_cell(record.get(name)) for name in header] for record in records))
+
+
+def _row(result: Result, version: int) -> Json:
     derived = {
         "steps_to_beat_restart": steps_to_beat_restart(result),
         "structure_violations": violations(result),
@@ -178,25 +178,28 @@ def _row(result: Result, version: int) -> dict[str, Any]:
     return dict(result["problem"] | result | derived | _source_columns(result["problem"]))
 
 
-def _source_columns(problem: dict[str, Any]) -> dict[str, Any]:
+def _source_columns(problem: Json) -> Json:
     """Each source's type, and a column for every parameter that any of them has."""
     sources = problem.get("sources", [])
     names = dict.fromkeys(name for source in sources for name in source["parameters"])
-    columns = {f"source.{n}": [own["parameters"].get(n, "") for own in sources] for n in names}
-    return {"sources": [source["type"] for source in sources]} | columns
+    columns = {"sources": [source["type"] for source in sources]}
+    for name in names:
+        columns[f"source.{name}"] = [source["parameters"].get(name, "") for source in sources]
+    return columns
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     return "; ".join(map(str, value)) if isinstance(value, list | tuple) else value
 
 
 def remarks(results: Sequence[Result]) -> list[str]:
     """What a reader of the tables must also know."""
     lines = []
-    for agent, own in grouped(results, lambda result: result["agent"]).items():
+    for agent, own in by_agent(results).items():
         if own[0].get("about"):
             lines.append(f"{agent} {own[0]['about']}.")
-        if starving := sum(bool(result.get("starves_without_max_age")) for result in own):
+        starving = sum(bool(result.get("starves_without_max_age")) for result in own)
+        if starving:
             lines.append(
                 f"{agent}: {starving} of {len(own)} policies would starve, but for the fallback "
                 "policy past max_age."
@@ -225,10 +228,9 @@ def picture_files(runs: Sequence[Run], problems: Sequence[Problem]) -> dict[str,
     by_record = {json_text(problem.record): problem for problem in problems}
     for record, own in grouped(runs, lambda run: json_text(run.result["problem"])).items():
         problem = by_record.get(record) or own[0].problem  # a file has no user's code
+        name = own[0].result.get("task") or problem_name(problem)
         for kind, figure in policy_figures(own, problem).items():
-            files[f"{kind}-{own[0].result.get('task') or problem_name(problem)}.png"] = image(
-                figure
-            )
+            files[f"{kind}-{name}.png"] = image(figure)
     return files
 
 

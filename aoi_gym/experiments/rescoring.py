@@ -27,8 +27,7 @@ def rescored(result: Result) -> Result:
         return result
     problem = configure(**result["problem"]).problem
     if result["method"] == "simulated":
-        rules = bounded_references(problem)[1].values()
-        return result | {"restart_cost": min(rule.average_cost for rule in rules)}
+        return result | {"restart_cost": bounded_references(problem).zero}
     scale = scale_of(problem)
     if math.isclose(scale.zero, result["restart_cost"], rel_tol=1e-7):
         return result

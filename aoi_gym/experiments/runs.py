@@ -5,17 +5,17 @@ import json
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
+from aoi_gym._types import Json
 from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.judges import (
     FIGURES,
 )
 from aoi_gym.experiments.rescoring import has_outdated_score
 from aoi_gym.index_network import IndexNetwork
-from aoi_gym.policies import StoredPolicy
+from aoi_gym.policies import RandomTable, StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_format import policy_bytes, read_policy
 from aoi_gym.problems import as_problem, configure
 
@@ -35,7 +35,7 @@ class Run:
     """
 
     policy: StoredPolicy | None
-    result: dict[str, Any]
+    result: Json
     artifacts: dict[str, bytes] = field(default_factory=dict, repr=False)
 
     @property
@@ -45,7 +45,11 @@ class Run:
         return as_problem(model) if model else configure(**self.result["problem"]).problem
 
     def files(self) -> dict[str, bytes | str]:
-        """The run's files. result.json comes last, because it marks a run as whole."""
+        """The content of the run's folder.
+
+        Returns:
+            Each file by name. result.json comes last, because it marks a run as whole.
+        """
         points = self.result["learning_curve"]
         columns = [name for name in (*CURVE_COLUMNS, "regret") if name in points[0]]
         curve = ([point[name] for name in columns] for point in points)
@@ -58,8 +62,15 @@ class Run:
 
     @classmethod
     def load(cls, folder: str | Path) -> "Run":
-        """Read a run's folder as it was stored. Nothing is unpickled or imported."""
-        run = cls.read(folder)
+        """Read a run as it was stored. Nothing is unpickled or imported.
+
+        Args:
+            folder: The run's folder, with its result.json.
+
+        Returns:
+            The run, without its `artifacts`.
+        """
+        run = read_run(folder)
         if has_outdated_score(run.result):
             warnings.warn(
                 f"the score in {folder} is on the scale of aoi-gym 0.2.0, whose zero was a weaker "
@@ -69,47 +80,51 @@ class Run:
             )
         return run
 
-    @classmethod
-    def read(cls, folder: str | Path) -> "Run":
-        """`load`, without its warning."""
-        result = read_versioned(Path(folder) / "result.json", FORMAT_VERSION)
-        wanted = {"agent", "problem", "seed", "learning_curve", *CURVE_COLUMNS}
-        if missing := wanted - result.keys():
-            raise ValueError(f"the result.json in {folder} is damaged: it has no {min(missing)!r}")
-        if result.get("policy_digest", "") is None:
-            return cls(None, result)
-        policy = read_policy(Path(folder) / "policy.npz")
-        other_problem = policy.model and json_text(as_problem(policy.model).record) != json_text(
-            result["problem"]
-        )
-        if other_problem or result.get("policy_digest") not in (None, policy_digest(policy)):
-            raise ValueError(
-                f"the policy.npz and the result.json in {folder} are of different runs"
-            )
-        return cls(policy, result)
+
+def read_run(folder: str | Path) -> Run:
+    """`Run.load`, without its warning."""
+    result = read_versioned(Path(folder) / "result.json", FORMAT_VERSION)
+    missing = {"agent", "problem", "seed", "learning_curve", *CURVE_COLUMNS} - result.keys()
+    if missing:
+        raise ValueError(f"the result.json in {folder} is damaged: it has no {min(missing)!r}")
+    has_no_policy = "policy_digest" in result and result["policy_digest"] is None
+    if has_no_policy:
+        return Run(None, result)
+    policy = read_policy(Path(folder) / "policy.npz")
+    if not _belong_together(policy, result):
+        raise ValueError(f"the policy.npz and the result.json in {folder} are of different runs")
+    return Run(policy, result)
+
+
+def _belong_together(policy: StoredPolicy, result: Json) -> bool:
+    if policy.model and json_text(as_problem(policy.model).record) != json_text(result["problem"]):
+        return False
+    return result.get("policy_digest") in (None, policy_digest(policy))  # format 1 has none
 
 
 def policy_digest(policy: StoredPolicy) -> str:
     """Ties a result to its policy, should a crash come between the renaming of their files."""
     if isinstance(policy, IndexNetwork):
         numbers = policy.weights.source_biases
+    elif isinstance(policy, ThresholdPolicy):
+        numbers = policy.tau
+    elif isinstance(policy, RandomTable):
+        numbers = policy.chances
     else:
-        numbers = next(
-            vars(policy)[name] for name in ("tau", "actions", "chances") if name in vars(policy)
-        )
+        numbers = policy.actions
     return hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
 
 
-def read_versioned(path: Path, newest: int) -> dict[str, Any]:
+def read_versioned(path: Path, newest: int) -> Json:
     """Read one of our JSON files, with its infinities restored."""
 
-    def restored(record: dict[str, Any]) -> dict[str, Any]:
+    def restored(record: Json) -> Json:
         return {name: number(value) for name, value in record.items()}
 
-    def number(value: Any) -> Any:
+    def number(value: object) -> object:
         if isinstance(value, list):
             return list(map(number, value))
-        return float(value) if value in ("inf", "-inf") else value
+        return float(str(value)) if value in ("inf", "-inf") else value
 
     try:
         if path.stat().st_size > MAX_RESULT_BYTES:

@@ -3,16 +3,30 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, TypeVar
+from operator import itemgetter
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 from scipy.stats import trim_mean
 
-LEVEL = 0.98
-Result = dict[str, Any]
+from aoi_gym._types import Json
+
+LEVEL = 0.98  # at which an interval is computed, so that it covers 95% of the time
+BUDGET_SLACK = 1.01  # libraries round a budget up to whole batches
+Result = Json
+"""The content of a run's result.json."""
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
+
+
+def by_agent(results: Iterable[Result]) -> dict[str, list[Result]]:
+    return grouped(results, itemgetter("agent"))
+
+
+def by_task(results: Iterable[Result]) -> dict[str, list[Result]]:
+    return grouped(results, itemgetter("task"))
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
@@ -22,9 +36,9 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
     return dict(groups)
 
 
-def interquartile_mean(values: Any) -> Any:
-    """The mean without the lowest and the highest quarter, along the last axis."""
-    return trim_mean(values, 0.25, axis=-1)
+def interquartile_mean(values: ArrayLike) -> float:
+    """The mean without the lowest and the highest quarter."""
+    return float(trim_mean(values, 0.25))
 
 
 def stratified_interval(strata: Sequence[Sequence[float]]) -> list[float] | None:
@@ -43,30 +57,30 @@ def stratified_interval(strata: Sequence[Sequence[float]]) -> list[float] | None
     if math.isinf(low):
         return [-math.inf, float(high)]
     squares = np.array([np.var(np.clip(each, low, high), ddof=1) * len(each) for each in strata])
-    mean, error = float(interquartile_mean(scores)), float(squares.sum()) ** 0.5 / kept
+    mean, error = interquartile_mean(scores), float(squares.sum()) ** 0.5 / kept
     if not error:
         return [mean, mean]
     # Satterthwaite's degrees of freedom, for the seeds that are not cut.
     own = np.maximum(np.array(list(map(len, strata))) * kept / len(scores) - 1, 1)
     freedom = min(squares.sum() ** 2 / (squares**2 / own).sum(), kept - 1)
     margin = float(stdtrit(freedom, (1 + LEVEL) / 2)) * error
-    # no score is above 1
-    return [mean - margin, min(mean + margin, 1.0 if scores[-1] <= 1 else math.inf)]
+    ceiling = 1.0 if scores[-1] <= 1 else math.inf  # 1 is the optimum
+    return [mean - margin, min(mean + margin, ceiling)]
 
 
 def steps_to_beat_restart(result: Result) -> float | None:
-    """The first checkpoint from which the run stays ahead of the restart rule; inf if none."""
+    """The first checkpoint from which the run stays ahead of the score 0; inf if none."""
     if result["score"] is None:
         return None
     steps = math.inf
     for point in reversed(result["learning_curve"]):
-        if (point["score"] or 0) <= 1e-6:  # the restart rule itself, give or take rounding
+        if (point["score"] or 0) <= 1e-6:  # the baseline itself, give or take rounding
             break
         steps = point["steps"]
     return steps
 
 
-def summarise(results: Sequence[Result]) -> dict[str, Any]:
+def summarise(results: Sequence[Result]) -> Json:
     """One agent's runs. Those without a score count toward the gaps only."""
     scored = [result for result in results if result["score"] is not None]
     problems = grouped(scored, lambda result: str(result["problem"]))
@@ -79,8 +93,8 @@ def summarise(results: Sequence[Result]) -> dict[str, Any]:
         "knows": results[0]["knows"],
         "runs": len(results),
         "steps": max(result["steps"] for result in results),
-        "over_budget": any(result["steps_taken"] > 1.01 * result["steps"] for result in results),
-        "iqm_score": float(interquartile_mean(scores)) if scores else None,
+        "over_budget": any(map(is_over_budget, results)),
+        "iqm_score": interquartile_mean(scores) if scores else None,
         "iqm_interval": stratified_interval(strata),
         "worst_score": min(scores, default=None),
         "median_gap": _median(gaps),
@@ -91,6 +105,10 @@ def summarise(results: Sequence[Result]) -> dict[str, Any]:
         "agreement": _median(result.get("agreement") for result in results),
         "structure_violations": _median(map(violations, results)),
     }
+
+
+def is_over_budget(result: Result) -> bool:
+    return bool(result["steps_taken"] > BUDGET_SLACK * result["steps"])
 
 
 def violations(result: Result) -> int | None:

@@ -2,45 +2,51 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoi_gym._types import Style
+from aoi_gym._types import Json, Style
 from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
-from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
-from aoi_gym.experiments.statistics import Result, grouped, summarise
-from aoi_gym.experiments.suite import STEPS, TASKS
+from aoi_gym.experiments.plots.style import BASELINE, label, legend, panels, styles_of
+from aoi_gym.experiments.statistics import (
+    Result,
+    by_agent,
+    by_task,
+    grouped,
+    is_over_budget,
+    summarise,
+)
+from aoi_gym.experiments.suite import STEPS, TASKS, Excuses
 from aoi_gym.experiments.tables import Table, count, number
 from aoi_gym.problems import configure
 
-HIGHEST_DRAWN = 0.999
-LOWEST_DRAWN = -99.0
+HIGHEST_DRAWN, LOWEST_DRAWN = 0.999, -99.0  # scores past these are drawn at them
 
 
-def scoreboard(
-    results: Sequence[Result], absent: dict[str, dict[str, str]]
-) -> list[dict[str, Any]]:
-    """A row for each agent and rule. `absent` says why an agent has no runs of a task."""
-    agents, rows = grouped(results, lambda result: result["agent"]), []
+def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
+    """A row for each agent and baseline. `absent` says why an agent has no runs of a task."""
+    agents, rows = by_agent(results), []
     for agent in dict.fromkeys([*agents, *absent]):
         own, excuses = agents.get(agent, []), absent.get(agent, {})
-        by_task = grouped(own, lambda result: result["task"])
-        tasks = {task: _cell(by_task.get(task, []), excuses.get(task)) for task in TASKS}
-        whole = not excuses and {cell["runs"] for cell in tasks.values()} == {
-            len(own) // len(TASKS)
-        }
-        whole = whole and all("median" in cell for cell in tasks.values())
-        overall = summarise(own) if whole else None
+        runs = by_task(own)
+        tasks = {task: _cell(runs.get(task, []), excuses.get(task)) for task in TASKS}
+        overall = summarise(own) if _is_complete(tasks) else None
         knows = own[0]["knows"] if own else ""
         rows.append({"agent": agent, "knows": knows, "tasks": tasks, "overall": overall})
     return rows + _rule_rows()
 
 
-def _cell(runs: list[Result], excuse: str | None) -> dict[str, Any]:
+def _is_complete(cells: dict[str, Json]) -> bool:
+    """Whether every task has a score, and from equally many runs."""
+    counts = {cell["runs"] for cell in cells.values()}
+    return len(counts) == 1 and all("median" in cell for cell in cells.values())
+
+
+def _cell(runs: list[Result], excuse: str | None) -> Json:
     scores = [run["score"] for run in runs]
     if excuse or not runs or None in scores:
         return {"runs": len(runs), "absent": excuse or ("not exact" if runs else "not run")}
@@ -55,8 +61,8 @@ def _cell(runs: list[Result], excuse: str | None) -> dict[str, Any]:
 
 
 @cache
-def _rule_rows() -> list[dict[str, Any]]:
-    scores: dict[str, dict[str, Any]] = {}
+def _rule_rows() -> list[Json]:
+    scores: dict[str, Json] = {}
     for task, keywords in TASKS.items():
         problem = configure(**keywords).problem
         for name, rule in rules_of(problem).items():
@@ -69,25 +75,23 @@ def _rule_rows() -> list[dict[str, Any]]:
     ]
 
 
-def tables(rows: Sequence[dict[str, Any]]) -> list[tuple[str, Table]]:
+def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
     """Each with its caption."""
 
-    def score(cell: dict[str, Any]) -> str:
+    def score(cell: Json) -> str:
         if "absent" in cell:
             return str(cell["absent"])
         worst = f" ({_short(cell['worst'])})" if "worst" in cell else ""
         return _short(cell["median"]) + worst
 
-    def overall(summary: dict[str, Any] | None) -> str:
-        return (
-            score({"median": summary["iqm_score"], "worst": summary["worst_score"]})
-            if summary
-            else "none"
-        )
+    def overall(summary: Json | None) -> str:
+        if summary is None:
+            return "none"
+        return score({"median": summary["iqm_score"], "worst": summary["worst_score"]})
 
     scores = [
-        [r["agent"], r["knows"], *map(score, r["tasks"].values()), overall(r["overall"])]
-        for r in rows
+        [row["agent"], row["knows"], *map(score, row["tasks"].values()), overall(row["overall"])]
+        for row in rows
     ]
     regrets = [
         [row["agent"], *(count(cell.get("median_regret")) for cell in row["tasks"].values())]
@@ -107,8 +111,8 @@ def tables(rows: Sequence[dict[str, Any]]) -> list[tuple[str, Table]]:
 def off_budget(results: Sequence[Result]) -> list[str]:
     return [
         f"{agent} did not keep to the suite's {STEPS:,} steps, so its row cannot be compared."
-        for agent, own in grouped(results, lambda result: result["agent"]).items()
-        if any(run["steps"] != STEPS or run["steps_taken"] > 1.01 * STEPS for run in own)
+        for agent, own in by_agent(results).items()
+        if any(run["steps"] != STEPS or is_over_budget(run) for run in own)
     ]
 
 
@@ -124,8 +128,8 @@ def figure(results: Sequence[Result]) -> Figure:
     width = 0.8 / len(styles)
     drawn = [0.0]
     for place, (name, own) in enumerate(grouped(results, label).items()):
-        style = styles[name] | {"markersize": 6, "fillstyle": "full"}
-        for task, runs in grouped(own, lambda result: result["task"]).items():
+        style: Style = styles[name] | {"markersize": 6, "fillstyle": "full"}
+        for task, runs in by_task(own).items():
             scores = [run["score"] for run in runs if run["score"] is not None]
             if scores:
                 shortfalls = 1 - np.clip(scores, LOWEST_DRAWN, HIGHEST_DRAWN)
@@ -134,20 +138,24 @@ def figure(results: Sequence[Result]) -> Figure:
                 axes.plot(x, np.median(shortfalls), **style)
                 drawn += list(shortfalls)
 
+    _score_axis(axes, largest_shortfall=max(drawn))
+    axes.set(xlim=(-0.5, len(TASKS) - 0.5), xlabel="task")
+    axes.set_xticks(range(len(TASKS)), list(TASKS))
+    for edge in np.arange(len(TASKS) - 1) + 0.5:
+        axes.axvline(edge, color="0.88", linewidth=0.8, zorder=0)
+    axes.axhline(1, zorder=0, **BASELINE)
+    axes.set_title("Each agent's median over the seeds, on a line through every seed", fontsize=10)
+    markers = {name: each | {"linestyle": "", "fillstyle": "full"} for name, each in styles.items()}
+    legend(picture, markers | {"the best simple baseline": BASELINE}, columns=4)
+    return picture
+
+
+def _score_axis(axes: Axes, largest_shortfall: float) -> None:
+    """What is drawn is 1 − score, upside down, and the ticks name the scores."""
     axes.set_yscale("log")
     ticks = [HIGHEST_DRAWN, 0.99, 0.9, 0.5, 0, -1, -9, LOWEST_DRAWN]
     labels = [f"≥ {HIGHEST_DRAWN}", *(f"{tick:g}" for tick in ticks[1:-1]), f"≤ {LOWEST_DRAWN:g}"]
     axes.set_yticks(1 - np.array(ticks), labels)
     axes.minorticks_off()
-    axes.set_ylim(1.5 * max(*drawn, 1), (1 - HIGHEST_DRAWN) / 1.5)
+    axes.set_ylim(1.5 * max(largest_shortfall, 1), (1 - HIGHEST_DRAWN) / 1.5)
     axes.set_ylabel("score, 1 being optimal (log scale in 1 − score)")
-    axes.set(xlim=(-0.5, len(TASKS) - 0.5), xlabel="task")
-    axes.set_xticks(range(len(TASKS)), list(TASKS))
-    for edge in np.arange(len(TASKS) - 1) + 0.5:
-        axes.axvline(edge, color="0.88", linewidth=0.8, zorder=0)
-    baseline: Style = {"color": "black", "linestyle": ":"}
-    axes.axhline(1, zorder=0, **baseline)
-    axes.set_title("Each agent's median over the seeds, on a line through every seed", fontsize=10)
-    markers = {name: each | {"linestyle": "", "fillstyle": "full"} for name, each in styles.items()}
-    legend(picture, markers | {"the best simple baseline": baseline}, columns=4)
-    return picture

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym._files import check_writable, json_text, write_files
+from aoi_gym._types import Json
 from aoi_gym._version import __version__
 from aoi_gym.agents import catalogue
 from aoi_gym.agents.sources import source_digest
@@ -16,10 +17,11 @@ from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments import runs
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.rescoring import rescored
-from aoi_gym.experiments.runs import Run, read_versioned
+from aoi_gym.experiments.runs import Run, read_run, read_versioned
 from aoi_gym.experiments.suite import ALL_TASKS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # of sweep.json
+LONGEST_SHOWN = 300  # characters of a sweep's problems, in a message
 
 
 class SweepFolder:
@@ -32,7 +34,7 @@ class SweepFolder:
         closed: The agents to whose runs none may be added, each with the reason.
     """
 
-    def __init__(self, path: Path, plans: Sequence[Plan], problems: list[dict[str, Any]]) -> None:
+    def __init__(self, path: Path, plans: Sequence[Plan], problems: list[Json]) -> None:
         self.path = path
         check_writable(path)
         shared = _plain({"problems": sorted(problems, key=str), "max_age": plans[0].max_age})
@@ -46,7 +48,7 @@ class SweepFolder:
         for name, wanted in shared.items():
             self._check_same(name, stored.get(name), wanted)
 
-        self._agents: dict[str, Any] = dict(stored["agents"])
+        self._agents: dict[str, Json] = dict(stored["agents"])
         self.closed: dict[str, str] = {}
         for plan in {plan.agent: plan for plan in plans}.values():
             self._admit(plan)
@@ -65,11 +67,12 @@ class SweepFolder:
         """All that the folder holds, whichever commands added them, on today's scale of scores."""
         found = []
         for agent in self._agents:
-            own = [Run.read(result.parent) for result in self._results(agent)]
+            own = [read_run(result.parent) for result in self._results(agent)]
             found += sorted((replace(run, result=rescored(run.result)) for run in own), key=_place)
         return found
 
     def _admit(self, plan: Plan) -> None:
+        """Record a new agent. One that has runs here must be unchanged, or it is closed."""
         record = _plain(
             {
                 "settings": {"steps": plan.steps, **plan.settings},
@@ -99,17 +102,19 @@ class SweepFolder:
         problem = plan.task or problem_name(plan.problem)
         return self.path / "runs" / file_name(plan.agent) / f"{problem}-seed{plan.seed}"
 
-    def _check_same(self, name: str, stored: Any, wanted: Any) -> None:
-        if stored != wanted:
-            if name == "problems" and len(str(wanted)) > 300:
-                stored, wanted = (
-                    [describe(own) for own in each or []] for each in (stored, wanted)
-                )
-                wanted = "the same with other code" if stored == wanted else wanted
-            raise ValueError(
-                f"{self.path} holds a sweep with other settings ({name} was {stored}, and is now "
-                f"{wanted}); choose another --out"
-            )
+    def _check_same(self, name: str, stored: object, wanted: object) -> None:
+        if stored == wanted:
+            return
+        is_long = name == "problems" and len(str(wanted)) > LONGEST_SHOWN
+        if is_long and isinstance(wanted, list):
+            stored = list(map(describe, stored if isinstance(stored, list) else []))
+            wanted = list(map(describe, wanted))
+            if stored == wanted:
+                wanted = "the same with other code"
+        raise ValueError(
+            f"{self.path} holds a sweep with other settings ({name} was {stored}, and is now "
+            f"{wanted}); choose another --out"
+        )
 
 
 def problem_name(problem: Problem) -> str:
@@ -129,24 +134,26 @@ def file_name(agent: str) -> str:
 
 
 def _place(run: Run) -> tuple[Any, ...]:
+    """Where a run goes among an agent's: by problem, and then by seed."""
     result = run.result
     if result.get("task"):
         return list(ALL_TASKS).index(result["task"]), result["seed"]
     return result["k"] or 0, result["p"] or 0, result["seed"]
 
 
-def _chosen(record: dict[str, Any]) -> set[str]:
+def _chosen(record: Json) -> set[str]:
     """The settings that were not left at their release's defaults."""
-    return {
-        n for n, value in record["settings"].items() if (n, value) not in record["defaults"].items()
-    }
+    defaults = record["defaults"].items()
+    return {name for name, value in record["settings"].items() if (name, value) not in defaults}
 
 
-def _plain(document: dict[str, Any]) -> dict[str, Any]:
+def _plain(document: Json) -> Json:
+    """As it would come back from a file, so that it can be compared with one."""
     return dict(json.loads(json_text(document)))
 
 
-def _upgraded(stored: dict[str, Any], path: Path) -> dict[str, Any]:
+def _upgraded(stored: Json, path: Path) -> Json:
+    """A sweep.json of any version, in today's form."""
     try:
         if stored["format_version"] > 1:
             return stored | {"agents": dict(stored["agents"])}

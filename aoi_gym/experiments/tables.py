@@ -8,8 +8,18 @@ from typing import NamedTuple
 
 import rich.box
 import rich.table
+from rich.console import JustifyMethod
 from rich.text import Text
 
+_MATH_SYMBOLS = {
+    "−": "-",
+    "≤": r"\le",
+    "≥": r"\ge",
+    "×": r"\times",
+    "±": r"\pm",
+    "→": r"\to",
+    "∞": r"\infty",
+}
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -17,11 +27,15 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "…": r"\dots{}",
+    "ß": r"\ss{}",
+    "–": "--",
+    "—": "---",
+    "’": "'",
+    '"': "''",
     **{character: f"{{{character}}}" for character in "[]*"},  # or they would extend a \\
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{c: f"${name}$" for c, name in {"−": "-", "≤": r"\le", "≥": r"\ge", "×": r"\times"}.items()},
-    **{c: f"${name}$" for c, name in {"±": r"\pm", "→": r"\to", "∞": r"\infty"}.items()},
-    **{"…": r"\dots{}", "–": "--", "—": "---", "’": "'", "ß": r"\ss{}", '"': "''"},
+    **{character: f"${name}$" for character, name in _MATH_SYMBOLS.items()},
 }
 _ACCENTS = {
     "\u0300": "`",
@@ -32,6 +46,7 @@ _ACCENTS = {
     "\u030c": "v",
 }
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"  # those that TeX has names for
+COLUMN_GAP = 3  # characters
 LATEX_WIDTH = 82  # characters that fit an article's text width in a small font
 LATEX_CELL = 24  # longer text is wrapped
 
@@ -46,10 +61,8 @@ class Table(NamedTuple):
     def pieces(self, width: int, widest_cell: int = 1000) -> list["Table"]:
         """Narrower tables that each repeat the first column, so that no number is broken."""
         lines = [self.header, *self.rows]
-        widths = [
-            min(max(len(line[i]) for line in lines), widest_cell) + 3
-            for i in range(len(self.header))
-        ]
+        columns = zip(*lines, strict=True)
+        widths = [min(max(map(len, cells)), widest_cell) + COLUMN_GAP for cells in columns]
         groups = [[0]]
         for column in range(1, len(widths)):
             if len(groups[-1]) > 1 and sum(widths[i] for i in [*groups[-1], column]) > width:
@@ -64,9 +77,8 @@ class Table(NamedTuple):
     def rich(self) -> rich.table.Table:
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for i, name in enumerate(self.header):
-            table.add_column(
-                Text(name), justify="left" if i < self.text_columns else "right", overflow="fold"
-            )
+            side: JustifyMethod = "left" if i < self.text_columns else "right"
+            table.add_column(Text(name), justify=side, overflow="fold")
         for row in self.rows:
             table.add_row(*(Text(_one_line(cell)) for cell in row))
         return table
@@ -97,6 +109,18 @@ class Table(NamedTuple):
         body = [r"\hline", line(self.header), r"\hline", *map(line, self.rows), r"\hline"]
         begin = rf"\noindent{{\footnotesize\begin{{tabular}}{{{columns}}}"
         return "\n".join([begin, *body, r"\end{tabular}}\par", ""])
+
+
+Part = str | Table
+"""A paragraph or a table of a report."""
+
+
+def as_markdown(part: Part) -> str:
+    return markdown_text(part) if isinstance(part, str) else part.markdown()
+
+
+def as_latex(part: Part) -> str:
+    return latex_text(part) if isinstance(part, str) else part.latex()
 
 
 def markdown_text(text: str) -> str:
@@ -131,7 +155,9 @@ def percent(value: float | None, digits: int = 4) -> str:
 
 
 def count(value: float | None) -> str:
-    return "n/a" if value is None else "never" if value == math.inf else f"{value:,.0f}"
+    if value is None:
+        return "n/a"
+    return "never" if value == math.inf else f"{value:,.0f}"
 
 
 def interval(ends: list[float] | tuple[float, float] | None, digits: int = 3) -> str:

@@ -12,24 +12,26 @@ from typing import Any, Unpack
 from threadpoolctl import threadpool_limits
 
 from aoi_gym._generators import restoring_generators
-from aoi_gym._types import MaxAge
+from aoi_gym._types import Json, MaxAge
 from aoi_gym._version import __version__
 from aoi_gym.adapters import EnvLike, keywords_of
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents.sources import source_digest
 from aoi_gym.experiments.judges import (
+    FIGURES,
     ExactJudge,
     split_trace,
 )
 from aoi_gym.experiments.plans import Plan, plan
 from aoi_gym.experiments.regret import RegretMeter
-from aoi_gym.experiments.runs import CURVE_COLUMNS, FORMAT_VERSION, Run, policy_digest
+from aoi_gym.experiments.runs import FORMAT_VERSION, Run, policy_digest
 from aoi_gym.keywords import TrainingKeywords
+from aoi_gym.policies import StoredPolicy
 
 PACKAGES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 # SB3 draws from the process's global generators, so runs on threads would disturb each other.
 _ONE_AT_A_TIME = threading.Lock()
-_SOURCES: dict[Any, str | None] = {}  # as they were when this process loaded each agent
+_SOURCES: dict[tuple[str, int], str | None] = {}  # digests of agents' code, as it was when loaded
 
 
 def train(
@@ -53,6 +55,7 @@ def train(
         settings: Hyperparameters by name. `aoi-gym train --help` lists them.
         max_age: Past this age the fallback policy acts in place of the agent's. By default, an age
             that a good policy hardly ever reaches.
+        **keywords: The problem, as `gym.make` takes it, and perhaps a `trace` to learn on.
 
     Returns:
         The policy and the results.
@@ -63,15 +66,11 @@ def train(
         True
     """
     problem: dict[str, Any] = dict(keywords) if env is None else keywords_of(env, keywords)
-    return execute(
-        plan(agent, seed=seed, steps=steps, settings=settings, max_age=max_age, **problem)
-    )
+    planned = plan(agent, seed=seed, steps=steps, settings=settings, max_age=max_age, **problem)
+    return execute(planned)
 
 
-def execute(
-    plan: Plan,
-    on_steps: Callable[[int], None] | None = None,
-) -> Run:
+def execute(plan: Plan, on_steps: Callable[[int], None] | None = None) -> Run:
     """Train and judge, on one thread, so that the result is the same wherever this runs."""
     agent = catalogue.load_agent(plan.agent)
     with _ONE_AT_A_TIME, _one_thread(), restoring_generators():
@@ -88,49 +87,79 @@ def _one_thread() -> Iterator[None]:
         yield
 
 
-def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], None] | None) -> Run:
-    notes: list[str] = []
+class Record:
+    """What is measured of a run as it goes: its learning curve, its regret, and any warnings."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.warnings: list[str] = []
+        self.curve: dict[int, Json] = {}  # by steps
+        with self._noting_warnings():
+            self._judge = plan.judge()
+        self.meter = RegretMeter(plan.problem) if isinstance(self._judge, ExactJudge) else None
+
+    def add_point(self, steps: int, policy: object) -> None:
+        with self._noting_warnings():
+            figures = self._judge.measure(policy, steps - max(self.curve, default=0))
+            if figures:
+                self.curve[steps] = {"steps": steps, **figures, "regret": self._regret()}
+
+    def conclude(self, steps: int, policy: object) -> tuple[StoredPolicy | None, Json]:
+        """The last policy as it is stored, and the verdict on it."""
+        with self._noting_warnings():
+            stored, verdict = self._judge.conclude(policy)
+            verdict["regret"] = self._regret()
+        # 0.2.0 extrapolated part of the regret. Nothing is now, but readers expect the key.
+        verdict["regret_extrapolated"] = None if verdict["regret"] is None else 0.0
+        if self.meter and self.meter.obstacle:
+            self.warnings.append(self.meter.obstacle)
+        self.warnings = list(dict.fromkeys(self.warnings))
+        figures = {name: verdict[name] for name in (*FIGURES, "regret")}
+        self.curve[steps] = {"steps": steps, **figures}
+        return stored, verdict
+
+    def _regret(self) -> float | None:
+        return self.meter.read() if self.meter else None
+
+    @contextmanager
+    def _noting_warnings(self) -> Iterator[None]:
+        """What the judge warns of belongs with the result."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+        ours = (UserWarning, RuntimeWarning)
+        self.warnings += [str(each.message) for each in caught if each.category in ours]
+
+
+def _execute(
+    plan: Plan, agent: Callable[..., object], on_steps: Callable[[int], None] | None
+) -> Run:
     source = _SOURCES.setdefault((plan.agent, id(agent)), source_digest(plan.agent))
-    with _noting(notes):
-        judge = plan.judge()
+    record = Record(plan)
     keywords = plan.keywords
     if plan.trace is not None:
-        keywords = keywords | {"trace": split_trace(plan.trace)[0]}
-    curve: dict[int, dict[str, Any]] = {}
-    meter = RegretMeter(plan.problem) if isinstance(judge, ExactJudge) else None
-
-    def record(steps: int, policy: Any) -> None:
-        with _noting(notes):
-            if figures := judge.measure(policy, steps - max(curve, default=0)):
-                curve[steps] = {"steps": steps} | figures | {"regret": meter and meter.read()}
-
+        keywords = keywords | {"trace": split_trace(plan.trace).seen}
     task = Task(
         steps=plan.steps,
         seed=plan.seed,
-        on_report=record,
+        on_report=record.add_point,
         on_steps=on_steps,
-        on_actions=meter.add if meter else None,
+        on_actions=record.meter.add if record.meter else None,
         **keywords,
     )
+
     started = time.perf_counter()
     with closing(task):
         policy = agent(task, **plan.settings)
         seconds = time.perf_counter() - started
-    with _noting(notes):
-        stored, verdict = judge.conclude(policy)
-        verdict["regret"] = meter and meter.read()
-        verdict["regret_extrapolated"] = 0.0 if verdict["regret"] is not None else None
-    if meter and meter.obstacle:
-        notes.append(meter.obstacle)
-    for note in (notes := list(dict.fromkeys(notes))):
-        warnings.warn(f"{plan}: {note}", stacklevel=4)
-    last_point = {"steps": task.steps_taken} | verdict
-    curve[task.steps_taken] = {name: last_point[name] for name in (*CURVE_COLUMNS, "regret")}
+    stored, verdict = record.conclude(task.steps_taken, policy)
+    for warning in record.warnings:
+        warnings.warn(f"{plan}: {warning}", stacklevel=4)
+
     entry = catalogue.AGENTS.get(plan.agent)
     result = {
         "format_version": FORMAT_VERSION,
         "agent": plan.agent,
-        "knows": entry.knows if entry else getattr(agent, "knows", "not stated"),
+        "knows": entry.knows if entry else getattr(agent, "knows", catalogue.NOT_STATED),
         "about": entry.about if entry else getattr(agent, "about", None),
         "source": source,
         "task": plan.task,
@@ -141,21 +170,11 @@ def _execute(plan: Plan, agent: Callable[..., Any], on_steps: Callable[[int], No
         "steps": plan.steps,
         "steps_taken": task.steps_taken,
         **verdict,
-        "warnings": notes,
+        "warnings": record.warnings,
         "policy_digest": stored and policy_digest(stored),
         "settings": plan.settings,
         "seconds": seconds,
         "versions": {"aoi-gym": __version__} | {name: version(name) for name in PACKAGES},
-        "learning_curve": list(curve.values()),
+        "learning_curve": list(record.curve.values()),
     }
     return Run(stored, result, task.artifacts)
-
-
-@contextmanager
-def _noting(notes: list[str]) -> Iterator[None]:
-    """What the judge warns of belongs with the result."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    ours = (UserWarning, RuntimeWarning)
-    notes += [str(each.message) for each in caught if each.category in ours]

@@ -9,7 +9,7 @@ import threading
 import traceback
 from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection, wait
-from typing import Any
+from multiprocessing.process import BaseProcess
 
 import cloudpickle
 
@@ -31,27 +31,23 @@ def run_locally(plans: Sequence[Plan], jobs: int) -> Iterator[tuple[Plan, Outcom
 
     The standard pools fail every pending run when one process dies. Here it fails only its own.
     """
-    context = multiprocessing.get_context("spawn")
     if sys.platform == "win32":
         jobs = min(jobs, MAX_JOBS_ON_WINDOWS)
     waiting = list(reversed(plans))
-    processes: dict[Any, Any] = {}
-    busy: dict[Any, Plan] = {}
+    processes: dict[Connection, BaseProcess] = {}  # by our end of each one's pipe
+    busy: dict[Connection, Plan] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < jobs:
                 pipe = next((pipe for pipe in processes if pipe not in busy), None)
                 if pipe is None:
-                    pipe, far_end = context.Pipe()
-                    process = context.Process(target=_serve, args=(far_end,))
-                    process.start()
+                    pipe, process = _start_worker()
                     processes[pipe] = process
-                    far_end.close()
                 busy[pipe] = waiting.pop()
                 with contextlib.suppress(OSError):  # a dead process is noticed below
                     pipe.send_bytes(cloudpickle.dumps(busy[pipe]))
-            ready: list[Any] = wait(list(busy))
-            for pipe in ready:
+            ready = wait(list(busy))
+            for pipe in [pipe for pipe in busy if pipe in ready]:
                 try:
                     outcome = cloudpickle.loads(pipe.recv_bytes())
                 except (EOFError, OSError):
@@ -63,6 +59,15 @@ def run_locally(plans: Sequence[Plan], jobs: int) -> Iterator[tuple[Plan, Outcom
         for process in processes.values():
             process.kill()
             process.join()
+
+
+def _start_worker() -> tuple[Connection, BaseProcess]:
+    context = multiprocessing.get_context("spawn")
+    pipe, far_end = context.Pipe()
+    process = context.Process(target=_serve, args=(far_end,))
+    process.start()
+    far_end.close()
+    return pipe, process
 
 
 def _serve(pipe: Connection) -> None:

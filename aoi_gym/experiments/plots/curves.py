@@ -2,15 +2,18 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from aoi_gym._types import Style
+from aoi_gym._types import Json, Style
+from aoi_gym.agents.catalogue import KNOWS_DYNAMICS
 from aoi_gym.core.problem import describe
-from aoi_gym.experiments.plots.style import RESTART, label, legend, panels, styles_of
+from aoi_gym.experiments.plots.style import BASELINE, label, legend, panels, styles_of
 from aoi_gym.experiments.statistics import Result, grouped
 
 SMALLEST_GAP = 1e-4  # in percent; a log axis has no 0
@@ -20,50 +23,88 @@ _STEPS = "training steps (log scale)"
 def learning_curves(results: Sequence[Result]) -> Figure:
     """For each problem, each agent's median over seeds, in a band from its best to its worst."""
     problems = grouped(results, _title)
-    figure, all_axes = panels(len(problems), 4 if len(problems) == 8 else 3)
+    figure, all_axes = _panels_for(len(problems))
     styles = styles_of(results)
     for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
-        exact = all(run["method"] == "exact" for run in runs)
-        floor = _lowest_gap_shown(runs) if exact else -math.inf
-        for name, seeds in grouped(runs, label).items():
-            curves = [run["learning_curve"] for run in seeds]
-            steps = sorted({point["steps"] for curve in curves for point in curve})
-            values = [[_latest(curve, step, exact) for step in steps] for curve in curves]
-            _band(axes, np.maximum(steps, 1), np.maximum(values, floor), styles[name])
-        axes.axhline(_restart_gap(runs[0]) if exact else runs[0]["restart_cost"], **RESTART)
         axes.set(title=title, xlabel=_STEPS, xscale="log")
-        if exact:
-            _gap_axis(axes, floor)
-            if firsts := [run["learning_curve"][0]["steps"] for run in _learners(runs)]:
-                axes.set_xlim(left=0.7 * max(min(firsts), 1))
+        if all(run["method"] == "exact" for run in runs):
+            _draw_gaps(axes, runs, styles)
         else:
-            replayed = runs[0]["method"] == "replay"
-            axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
-            low, high = axes.dataLim.intervaly
-            if high > 10 * low > 0:
-                axes.set(yscale="log", ylabel=f"{axes.get_ylabel()} (log scale)")
-    plain = all(isinstance(r["k"], int) and "feedback_delay" not in r["problem"] for r in results)
-    legend(figure, styles | {"restart rule" if plain else "the best simple baseline": RESTART})
+            _draw_costs(axes, runs, styles)
+    plain = all(map(_is_the_link, results))
+    legend(figure, styles | {"restart rule" if plain else "the best simple baseline": BASELINE})
     return figure
+
+
+def _draw_gaps(axes: Axes, runs: Sequence[Result], styles: dict[str, Style]) -> None:
+    floor = _lowest_gap_shown(runs)
+
+    def gap(point: Json) -> float:
+        return math.inf if point["gap"] is None else max(_percent(point["gap"]), floor)
+
+    _draw_curves(axes, runs, styles, gap)
+    axes.axhline(_restart_gap(runs[0]), **BASELINE)
+    _gap_axis(axes, floor)
+    first_steps = [run["learning_curve"][0]["steps"] for run in _learners(runs)]
+    if first_steps:
+        axes.set_xlim(left=0.7 * max(min(first_steps), 1))
+
+
+def _draw_costs(axes: Axes, runs: Sequence[Result], styles: dict[str, Style]) -> None:
+    _draw_curves(axes, runs, styles, itemgetter("average_cost"))
+    axes.axhline(runs[0]["restart_cost"], **BASELINE)
+    replayed = runs[0]["method"] == "replay"
+    axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
+    low, high = axes.dataLim.intervaly
+    if low > 0 and high > 10 * low:
+        axes.set(yscale="log", ylabel=f"{axes.get_ylabel()} (log scale)")
+
+
+def _draw_curves(
+    axes: Axes, runs: Sequence[Result], styles: dict[str, Style], height: Callable[[Json], float]
+) -> None:
+    """A band for each agent. Between two checkpoints, a run keeps the height of the earlier."""
+
+    def latest(curve: list[Json], steps: int) -> float:
+        points = [point for point in curve if point["steps"] <= steps]
+        return height(points[-1]) if points else math.inf
+
+    for name, seeds in grouped(runs, label).items():
+        curves = [run["learning_curve"] for run in seeds]
+        steps = sorted({point["steps"] for curve in curves for point in curve})
+        heights = np.array([[latest(curve, step) for step in steps] for curve in curves])
+        _band(axes, np.maximum(steps, 1), heights, styles[name])
+
+
+def _is_the_link(result: Result) -> bool:
+    return isinstance(result["k"], int) and "feedback_delay" not in result["problem"]
+
+
+def _panels_for(count: int) -> tuple[Figure, list[Axes]]:
+    return panels(count, columns=4 if count == 8 else 3)  # the suite's tasks fill two rows
 
 
 def regret_curves(results: Sequence[Result]) -> Figure:
     """As `learning_curves`, for the regret so far."""
-    problems = grouped((r for r in results if r.get("regret") is not None), _title)
-    figure, all_axes = panels(len(problems), 4 if len(problems) == 8 else 3)
+    with_regret = [result for result in results if result.get("regret") is not None]
+    problems = grouped(with_regret, _title)
+    figure, all_axes = _panels_for(len(problems))
     styles = styles_of(results)
     for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
         for name, seeds in grouped(runs, label).items():
-            curves = [
-                np.array([(p["steps"], p["regret"]) for p in r["learning_curve"]]).T for r in seeds
-            ]
-            steps = curves[0][0]
-            values = np.array([np.interp(steps, *curve) for curve in curves])
+            steps = [point["steps"] for point in seeds[0]["learning_curve"]]
+            values = np.array([_regret_at(steps, run["learning_curve"]) for run in seeds])
             _band(axes, np.maximum(steps, 1), np.maximum(values, 1e-2), styles[name])
         axes.set(title=title, xlabel=_STEPS, ylabel="regret so far (log scale)")
         axes.set(xscale="log", yscale="log")
     legend(figure, styles)
     return figure
+
+
+def _regret_at(steps: list[int], curve: list[Json]) -> np.ndarray:
+    own_steps = [point["steps"] for point in curve]
+    regrets = [point["regret"] for point in curve]
+    return np.interp(steps, own_steps, regrets)
 
 
 def gap_against_p(results: Sequence[Result]) -> Figure:
@@ -76,10 +117,10 @@ def gap_against_p(results: Sequence[Result]) -> Figure:
             gaps = [_spread(np.array([_percent(run["gap"]) for run in seeds])) for _, seeds in by_p]
             _band(axes, [p for p, _ in by_p], np.array(gaps).T, styles[name])
         restart = dict(sorted((run["p"], _restart_gap(run)) for run in runs))
-        axes.plot(restart.keys(), restart.values(), marker="_", markersize=12, **RESTART)
+        axes.plot(list(restart), list(restart.values()), marker="_", markersize=12, **BASELINE)
         axes.set(title=f"k = {k}", xlabel="delivery probability p")
         _gap_axis(axes)
-    legend(figure, styles | {"restart rule": RESTART})
+    legend(figure, styles | {"restart rule": BASELINE})
     return figure
 
 
@@ -88,9 +129,8 @@ def _title(result: Result) -> str:
         return str(result["task"])
     problem = result["problem"]
     if "sources" in problem:
-        return textwrap.fill(describe({"sources": problem["sources"]}), 44, max_lines=3).replace(
-            "$", r"\$"
-        )
+        text = textwrap.fill(describe({"sources": problem["sources"]}), 44, max_lines=3)
+        return text.replace("$", r"\$")  # or Matplotlib would read a user's name as a formula
     words = [describe({name: value}) for name, value in problem.items() if name != "bursty"]
     if len(words[0]) > 20:
         return f"{len(problem['k'])} sources"
@@ -99,22 +139,24 @@ def _title(result: Result) -> str:
 
 def _learners(runs: Sequence[Result]) -> list[Result]:
     """They set the axes. An agent that calls the solver would squeeze them with its tiny gaps."""
-    return [run for run in runs if run["knows"] != "the dynamics"]
+    return [run for run in runs if run["knows"] != KNOWS_DYNAMICS]
 
 
 def _lowest_gap_shown(runs: Sequence[Result]) -> float:
     points = (point for run in _learners(runs) for point in run["learning_curve"])
-    lowest = min((_percent(p["gap"]) for p in points if p["gap"] is not None), default=0.0)
+    gaps = [_percent(point["gap"]) for point in points if point["gap"] is not None]
+    lowest = min(gaps, default=0.0)
     return float(10 ** np.floor(np.log10(np.clip(lowest, SMALLEST_GAP, 0.1))))
 
 
-def _gap_axis(axes: Any, floor: float = SMALLEST_GAP) -> None:
+def _gap_axis(axes: Axes, floor: float = SMALLEST_GAP) -> None:
     """Whole decades of percent. The `floor` also stands for every smaller gap."""
     low, high = np.log10(np.clip(axes.dataLim.intervaly, SMALLEST_GAP, 1e6))
     decades = 10.0 ** np.arange(np.floor(min(low, high) + 1e-9), np.floor(high) + 2)
     axes.set_ylim(decades[0] / 1.5, decades[-1])
     axes.set(ylabel="gap to the optimum (log scale)", yscale="log")
-    axes.set_yticks(decades, ["≤ " * int(gap < 2 * floor) + f"{gap:g}%" for gap in decades])
+    labels = [f"≤ {gap:g}%" if gap < 2 * floor else f"{gap:g}%" for gap in decades]
+    axes.set_yticks(decades, labels)
     axes.tick_params(which="minor", labelleft=False)
 
 
@@ -127,20 +169,13 @@ def _restart_gap(result: Result) -> float:
     return _percent(result["restart_cost"] / optimal - 1) if optimal else math.nan
 
 
-def _latest(curve: list[Result], steps: int, exact: bool) -> float:
-    """A curve's value at its last checkpoint by `steps`; before its first, there is none."""
-    point = next((point for point in reversed(curve) if point["steps"] <= steps), None)
-    if point is None or (exact and point["gap"] is None):
-        return math.inf
-    return _percent(point["gap"]) if exact else point["average_cost"]
-
-
 def _spread(values: np.ndarray) -> np.ndarray:
     """The lowest, the median and the highest, over the first axis."""
     return np.array([values.min(axis=0), np.median(values, axis=0), values.max(axis=0)])
 
 
-def _band(axes: Any, x: Any, values: np.ndarray, style: Style) -> None:
-    low, middle, high = np.where(np.isinf(spread := _spread(values)), np.nan, spread)
+def _band(axes: Axes, x: ArrayLike, values: np.ndarray, style: Style) -> None:
+    spread = _spread(values)
+    low, middle, high = np.where(np.isinf(spread), np.nan, spread)  # NaN leaves a break
     axes.plot(x, middle, **style)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)

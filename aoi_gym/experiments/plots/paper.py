@@ -1,7 +1,7 @@
 """The paper's three figures, and age against energy and against delay, each with its data."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import matplotlib
@@ -25,7 +25,6 @@ from aoi_gym.problems import as_problem
 from aoi_gym.rateless.rendering import Slot, draw_sample_path
 from aoi_gym.rateless.state_space import StateSpace
 
-Drawing = tuple[Figure, Sequence[str], Sequence[Sequence[Any]]]  # with its data's header and rows
 # Sized for a two-column page; publishers refuse the Type 3 fonts that are Matplotlib's default.
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -33,6 +32,35 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
+HOLLOW: Style = {"markersize": 4, "fillstyle": "none"}
+# Each policy has the same line in every figure.
+LINES: dict[str, Style] = {
+    "optimal": {"marker": "o", "linestyle": "-", "color": COLOURS[0], **HOLLOW},
+    "persistent": {"marker": "s", "linestyle": "--", "color": COLOURS[1], **HOLLOW},
+    "restart": {"marker": "^", "linestyle": ":", "color": COLOURS[2], **HOLLOW},
+}
+AGE, D, L = range(3)  # the entries of a state
+SYMBOLS = ("δ", "d", "l")
+MEANINGS = ("age δ", "update's age d", "symbols delivered l")
+
+
+class Drawing(NamedTuple):
+    """A figure, and the table of its data."""
+
+    figure: Figure
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+
+class Slice(NamedTuple):
+    """The states with one entry fixed. The two others are on the axes."""
+
+    name: str
+    k: int
+    fixed: int
+    value: int
+    x: int
+    y: int
 
 
 def figure_files() -> dict[str, bytes | str]:
@@ -57,32 +85,33 @@ def _sample_path() -> Drawing:
         state = after
     figure = Figure(figsize=(5.5, 3.2), layout="constrained")
     draw_sample_path(figure.add_subplot(), slots)
-    return figure, ["slot", *Slot._fields], [[t, *map(int, slot)] for t, slot in enumerate(slots)]
+    rows = [[time, *map(int, slot)] for time, slot in enumerate(slots)]
+    return Drawing(figure, ["slot", *Slot._fields], rows)
 
 
 def _thresholds() -> Drawing:
     figure, rows = Figure(figsize=(7, 6), layout="constrained"), []
-    # Each panel fixes one entry of the state, and has two others on its axes.
-    panels = [("a", 5, 2, 3, (0, 1))] + [(n, 10, 0, 19 + i, (1, 2)) for i, n in enumerate("bcd")]
-    for axes, (name, k, fixed, value, shown) in zip(
-        figure.subplots(2, 2).flat, panels, strict=True
-    ):
-        states = StateSpace(k, 30).states
+    slices = [
+        Slice("a", k=5, fixed=L, value=3, x=AGE, y=D),
+        Slice("b", k=10, fixed=AGE, value=19, x=D, y=L),
+        Slice("c", k=10, fixed=AGE, value=20, x=D, y=L),
+        Slice("d", k=10, fixed=AGE, value=21, x=D, y=L),
+    ]
+    for axes, (name, k, fixed, value, x, y) in zip(figure.subplots(2, 2).flat, slices, strict=True):
+        states = StateSpace(k, max_age=30).states
         states = states[states[:, fixed] == value]
         actions = solve(k=k, p=0.5).policy(states)
         for action, marker, label in [(1, "o", "start a new update"), (0, "x", "continue")]:
-            points = states[actions == action].T[list(shown)]
-            axes.plot(*points, marker, color=COLOURS[action], markersize=3.5, label=label)
-        symbols, words = ("δ", "d", "l"), ("age δ", "update's age d", "symbols delivered l")
-        axes.set_title(f"({name}) p = 0.5, k = {k}, {symbols[fixed]} = {value}")
-        axes.set(xlabel=words[shown[0]], ylabel=words[shown[1]])
+            own = states[actions == action]
+            axes.plot(own[:, x], own[:, y], marker, color=COLOURS[action], ms=3.5, label=label)
+        axes.set_title(f"({name}) p = 0.5, k = {k}, {SYMBOLS[fixed]} = {value}")
+        axes.set(xlabel=MEANINGS[x], ylabel=MEANINGS[y])
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True))
         rows += [[name, k, 0.5, *row] for row in np.column_stack([states, actions]).tolist()]
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
-    return figure, ["panel", "k", "p", "age", "d", "l", "action"], rows
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    return Drawing(figure, ["panel", "k", "p", "age", "d", "l", "action"], rows)
 
 
 def _performance() -> Drawing:
@@ -93,18 +122,15 @@ def _performance() -> Drawing:
     p, optimal, persistent, restart = np.array(rows).T
     figure = Figure(figsize=(7, 2.9), layout="constrained")
     ages, gaps = figure.subplots(1, 2)
-    line: Style = {"markersize": 4, "fillstyle": "none"}
-    ages.plot(p, persistent, "s--", color=COLOURS[1], label="persistent", **line)
-    ages.plot(p, optimal, "o-", color=COLOURS[0], label="optimal", **line)
+    for name, age in {"persistent": persistent, "optimal": optimal}.items():
+        ages.plot(p, age, label=name, **LINES[name])
     ages.set(xlabel="delivery probability p", ylabel="average age (k = 5)", ylim=(0, None))
-    gaps.plot(
-        p, 100 * (persistent / optimal - 1), "s--", color=COLOURS[1], label="persistent", **line
-    )
-    gaps.plot(p, 100 * (restart / optimal - 1), "^:", color=COLOURS[2], label="restart", **line)
+    for name, age in {"persistent": persistent, "restart": restart}.items():
+        gaps.plot(p, 100 * (age / optimal - 1), label=name, **LINES[name])
     gaps.set(xlabel="delivery probability p", ylabel="gap to the optimum (%)", ylim=(0, None))
     for axes in (ages, gaps):
         axes.legend(frameon=False)
-    return figure, ["p", "optimal", "persistent", "restart"], rows
+    return Drawing(figure, ["p", "optimal", "persistent", "restart"], rows)
 
 
 def _age_and_energy() -> Drawing:
@@ -114,22 +140,17 @@ def _age_and_energy() -> Drawing:
         prices = [0.0, *np.geomspace(2, 200, 21).tolist()]
         results = [evaluate(solve(k=5, p=p, energy_price=price).policy) for price in prices]
         points = [(result.send_rate, result.average_age) for result in results]
-        axes.plot(
-            *np.array(points).T,
-            style,
-            color=colour,
-            markersize=3.5,
-            fillstyle="none",
-            label=f"p = {p}",
-        )
+        send_rates, ages = np.array(points).T
+        axes.plot(send_rates, ages, style, color=colour, ms=3.5, fillstyle="none", label=f"p = {p}")
         rows += [[p, price, *point] for price, point in zip(prices, points, strict=True)]
     axes.set(xlabel="share of slots that send", ylabel="lowest average age (k = 5)", ylim=(0, None))
     axes.legend(frameon=False)
-    return figure, ["p", "energy_price", "send_rate", "average_age"], rows
+    return Drawing(figure, ["p", "energy_price", "send_rate", "average_age"], rows)
 
 
 def _age_and_delay() -> Drawing:
-    rows, fixed = [], best_fixed_redundancy(5, 0.5)[1]
+    _, fixed = best_fixed_redundancy(k=5, p=0.5)
+    rows = []
     for delay in range(9):
         rules = [reference_rules(feedback_delay=delay)[name] for name in ("restart", "persistent")]
         best = solve(feedback_delay=delay)
@@ -138,18 +159,15 @@ def _age_and_delay() -> Drawing:
     delays, optimal, restart, persistent, _ = np.array(rows).T
     figure = Figure(figsize=(4.6, 3.3), layout="constrained")
     axes = figure.add_subplot()
-    line: Style = {"markersize": 4, "fillstyle": "none"}
-    axes.plot(delays, optimal, "o-", color=COLOURS[0], label="optimal", **line)
-    axes.plot(delays, persistent, "s--", color=COLOURS[1], label="persistent", **line)
-    axes.plot(delays, restart, "^:", color=COLOURS[2], label="restart", **line)
+    for name, ages in {"optimal": optimal, "persistent": persistent, "restart": restart}.items():
+        axes.plot(delays, ages, label=name, **LINES[name])
     for age, name in [(fixed, "no feedback"), (optimal[0], "instant feedback")]:
         axes.axhline(age, color="0.4", linewidth=0.8)
         axes.annotate(name, (8, age), (0, 2), textcoords="offset points", ha="right", color="0.3")
-    axes.set(
-        xlabel="feedback delay (slots)", ylabel="average age (k = 5, p = 0.5)", ylim=(13.5, 17.6)
-    )
+    axes.set(xlabel="feedback delay (slots)", ylabel="average age (k = 5, p = 0.5)")
+    axes.set_ylim(13.5, 17.6)
     axes.legend(frameon=False, loc="center right")
-    return figure, ["delay", "optimal", "restart", "persistent", "fixed_redundancy"], rows
+    return Drawing(figure, ["delay", "optimal", "restart", "persistent", "fixed_redundancy"], rows)
 
 
 FIGURES: dict[str, Callable[[], Drawing]] = {

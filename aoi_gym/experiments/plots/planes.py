@@ -24,15 +24,19 @@ class Plane(NamedTuple):
 def axes_of(layout: Layout, source: int) -> list[Axis]:
     """A source's entries, with its reported age first."""
     shape, first = layout.shapes[source], int(layout.first_columns[source])
-    owner = f"source {source}'s " * (layout.source_count > 1)
+    owner = f"source {source}'s " if layout.source_count > 1 else ""
     names = dict.fromkeys([shape.ages[0], *shape.entries])
     meanings = MEANINGS if shape.entries[:3] == ("age", "d", "l") else {}
-    return [Axis(first + shape.entries.index(n), owner + meanings.get(n, n)) for n in names]
+    return [
+        Axis(first + shape.entries.index(name), owner + meanings.get(name, name)) for name in names
+    ]
 
 
 def plane_of(layout: Layout) -> Plane:
     """A lone source's first entries, or the ages of the last source and the first."""
     last = axes_of(layout, layout.source_count - 1)
     if layout.source_count == 1:
-        return Plane(last[0], *[*last[1:], None, None][:2])
+        age, *others = last
+        second, third, *_ = [*others, None, None]
+        return Plane(age, second, third)
     return Plane(last[0], axes_of(layout, 0)[0], last[-1] if len(last) > 1 else None)

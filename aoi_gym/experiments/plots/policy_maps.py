@@ -1,5 +1,6 @@
 """What policies do over two entries of the state, on the problems that have no thresholds."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from aoi_gym.policies import Policy, sampled
 
 SLOTS, SOURCE_SLOTS = 1000, 10**6  # of each env; and of all the envs and sources together
 CELLS = 60  # along an axis
-FEWEST_VISITS = 3
+FEWEST_VISITS = 3  # a cell with fewer stays white
 
 
 class Subject(NamedTuple):
@@ -35,7 +36,8 @@ def policy_maps(problem: Problem, policies: Sequence[tuple[str, Policy]]) -> Fig
     edges = [_edges(np.concatenate([own[axis] for own in samples])) for axis in (0, 1)]
     figure, all_axes = panels(len(samples))
     for axes, (label, _), (x, y, chosen) in zip(all_axes, policies, samples, strict=True):
-        visits, hits = (np.histogram2d(x, y, edges, weights=w)[0] for w in (None, chosen))
+        visits, *_ = np.histogram2d(x, y, edges)
+        hits, *_ = np.histogram2d(x, y, edges, weights=chosen)
         share = np.ma.masked_where(visits < FEWEST_VISITS, hits / np.maximum(visits, 1))
         picture = axes.pcolormesh(*edges, share.T, cmap="cividis", vmin=0, vmax=1)
         axes.set(xlabel=subject.x.name, ylabel=subject.y.name if subject.y else "")
@@ -66,7 +68,8 @@ def _subject(problem: Problem) -> Subject:
 def _sample(problem: Problem, policy: Policy, subject: Subject) -> np.ndarray:
     """[x, y or whether the action was taken, slot]."""
     layout, random = problem.layout, np.random.default_rng(0)
-    envs = endless_envs(problem, int(np.clip(SOURCE_SLOTS // SLOTS // layout.source_count, 8, 256)))
+    count = int(np.clip(SOURCE_SLOTS // SLOTS // layout.source_count, 8, 256))
+    envs = endless_envs(problem, count)
     states, found = envs.reset(seed=0)[0], []
     for _ in range(SLOTS):
         actions = sampled(policy, states, random)
@@ -79,5 +82,5 @@ def _sample(problem: Problem, policy: Policy, subject: Subject) -> np.ndarray:
 
 def _edges(values: np.ndarray) -> np.ndarray:
     lowest, top = int(values.min()), int(np.quantile(values, 0.9995)) + 1
-    step = -(-(top - lowest) // CELLS)
+    step = math.ceil((top - lowest) / CELLS)
     return np.arange(lowest, top + step, step) - 0.5

@@ -1,16 +1,17 @@
-"""What all the pictures share. Agents differ in their markers too, so that none depends on colour."""
+"""What all the pictures share. Agents differ in their markers too, and not only in colour."""
 
 import io
 import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from aoi_gym._types import Style
+from aoi_gym.agents.catalogue import MODEL_FREE, NOT_STATED
 from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.statistics import Result, grouped
 
@@ -29,7 +30,7 @@ OUR_LOOKS = {
 OTHER_LOOKS = (("#999933", "*"), ("#AA4499", "p"), ("#663300", "h"), ("#44AA99", "d"))
 COLOURS = ("#1B4F72", "#B8860B", "#6A51A3", "#8C564B")  # for what is no agent
 DASHES = ("-", "--", "-.")
-RESTART: Style = {"color": "black", "linestyle": ":"}
+BASELINE: Style = {"color": "black", "linestyle": ":"}
 
 
 def image(figure: Figure, kind: str = "png") -> bytes:
@@ -39,7 +40,7 @@ def image(figure: Figure, kind: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def panels(count: int, columns: int = 3, width: float = 4.0) -> tuple[Figure, list[Any]]:
+def panels(count: int, columns: int = 3, width: float = 4.0) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(max(width * columns, 6), 3.1 * rows + 0.9), layout="constrained")
@@ -54,12 +55,13 @@ def wrapped(problem: Problem) -> str:
 
 
 def label(result: Result) -> str:
-    informed = result["knows"] not in ("nothing", "not stated")
-    return str(result["agent"] + f" (knows {result['knows']})" * informed)
+    """An agent's name, and what it knows of the model, if anything."""
+    agent, knows = result["agent"], result["knows"]
+    return str(agent) if knows in (MODEL_FREE, NOT_STATED) else f"{agent} (knows {knows})"
 
 
-def styles_of(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
-    styles: dict[str, dict[str, Any]] = {}
+def styles_of(results: Sequence[Result]) -> dict[str, Style]:
+    styles: dict[str, Style] = {}
     others = itertools.cycle(OTHER_LOOKS)
     for number, (name, own) in enumerate(grouped(results, label).items()):
         colour, marker = OUR_LOOKS.get(own[0]["agent"]) or next(others)
@@ -69,7 +71,7 @@ def styles_of(results: Sequence[Result]) -> dict[str, dict[str, Any]]:
     return styles
 
 
-def legend(figure: Figure, styles: dict[str, dict[str, Any]], columns: int = 3) -> None:
+def legend(figure: Figure, styles: dict[str, Style], columns: int = 3) -> None:
     lines = [Line2D([], [], **style) for style in styles.values()]
     box = figure.legend(
         lines, ["x"] * len(lines), loc="outside lower center", ncols=columns, frameon=False

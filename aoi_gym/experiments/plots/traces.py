@@ -5,9 +5,13 @@ from matplotlib.figure import Figure
 
 from aoi_gym._types import Style
 from aoi_gym.experiments.link_study import MODELS, Study, outages
-from aoi_gym.experiments.plots.style import COLOURS, DASHES, panels
+from aoi_gym.experiments.plots.style import COLOURS, panels
 
-POINTS = 600
+POINTS = 600  # along the time axis
+MODEL_STYLES: dict[str, Style] = {
+    "iid": {"color": COLOURS[2], "linestyle": "--"},
+    "markov": {"color": COLOURS[3], "linestyle": "-."},
+}
 
 
 def age_over_time(study: Study) -> Figure:
@@ -18,9 +22,9 @@ def age_over_time(study: Study) -> Figure:
     for (name, ages), colour in zip(study.ages.items(), (*COLOURS[:2], "0.35"), strict=False):
         means = np.add.reduceat(ages, edges[:-1]) / np.diff(edges)
         axes.stairs(means, edges, baseline=None, color=colour, linewidth=0.8, label=name)
-    for i, (model, best) in enumerate(study.solutions.items()):
-        style: Style = {"color": COLOURS[2 + i], "linestyle": DASHES[1 + i]}
-        axes.axhline(best.average_age, label=f"the {MODELS[model]} model predicts", **style)
+    for model, best in study.solutions.items():
+        label = f"the {MODELS[model]} model predicts"
+        axes.axhline(best.average_age, label=label, **MODEL_STYLES[model])
     stretch = f", mean over {slots / POINTS:,.0f} slots" if slots > 1.5 * POINTS else ""
     axes.set(xlabel="slot", ylabel=f"age{stretch}", yscale="log", xlim=(0, slots))
     axes.yaxis.set_major_formatter("{x:,.0f}")
@@ -37,14 +41,15 @@ def outage_lengths(study: Study, trace: np.ndarray) -> Figure:
     seen, first = np.unique(lengths, return_index=True)
     axes.plot(seen, len(lengths) - first, "o", color="black", markersize=3, label="the trace")
     p, after_erasure = report["p"], report["p_after_erasure"]
+    # By each model: how many outages there are, and the probability that one ends in a slot.
     fits = {"iid": (len(trace) * p * (1 - p), p), "markov": (len(lengths), after_erasure)}
     longest = 1.5 * lengths.max(initial=4)
     x = np.geomspace(1, longest, 200)
-    for i, (model, (count, ending)) in enumerate(fits.items()):
+    for model, (count, ending) in fits.items():
         if count and ending:
-            style: Style = {"color": COLOURS[2 + i], "linestyle": DASHES[1 + i]}
+            at_least_so_long = count * (1 - ending) ** (x - 1)
             axes.plot(
-                x, count * (1 - ending) ** (x - 1), label=f"the {MODELS[model]} model", **style
+                x, at_least_so_long, label=f"the {MODELS[model]} model", **MODEL_STYLES[model]
             )
     axes.set(xlim=(0.9, longest), ylim=(0.1, 2 * max(len(lengths), fits["iid"][0], 5)))
     axes.set(xscale="log", yscale="log", xlabel="slots lost in a row")
