@@ -1,5 +1,6 @@
 """The `aoi-gym` command. Each subcommand is a module, imported only when it runs."""
 
+import argparse
 import contextlib
 import importlib
 import io
@@ -9,38 +10,38 @@ from collections.abc import Sequence
 
 from aoi_gym._checks import Contradiction
 from aoi_gym._files import json_text
-from aoi_gym.cli.output import show, showing_long_work
+from aoi_gym.cli.output import BAD_INPUT, FAILED, INTERRUPTED, Output, show, showing_long_work
 from aoi_gym.cli.parser import build_parser
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return 0, or 1 if a run failed, 2 for bad input, and 130 after Ctrl-C."""
+    """Run one `aoi-gym` command.
+
+    Args:
+        argv: Its arguments; by default those of this process.
+
+    Returns:
+        The exit code: 0, or 1 if a run failed, 2 for bad input, and 130 after Ctrl-C.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a legacy code page has no δ
             stream.reconfigure(errors="backslashreplace")
     args = build_parser().parse_args(argv)
     import_path = list(sys.path)  # a command adds the current folder, for the user's modules
+    name = f"aoi-gym {args.command}"
     try:
-        # Whatever a library or an agent prints stays out of the command's own output.
-        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            command = importlib.import_module(f"{__name__}.{args.command}")
-            has_own_bars = args.command in ("train", "benchmark")
-            with contextlib.nullcontext() if has_own_bars else showing_long_work():
-                output = command.run(args)
+        output = _run(args)
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        print(f"aoi-gym {args.command}: error: {_cause(error)}", file=sys.stderr)
-        return 2
+        print(f"{name}: error: {_cause(error)}", file=sys.stderr)
+        return BAD_INPUT
     except Contradiction as error:
-        print(f"aoi-gym {args.command}: error: {error}", file=sys.stderr)
-        return 1
+        print(f"{name}: error: {error}", file=sys.stderr)
+        return FAILED
     except KeyboardInterrupt:
-        print(
-            f"aoi-gym {args.command}: interrupted; what was stored before is whole", file=sys.stderr
-        )
-        return 130
+        print(f"{name}: interrupted; what was stored before is whole", file=sys.stderr)
+        return INTERRUPTED
     finally:
         sys.path[:] = import_path
     with contextlib.suppress(BrokenPipeError):  # as under `| head`
@@ -49,6 +50,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             show(output.parts)
     return output.status
+
+
+def _run(args: argparse.Namespace) -> Output:
+    # Whatever a library or an agent prints stays out of the command's own output.
+    with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        command = importlib.import_module(f"{__name__}.{args.command}")
+        has_own_bars = args.command in ("train", "benchmark")
+        with contextlib.nullcontext() if has_own_bars else showing_long_work():
+            output: Output = command.run(args)
+    return output
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:

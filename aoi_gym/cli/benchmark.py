@@ -7,13 +7,15 @@ from typing import Any
 
 from aoi_gym._checks import whole_number
 from aoi_gym._files import write_files
+from aoi_gym._types import Json
 from aoi_gym.agents.catalogue import NotForThisProblem
-from aoi_gym.cli.output import Output, progress_bars, showing_long_work
+from aoi_gym.cli.output import FAILED, Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import planner, plans_for
 from aoi_gym.experiments import cluster, reports, suite, workers
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.sweeps import SweepFolder
+from aoi_gym.experiments.tables import Part
 from aoi_gym.problems import configure
 
 MAX_SEEDS = 10_000
@@ -22,72 +24,95 @@ DEFAULT_FOLDERS = {None: "benchmark", "exact": "suite", "networks": "networks"}
 
 
 def run(args: argparse.Namespace) -> Output:
-    seeds = [args.first_seed + i for i in range(whole_number("--seeds", args.seeds, 1, MAX_SEEDS))]
+    count = whole_number("--seeds", args.seeds, 1, MAX_SEEDS)
+    seeds = [args.first_seed + i for i in range(count)]
     jobs = workers.local_cores() if args.jobs is None else whole_number("--jobs", args.jobs, 1)
-    absent: dict[str, dict[str, str]] = {}  # by agent and task, why there are no runs
-    problems = _problems(args)
+    keywords = _problems(args)
+    absent: suite.Excuses = {}
     with showing_long_work():
-        plans = (
-            _suite_plans(args, seeds, absent) if args.suite else plans_for(args, problems, seeds)
-        )
+        if args.suite:
+            plans = _suite_plans(args, seeds, absent)
+        else:
+            plans = plans_for(args, keywords, seeds)
         for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
             plan.judge()  # refuses a problem that is too large
-    configured = list(dict.fromkeys(configure(**each).problem for each in problems))
+
+    problems = list(dict.fromkeys(configure(**each).problem for each in keywords))
     out = args.out or Path("runs", DEFAULT_FOLDERS[args.suite])
-    folder = SweepFolder(out, plans, [problem.record for problem in configured])
+    folder = SweepFolder(out, plans, [problem.record for problem in problems])
     missing = folder.missing(plans)
     print(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}", file=sys.stderr)
     for agent, reason in folder.closed.items():
         print(f"warning: no run of {agent} can be added, since {reason}", file=sys.stderr)
 
-    failures = _carry_out([p for p in missing if p.agent not in folder.closed], folder, args, jobs)
-    for plan, cause in list(failures.items()):
-        if plan.task:
-            declined = cause.startswith("NotImplementedError")
-            absent.setdefault(plan.agent, {})[plan.task] = CANNOT if declined else "failed"
-            if declined:
-                del failures[plan]
-    left_out = len(failures) + sum(plan.agent in folder.closed for plan in missing)
+    allowed = [plan for plan in missing if plan.agent not in folder.closed]
+    failures = _carry_out(allowed, folder, args, jobs)
+    if args.suite:
+        failures = _excuse(failures, absent)
+    left_out = len(failures) + len(missing) - len(allowed)
 
     # Read back, so that the reports are the same however many commands the sweep took.
     runs = folder.runs()
     results = [run.result for run in runs]
-    with showing_long_work():
-        board = (
-            reports.report_of(plans[0].task).scoreboard(results, absent) if plans[0].task else None
-        )
+    board = None
+    if plans[0].task:
+        with showing_long_work():
+            board = reports.report_of(plans[0].task).scoreboard(results, absent)
     write_files(out, reports.table_files(results, left_out, board))
     if runs:
-        write_files(out, reports.picture_files(runs, configured))
-    parts = [
-        *(part for section in reports.sections(results, board) for part in section),
-        *reports.remarks(results),
-        *(f"FAILED {plan}: {cause}" for plan, cause in failures.items()),
-        *([reports.incomplete(left_out)] if left_out else []),
-        f"Results, summaries and plots are in {out}",
-    ]
+        write_files(out, reports.picture_files(runs, problems))
+    return _output(results, board, failures, left_out, out)
+
+
+def _excuse(failures: dict[Plan, str], absent: suite.Excuses) -> dict[Plan, str]:
+    """Note the failures in `absent`. An agent may decline a task, so return the others."""
+    real = {}
+    for plan, cause in failures.items():
+        assert plan.task is not None
+        declined = cause.startswith("NotImplementedError")
+        absent.setdefault(plan.agent, {})[plan.task] = CANNOT if declined else "failed"
+        if not declined:
+            real[plan] = cause
+    return real
+
+
+def _output(
+    results: list[Json], board: reports.Board, failures: dict[Plan, str], left_out: int, out: Path
+) -> Output:
+    parts: list[Part] = []
+    for caption, table in reports.sections(results, board):
+        parts += [caption, table]
+    parts += reports.remarks(results)
+    parts += [f"FAILED {plan}: {cause}" for plan, cause in failures.items()]
+    if left_out:
+        parts.append(reports.incomplete(left_out))
+    parts.append(f"Results, summaries and plots are in {out}")
+
     document = {
         "summary": reports.summaries(results),
         "failures": {str(plan): cause for plan, cause in failures.items()},
         "left_out": left_out,
         "folder": str(out),
     }
-    return Output(document | ({"suite": board} if board else {}), parts, status=int(left_out > 0))
+    if board:
+        document["suite"] = board
+    return Output(document, parts, status=FAILED if left_out else 0)
 
 
 def _problems(args: argparse.Namespace) -> list[dict[str, Any]]:
     shared = problem_keywords(args)
     if args.suite and shared:
         raise ValueError(f"the suite's tasks are fixed, so --suite excludes {', '.join(shared)}")
-    if args.suite or args.sources or args.problem:
-        return list(suite.SUITES[args.suite].values()) if args.suite else [shared]
-    sizes, chances = sorted(set(shared.get("k", [5]))), sorted(set(shared.get("p", [None])))
-    return [shared | {"k": k, "p": p} for k in sizes for p in chances]
+    if args.suite:
+        return list(suite.SUITES[args.suite].values())
+    if args.sources or args.problem:
+        return [shared]
+    sizes = sorted(set(shared.get("k", [5])))
+    probabilities = sorted(set(shared.get("p", [None])))
+    return [shared | {"k": k, "p": p} for k in sizes for p in probabilities]
 
 
-def _suite_plans(
-    args: argparse.Namespace, seeds: list[int], absent: dict[str, dict[str, str]]
-) -> list[Plan]:
+def _suite_plans(args: argparse.Namespace, seeds: list[int], absent: suite.Excuses) -> list[Plan]:
     if args.suite == "networks":
         args.agents = args.agents or ["index-dqn"]
     plans = []
@@ -109,10 +134,10 @@ def _carry_out(
 ) -> dict[Plan, str]:
     """Store each run as it ends. Returns the causes of those that failed."""
     failures = {}
-    remote = args.scheduler and plans
-    outcomes = (
-        cluster.run_on_dask(plans, args.scheduler) if remote else workers.run_locally(plans, jobs)
-    )
+    if args.scheduler and plans:
+        outcomes = cluster.run_on_dask(plans, args.scheduler)
+    else:
+        outcomes = workers.run_locally(plans, jobs)
     with progress_bars() as bars:
         bar = bars.add_task("runs", total=len(plans))
         for plan, outcome in outcomes:

@@ -2,21 +2,22 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from aoi_gym._checks import nearest
 from aoi_gym._files import write_files
-from aoi_gym.baselines import check_structure, evaluate
+from aoi_gym._types import Keywords
+from aoi_gym.baselines import Evaluation, check_structure, evaluate
 from aoi_gym.baselines.rules import RULES, best_redundancy_rule, rules_of
 from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.baselines.solver import optimum
+from aoi_gym.baselines.structure import StructureReport
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
-from aoi_gym.experiments.tables import Table, count, number, percent
+from aoi_gym.experiments.tables import Part, Table, count, number, percent
 from aoi_gym.index_network import IndexNetwork
-from aoi_gym.policies import StoredPolicy, ThresholdPolicy
+from aoi_gym.policies import Policy, StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
 from aoi_gym.problems import CHANNEL_KEYWORDS, configure, without_channel
 
@@ -24,25 +25,39 @@ QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
 
 def run(args: argparse.Namespace) -> Output:
-    policy, model = _policy_and_problem(args.policy, problem_keywords(args))
-    result = evaluate(policy, model, max_age=args.max_age)
+    policy, problem = _policy_and_problem(args.policy, problem_keywords(args))
+    result = evaluate(policy, problem, max_age=args.max_age)
     quantiles = {str(q): result.quantile(q) for q in QUANTILES}
     document = {
-        "k": model.record.get("k"),
-        "p": model.record.get("p"),
-        "problem": model.record,
+        "k": problem.record.get("k"),
+        "p": problem.record.get("p"),
+        "problem": problem.record,
         **result.to_dict(),
-    }
-    document["age_quantiles"] = quantiles
-    document |= {
+        "age_quantiles": quantiles,
         "source_ages": result.source_ages,
         "starves_from": result.starves_from,
         "explanation": result.explanation,
     }
-    ages = result.source_ages
+    parts: list[Part] = [str(problem), _result_table(result, quantiles)]
+    if args.structure:
+        report = check_structure(policy, problem, max_age=args.max_age)
+        document["structure"] = report.to_dict()
+        parts.append(_structure_table(report))
+    if args.gap_map:
+        # Matplotlib is slow to import.
+        from aoi_gym.experiments.plots.gap_map import gap_map
+        from aoi_gym.experiments.plots.style import image
+
+        picture = image(gap_map(policy, problem, args.max_age), args.gap_map.suffix[1:].lower())
+        write_files(args.gap_map.parent, {args.gap_map.name: picture})
+    return Output(document, parts)
+
+
+def _result_table(result: Evaluation, quantiles: dict[str, float]) -> Table:
+    source_ages = result.source_ages if len(result.source_ages) > 1 else ()
     rows = [
         ["average age", number(result.average_age, 10)],
-        *([f"source {i}'s age", number(age, 10)] for i, age in enumerate(ages) if len(ages) > 1),
+        *([f"source {i}'s age", number(age, 10)] for i, age in enumerate(source_ages)),
         ["average cost", number(result.average_cost, 10)],
         ["optimal cost", number(result.optimal_cost, 10)],
         ["gap", percent(result.gap)],
@@ -53,33 +68,19 @@ def run(args: argparse.Namespace) -> Output:
         ["slots that preempt", percent(result.preemption_rate)],
         ["slots past the table", percent(result.time_past_table, 8)],
     ]
-    parts: list[Any] = [str(model), Table(["quantity", "exact value"], rows)]
-    if args.structure:
-        report = check_structure(policy, model, max_age=args.max_age)
-        document["structure"] = report.to_dict()
-        rows = [
-            [
-                name,
-                count(len(check.violations)),
-                percent(check.time_share),
-                "" if check.passed else str(tuple(check.violations[0].tolist())),
-            ]
-            for name, check in report.checks.items()
-        ]
-        parts.append(
-            Table([f"up to age {report.max_age}", "violations", "slots there", "first"], rows)
-        )
-    if args.gap_map:
-        from aoi_gym.experiments.plots.gap_map import gap_map
-        from aoi_gym.experiments.plots.style import image
-
-        picture = image(gap_map(policy, model, args.max_age), args.gap_map.suffix[1:].lower())
-        write_files(args.gap_map.parent, {args.gap_map.name: picture})
-    return Output(document, parts)
+    return Table(["quantity", "exact value"], rows)
 
 
-def _policy_and_problem(name: str, given: dict[str, Any]) -> tuple[Any, Problem]:
-    """A file goes before a rule of the same name."""
+def _structure_table(report: StructureReport) -> Table:
+    rows = []
+    for name, check in report.checks.items():
+        first = "" if check.passed else str(tuple(check.violations[0].tolist()))
+        rows.append([name, count(len(check.violations)), percent(check.time_share), first])
+    return Table([f"up to age {report.max_age}", "violations", "slots there", "first"], rows)
+
+
+def _policy_and_problem(name: str, given: Keywords) -> tuple[Policy, Problem]:
+    """A file goes before a baseline of the same name."""
     path, rule = Path(name), name.lower().replace("_", "-")
     names = [*RULES, *SCHEDULERS, "fixed-redundancy", "optimal"]
     if not path.exists() and rule in names:
@@ -93,17 +94,18 @@ def _policy_and_problem(name: str, given: dict[str, Any]) -> tuple[Any, Problem]
     return policy, _problem(policy, given)
 
 
-def _rule(name: str, problem: Problem) -> Any:
+def _rule(name: str, problem: Problem) -> Policy:
     if name == "optimal":
         return optimum(problem).policy
-    if name in (own := rules_of(problem)):
+    own = rules_of(problem)
+    if name in own:
         return own[name]
     if name == "fixed-redundancy":
         return best_redundancy_rule(problem)
     return RULES.get(name) or SCHEDULERS[name](problem)
 
 
-def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
+def _problem(policy: StoredPolicy, given: Keywords) -> Problem:
     """The policy's own problem, changed by the flags."""
     if isinstance(policy.model, Sources) and not given:
         return policy.model
@@ -123,4 +125,4 @@ def _problem(policy: StoredPolicy, given: dict[str, Any]) -> Problem:
         )
     if new_channel and ("p" in own or "p" in given):
         own = without_channel(own)
-    return configure(**own | given).problem
+    return configure(**own | dict(given)).problem

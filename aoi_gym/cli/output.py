@@ -4,26 +4,31 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
 from aoi_gym import progress
+from aoi_gym._types import Json
 
-PATIENCE = 2.0  # seconds
+if TYPE_CHECKING:
+    from aoi_gym.experiments.tables import Part
+
+PATIENCE = 2.0  # seconds of work, before its progress is shown
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit codes
 
 
 class Output(NamedTuple):
     """`document` is printed for --json; otherwise `parts`, which are lines and tables."""
 
-    document: dict[str, Any]
-    parts: Sequence[Any]
+    document: Json
+    parts: Sequence["Part"]
     status: int = 0
 
 
-def show(parts: Sequence[Any]) -> None:
+def show(parts: Sequence["Part"]) -> None:
     console = Console()
     if not console.is_terminal:
         console.width = 400  # a file has no margin to wrap at
@@ -37,9 +42,8 @@ def show(parts: Sequence[Any]) -> None:
 def progress_bars(transient: bool = False) -> Progress:
     name = TextColumn("{task.description}", markup=False)
     columns = name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    return Progress(
-        *columns, console=Console(stderr=True), refresh_per_second=2, transient=transient
-    )
+    console = Console(stderr=True)
+    return Progress(*columns, console=console, refresh_per_second=2, transient=transient)
 
 
 @contextmanager
@@ -50,7 +54,8 @@ def showing_long_work() -> Iterator[None]:
 
     def show(what: str, done: float | None) -> None:
         nonlocal due
-        if (now := time.monotonic()) < due:
+        now = time.monotonic()
+        if now < due:
             return
         if bars.console.is_terminal:
             bars.start()

@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_gym._checks import nearest
 from aoi_gym._version import __version__
-from aoi_gym.agents.catalogue import AGENTS, imported
+from aoi_gym.agents.catalogue import AGENTS, MODEL_FREE, imported
 from aoi_gym.traces.request import RESET_CHOICES, Request
 
 VARIANTS = {
@@ -215,7 +215,8 @@ def problem_keywords(args: argparse.Namespace) -> dict[str, Any]:
         return given
     if given.keys() & {"k", "p"}:
         raise ValueError("--source gives each source's k and p, so it excludes --k and --p")
-    return given | dict(zip(("k", "p", "weights"), zip(*args.sources, strict=True), strict=True))
+    k, p, weights = zip(*args.sources, strict=True)
+    return given | {"k": k, "p": p, "weights": weights}
 
 
 def _named_problem(name: str) -> dict[str, Any]:
@@ -236,8 +237,9 @@ def _named_problem(name: str) -> dict[str, Any]:
 
 
 def source(text: str) -> tuple[float, ...]:
+    with_weight = f"{text},1" if text.count(",") == 1 else text
     try:
-        k, p, weight = map(number, (text if text.count(",") != 1 else f"{text},1").split(","))
+        k, p, weight = map(number, with_weight.split(","))
         return k, p, weight
     except ValueError:
         raise argparse.ArgumentTypeError(f"it takes K,P,WEIGHT or K,P; got {text!r}") from None
@@ -321,7 +323,7 @@ def _add_max_age(parser: argparse.ArgumentParser, default: str) -> None:
     )
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> Any:
+def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("traces")
     group.add_argument(
         "--pattern",
@@ -358,7 +360,7 @@ def _agent_help() -> str:
     lines = ["agents and their hyperparameters:"]
     described: dict[type, str] = {}
     for name, entry in AGENTS.items():
-        kind = "model-free" if entry.knows == "nothing" else f"knows {entry.knows}"
+        kind = "model-free" if entry.knows == MODEL_FREE else f"knows {entry.knows}"
         lines.append(f"\n  {name} ({kind}; {entry.steps:,} steps)")
         if entry.settings in described:
             changes = " ".join(f"{key}={value}" for key, value in entry.preset.items())
@@ -366,7 +368,6 @@ def _agent_help() -> str:
             continue
         described[entry.settings] = name
         for setting in fields(entry.settings):
-            lines.append(
-                f"    {f'{setting.name}={setting.default}':29}{setting.metadata['meaning']}"
-            )
+            default = f"{setting.name}={setting.default}"
+            lines.append(f"    {default:29}{setting.metadata['meaning']}")
     return "\n".join(lines)

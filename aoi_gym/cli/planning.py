@@ -14,7 +14,7 @@ from aoi_gym.experiments.plans import Plan, plan
 
 
 def plans_for(
-    args: argparse.Namespace, problems: list[dict[str, Any]], seeds: list[Any]
+    args: argparse.Namespace, problems: list[dict[str, Any]], seeds: list[int]
 ) -> list[Plan]:
     makers = planner(args).values()
     return [make(seed=seed, **problem) for make in makers for problem in problems for seed in seeds]
@@ -26,12 +26,13 @@ def planner(args: argparse.Namespace, steps: int | None = None) -> dict[str, Cal
     if any(agent not in AGENTS for agent in agents):
         sys.path.insert(0, str(Path.cwd()))  # as `python -m` does, to find the user's module
     steps = steps if args.steps is None else args.steps
-    return {
-        agent: partial(
-            plan, agent, steps=own.pop("steps", steps), settings=own, max_age=args.max_age
+    makers: dict[str, Callable[..., Plan]] = {}
+    for agent, settings in _settings(agents, args.set).items():
+        own_steps = settings.pop("steps", steps)
+        makers[agent] = partial(
+            plan, agent, steps=own_steps, settings=settings, max_age=args.max_age
         )
-        for agent, own in _settings(agents, args.set).items()
-    }
+    return makers
 
 
 def _settings(agents: list[str], assignments: list[str]) -> dict[str, dict[str, Any]]:
@@ -47,13 +48,18 @@ def _settings(agents: list[str], assignments: list[str]) -> dict[str, dict[str, 
             raise ValueError(
                 f"--set {assignment} names {owner!r}, but the agents are {', '.join(agents)}"
             )
-        takers = [a for a in agents if a not in AGENTS or name in ("steps", *full_settings(a, {}))]
-        for agent in [owner] if owner else takers or agents:  # with no taker, it is refused later
+        takers = [owner] if owner else [agent for agent in agents if _takes(agent, name)]
+        for agent in takers or agents:  # with no taker, it is refused later
             settings[agent][name] = _value(text)
     return settings
 
 
-def _value(text: str) -> Any:
+def _takes(agent: str, name: str) -> bool:
+    """A user's agent is given every setting."""
+    return agent not in AGENTS or name == "steps" or name in full_settings(agent, {})
+
+
+def _value(text: str) -> object:
     try:
         value = ast.literal_eval(text.capitalize() if text in ("true", "false", "none") else text)
     except (ValueError, SyntaxError):

@@ -3,9 +3,9 @@
 import argparse
 import contextlib
 import math
-from typing import Any
 
 from aoi_gym._checks import TooLarge
+from aoi_gym._types import Json
 from aoi_gym.baselines import CappedModel, Solution, Thresholds
 from aoi_gym.baselines._scale import rule_costs
 from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age
@@ -13,13 +13,14 @@ from aoi_gym.baselines.solver import optimum
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
-from aoi_gym.experiments.tables import Table, number, percent
+from aoi_gym.experiments.tables import Part, Table, number, percent
 from aoi_gym.model import Model
 from aoi_gym.policy_files import save_policy
 from aoi_gym.problems import configure
 from aoi_gym.rateless.link import Link
 
-SHOWN = 9  # values of l
+MOST_COLUMNS = 9  # values of l, in the table of thresholds
+# The flag that was probably meant, if --out has this ending.
 OTHER_FORMATS = dict.fromkeys([".csv", ".tsv", ".json", ".txt", ".xlsx"], "--thresholds")
 OTHER_FORMATS |= dict.fromkeys([".prism", ".nm", ".pm"], "--prism")
 
@@ -66,25 +67,26 @@ def run(args: argparse.Namespace) -> Output:
         "max_age": best.max_age,
     }
     listed = ", ".join(number(age, 10) for age in ages) or "n/a"
-    parts = [
-        f"{problem}: the optimum's {'ages are' if len(ages) > 1 else 'age is'} {listed}, and its "
-        "cost lies in",
+    subject = "ages are" if len(ages) > 1 else "age is"
+    parts: list[Part] = [
+        f"{problem}: the optimum's {subject} {listed}, and its cost lies in",
         f"[{best.lower_bound!r}, {best.upper_bound!r}].",
         Table(["policy", "average cost", "gap"], rows),
     ]
     if isinstance(problem, Link):
-        document["thresholds"] = drops = _drops(
-            best.thresholds, problem.model, ages[0] if ages else math.inf
-        )
+        drops = _drops(best.thresholds, problem.model, ages[0] if ages else math.inf)
+        document["thresholds"] = drops
         parts += [
             f"An update with l symbols is dropped at this age (-: not by age {best.max_age}).",
             _drop_table(drops, problem.model.k, problem.model.bursty),
         ]
-    return Output(document, [*parts, *filter(None, [best.doubt])])
+    if best.doubt:
+        parts.append(best.doubt)
+    return Output(document, parts)
 
 
 def _costs(problem: Problem, best: Solution) -> tuple[dict[str, float], dict[str, str]]:
-    """Of the optimum and the rules; and longer names for some of them."""
+    """Of the optimum and the baselines; and longer names for some of them."""
     costs, keywords = {"optimal": best.average_cost}, problem.keywords
     if problem.variants:
         with contextlib.suppress(TooLarge):  # the link can be solved where it cannot be scored
@@ -95,7 +97,7 @@ def _costs(problem: Problem, best: Solution) -> tuple[dict[str, float], dict[str
     return costs, {"fixed_redundancy": f"fixed redundancy, n = {n}"}
 
 
-def _drops(thresholds: Thresholds, model: Model, average_age: float) -> list[dict[str, Any]]:
+def _drops(thresholds: Thresholds, model: Model, average_age: float) -> list[Json]:
     """The thresholds at a few starting ages across the usual ones."""
     usual = min(average_age, thresholds.max_age / 2)
     ages = sorted({model.k, *(max(round(usual * share), model.k) for share in (0.5, 0.75, 1, 1.5))})
@@ -110,14 +112,13 @@ def _drops(thresholds: Thresholds, model: Model, average_age: float) -> list[dic
     ]
 
 
-def _drop_table(drops: list[dict[str, Any]], k: int, bursty: bool) -> Table:
-    held = range(0, k, -(-k // SHOWN))
-    rows = [
-        [
-            str(row["start_age"]),
-            *["delivered" if row["last_outcome"] else "erased"] * bursty,
-            *(str(row["drop_ages"][l] or "-") for l in held),
-        ]
-        for row in drops
-    ]
-    return Table(["started at age", *["last slot"] * bursty, *(f"l = {l}" for l in held)], rows, 0)
+def _drop_table(drops: list[Json], k: int, bursty: bool) -> Table:
+    held = range(0, k, math.ceil(k / MOST_COLUMNS))
+    header = ["started at age", "last slot"] if bursty else ["started at age"]
+    rows = []
+    for drop in drops:
+        row = [str(drop["start_age"])]
+        if bursty:
+            row.append("delivered" if drop["last_outcome"] else "erased")
+        rows.append(row + [str(drop["drop_ages"][l] or "-") for l in held])
+    return Table(header + [f"l = {l}" for l in held], rows, text_columns=0)

@@ -1,13 +1,16 @@
 """`aoi-gym trace`."""
 
 import argparse
-from typing import Any
+from pathlib import Path
+
+import numpy as np
 
 from aoi_gym._files import check_writable, write_files
+from aoi_gym._types import Json
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import reading_request
-from aoi_gym.experiments.link_study import MODELS, study
-from aoi_gym.experiments.tables import Table, interval, number
+from aoi_gym.experiments.link_study import MODELS, Study, study
+from aoi_gym.experiments.tables import Part, Table, interval, number
 from aoi_gym.model import Model
 from aoi_gym.policy_files import load_policy, save_policy
 from aoi_gym.traces.reader import read_log
@@ -22,7 +25,7 @@ def run(args: argparse.Namespace) -> Output:
         check_writable(args.out)
     found = study(trace, k, saved)
     report = found.report
-    parts: list[Any] = [
+    parts: list[Part] = [
         f"{args.file}: {'; '.join(understood)}.",
         f"{report['slots']:,} slots, {report['delivered']:,} delivered; "
         f"the longest outage is {report['longest_outage']:,}.",
@@ -37,35 +40,33 @@ def run(args: argparse.Namespace) -> Output:
         ]
     parts += [*report["verdicts"], report["left_to_gain"]]
     if args.out:
-        for name, best in found.solutions.items():
-            best.thresholds.save(args.out / f"thresholds-{name}.csv")
-            save_policy(args.out / f"policy-{name}.npz", best.policy)
-        from aoi_gym.experiments.plots.style import image
-        from aoi_gym.experiments.plots.traces import age_over_time, outage_lengths
-
-        figures = {
-            "age_over_time.png": age_over_time(found),
-            "outage_lengths.png": outage_lengths(found, trace),
-        }
-        write_files(args.out, {name: image(figure) for name, figure in figures.items()})
+        _write(args.out, found, trace)
         parts.append(f"The pictures, thresholds and policies for the whole trace are in {args.out}")
-    return Output(
-        {
-            "file": str(args.file),
-            "understood": understood,
-            "assumed": request.assumptions,
-            **report,
-        },
-        parts,
-    )
+    reading = {"file": str(args.file), "understood": understood, "assumed": request.assumptions}
+    return Output(reading | report, parts)
 
 
-def _channel(fit: dict[str, Any]) -> str:
+def _write(folder: Path, found: Study, trace: np.ndarray) -> None:
+    # Matplotlib is slow to import.
+    from aoi_gym.experiments.plots.style import image
+    from aoi_gym.experiments.plots.traces import age_over_time, outage_lengths
+
+    for name, best in found.solutions.items():
+        best.thresholds.save(folder / f"thresholds-{name}.csv")
+        save_policy(folder / f"policy-{name}.npz", best.policy)
+    pictures = {
+        "age_over_time.png": image(age_over_time(found)),
+        "outage_lengths.png": image(outage_lengths(found, trace)),
+    }
+    write_files(folder, pictures)
+
+
+def _channel(fit: Json) -> str:
     p, good, bad = (number(fit[name], 6) for name in ("p", "p_after_success", "p_after_erasure"))
     return f"p = {p}, after a success {good}, after an erasure {bad}"
 
 
-def _table(part: dict[str, Any]) -> Table:
+def _table(part: Json) -> Table:
     header = [
         "policy",
         *(f"{name} predicts" for name in MODELS.values()),
