@@ -32,7 +32,16 @@ class Remedy(NamedTuple):
     must_show_a_loss: bool = False  # a column of row numbers would pass any other test
 
 
+class Tried(NamedTuple):
+    """A remedy with which the log could be read."""
+
+    remedy: Remedy
+    has_losses: bool
+
+
 class Refusal(ValueError):
+    """A log cannot be read as it is. The `remedies` might help, and have not been tried yet."""
+
     def __init__(self, cause: str, remedies: Iterable[Remedy] = ()) -> None:
         super().__init__(cause)
         self.remedies = list(remedies)
@@ -51,7 +60,9 @@ def read_or_advise(read: Reader, request: Request, otherwise: str = "") -> np.nd
             f"If {remedy.condition}, give {_as_typed(remedy.keywords)}"
             for remedy, _ in _Trials(read).working(error, request, MAX_STEPS)
         ]
-        raise ValueError(". ".join(filter(None, [str(error), *(advice or [otherwise])]))) from None
+        if not advice and otherwise:
+            advice = [otherwise]
+        raise ValueError(". ".join([str(error), *advice])) from None
 
 
 def keep_one(name: str, values: list[str]) -> list[Remedy]:
@@ -65,41 +76,44 @@ def several(what: str, name: str, values: list[str]) -> Refusal:
 
 
 class _Trials:
+    """Reads a log again with each remedy, up to `MAX_TRIALS` times in all."""
+
     def __init__(self, read: Reader) -> None:
         self._read, self._left = read, MAX_TRIALS
 
-    def working(
-        self, error: ValueError, request: Request, steps: int
-    ) -> Iterator[tuple[Remedy, bool]]:
-        """The remedies that give a trace, each with whether that trace has a loss."""
+    def working(self, error: ValueError, request: Request, steps: int) -> Iterator[Tried]:
+        """The remedies that give a trace. Of alternatives, the first that shows a loss is best."""
         remedies = error.remedies if isinstance(error, Refusal) and steps else []
         for _, alternatives in groupby(remedies, key=lambda remedy: remedy.condition):
-            best: list[tuple[Remedy, bool]] = []
+            best: list[Tried] = []
             for remedy in alternatives:
                 found = list(self._tried(remedy, request, steps))
-                if any(has_losses for _, has_losses in found):
+                if any(each.has_losses for each in found):
                     best = found
                     break
                 best = best or found
             yield from best
 
-    def _tried(self, remedy: Remedy, request: Request, steps: int) -> Iterator[tuple[Remedy, bool]]:
+    def _tried(self, remedy: Remedy, request: Request, steps: int) -> Iterator[Tried]:
         if not self._left:
             return
         self._left -= 1
         keywords = dict(remedy.keywords)
-        if isinstance(where := keywords.get("where"), dict):
+        where = keywords.get("where")
+        if isinstance(where, dict):
             keywords["where"] = {**request.where, **where}
         try:
             request = replace(request, **keywords)  # type: ignore[arg-type]
-            results = [(remedy._replace(keywords=keywords), not self._read(request).all())]
+            trace = self._read(request)
+            results = [Tried(remedy._replace(keywords=keywords), has_losses=not trace.all())]
         except ValueError as error:
-            results = [
-                (Remedy(f"{remedy.condition} and {more.condition}", keywords | more.keywords), loss)
-                for more, loss in self.working(error, request, steps - 1)
-                if "column" not in keywords.keys() & more.keywords.keys()
-            ]
-        yield from (result for result in results if result[1] or not remedy.must_show_a_loss)
+            results = []
+            for further, has_losses in self.working(error, request, steps - 1):
+                if "column" in keywords and "column" in further.keywords:
+                    continue  # only one column can be chosen
+                condition = f"{remedy.condition} and {further.condition}"
+                results.append(Tried(Remedy(condition, keywords | further.keywords), has_losses))
+        yield from (each for each in results if each.has_losses or not remedy.must_show_a_loss)
 
 
 def _as_typed(keywords: dict[str, object]) -> str:

@@ -24,7 +24,7 @@ FRAMES_A_ROW = 4  # a failed frame's counter is believed this near to a good one
 def is_checksum(column: Column) -> bool:
     """Whether it tells the frames that passed from those that failed."""
     values = [value.lower() for value in column.values]
-    if not 2 <= len(column.labels[0] if column.labels else []) <= MAX_VERDICTS:
+    if not 2 <= len(column.all_values) <= MAX_VERDICTS:
         return False
     in_words = all(map(_VERDICT.fullmatch, values)) and re.search(_CHECK, " ".join(values))
     return bool(_NAME.fullmatch(column.plain) or in_words)
@@ -44,17 +44,20 @@ def passed(column: Column, request: Request) -> np.ndarray:
     good = {value for value, verdict in verdicts.items() if verdict and verdict[1]}
     if good and all(verdicts.values()):
         return column.where(lambda cell: cell.lower() in good)
+    codes = {value for value in values if not verdicts[value] and value[-1].isdigit()}
+    remedies = [
+        Remedy(f"{value!r} means that it passed", {"column": column.key, "delivered": [value]})
+        for value in column.values
+        if value.lower() in good | codes
+    ]
     raise Refusal(
         f"{column} seems to say which frames passed their CRC, and holds {listing(column.values)}",
-        (
-            Remedy(f"{value!r} means that it passed", {"column": column.key, "delivered": [value]})
-            for value in column.values
-            if value.lower() in good or (not verdicts[value.lower()] and value[-1].isdigit())
-        ),
+        remedies,
     )
 
 
 def _one_passes(column: Column, request: Request) -> bool:
+    """Whether 1 means that a frame passed: by the user's word, or by a name such as crc_ok."""
     name = _NAME.fullmatch(column.plain)
     assert name is not None
     word = name[1] or name[2]
@@ -82,6 +85,7 @@ def believable(counter: Column, passed: np.ndarray, request: Request) -> np.ndar
     numbers = counter.measurements / (request.counter_step or 1)
     if np.nansum(np.sign(np.diff(numbers[good]))) < 0:
         numbers = -numbers
+    # For each failed frame, the good ones on either side.
     place = np.searchsorted(good, failed)
     before, after = good[np.maximum(place - 1, 0)], good[np.minimum(place, len(good) - 1)]
 

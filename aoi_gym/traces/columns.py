@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import cached_property, partial
 from itertools import chain, compress
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym.traces import names
 
 MAX_VALUES = 4096  # a column with more is no label
-_BETWEEN = "\x1f"
+SAMPLE_CELLS = 1000
+_BETWEEN = "\x1f"  # cells, in a block; the reader has taken this character out of the text
 # Three zeros after a separator may be a thousand, so they are judged by the whole column.
 _WHOLE = re.compile(r"(\d+)(?:[.,](?:0{1,2}|0{4,})|[,;])?|(0x[\da-f]+)", re.IGNORECASE)
 _EXPONENT = re.compile(r"(\d)[.,](\d+)e\+?(\d\d?)", re.IGNORECASE)
@@ -20,9 +22,19 @@ _GROUPED = re.compile(r"\d{1,3}([,.' ’\u202f\u2009])\d{3}(\1\d{3})*")
 _MEASURED = re.compile(r"<?([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?) ?(?:[mµun]?s|dbm?)?")
 _DOTTED_TIME = re.compile(r"(?<![\d.-])(\d\d?)([.-])(\d\d)\2(\d\d(?:\.\d+)?Z?)$")
 _DATES = ("%d/%m/%Y ", "%m/%d/%Y ", "%d.%m.%Y ", "%Y/%m/%d ", "")
+_CLOCKS = ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M")
+
+
+class Labels(NamedTuple):
+    """A column with few distinct values."""
+
+    values: list[str]
+    codes: np.ndarray  # for each row, its place in `values`
 
 
 class BadCell(ValueError):
+    """A cell that is no whole number."""
+
     def __init__(self, row: int, cell: str) -> None:
         self.row, self.cell = row, cell
 
@@ -80,32 +92,43 @@ class Column:
     @cached_property
     def sample(self) -> list[str]:
         """Some cells that are not blank, in lower case."""
-        return [cell.strip().lower() for cell in next(self.blocks(), [])[:1000] if cell.strip()]
+        return [
+            cell.strip().lower() for cell in next(self.blocks(), [])[:SAMPLE_CELLS] if cell.strip()
+        ]
 
     @cached_property
-    def labels(self) -> tuple[list[str], np.ndarray] | None:
-        """The distinct values and each row's place among them; None if there are very many."""
+    def labels(self) -> Labels | None:
+        """None if it has very many distinct values."""
         places: dict[str, int] = {}
         codes = [np.zeros(0, np.int16)]
         for cells in self.blocks():
-            own = {
-                cell: places.setdefault(cell.strip(), len(places)) for cell in dict.fromkeys(cells)
-            }
+            distinct = dict.fromkeys(cells)
+            own = {cell: places.setdefault(cell.strip(), len(places)) for cell in distinct}
             if len(places) > MAX_VALUES:
                 return None
             codes.append(np.fromiter(map(own.__getitem__, cells), np.int16))
-        return list(places), np.concatenate(codes)
+        return Labels(list(places), np.concatenate(codes))
 
     @property
     def values(self) -> list[str]:
         """The distinct values that are not blank; none if there are very many."""
-        return [value for value in self.labels[0] if value] if self.labels else []
+        return [value for value in self.all_values if value]
+
+    @property
+    def all_values(self) -> list[str]:
+        """`values`, with the blank among them if some cell is."""
+        return self.labels.values if self.labels else []
+
+    def is_named(self, *kinds: re.Pattern[str]) -> bool:
+        """Whether its name is of one of these kinds, from `names`."""
+        return any(kind.fullmatch(self.plain) for kind in kinds)
 
     @cached_property
     def is_numeric(self) -> bool:
         """Whether it holds measurements, perhaps among marks for their absence."""
-        given = [c for c in self.sample if c not in names.NO_VALUE and not names.FAILURE.search(c)]
-        return bool(given) and sum(bool(_MEASURED.fullmatch(c)) for c in given) > len(given) / 2
+        given = [cell for cell in self.sample if not names.marks_an_absence(cell)]
+        measured = [cell for cell in given if _MEASURED.fullmatch(cell)]
+        return len(measured) > len(given) / 2
 
     @cached_property
     def measurements(self) -> np.ndarray:
@@ -115,23 +138,21 @@ class Column:
     @cached_property
     def times(self) -> np.ndarray | None:
         """In some unit, if it is a clock: it runs one way, but for a few rows."""
-        parsers: list[Callable[[str], float]] = [_iso_time]
-        for date in _DATES:
-            parsers += [
-                partial(_time_as, date + clock) for clock in ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M")
-            ]
-        if self.is_numeric:
-            parsers = [_measurement] if names.TIME.fullmatch(self.plain) else []
-        for parse in parsers:
-            if (
-                self.sample
-                and np.isfinite([_tried(parse, cell) for cell in self.sample[::50]]).all()
-            ):
+        if not self.sample:
+            return None
+        for parse in self._time_parsers():
+            if np.isfinite([_tried(parse, cell) for cell in self.sample[::50]]).all():
                 times = self._parsed(parse)
                 steps = np.sign(np.diff(times))
                 if steps.any() and abs(steps.sum()) >= 0.9 * np.count_nonzero(steps):
                     return times
         return None
+
+    def _time_parsers(self) -> list[Callable[[str], float]]:
+        if self.is_numeric:
+            return [_measurement] if self.is_named(names.TIME) else []
+        forms = [date + clock for date in _DATES for clock in _CLOCKS]
+        return [_iso_time, *(partial(_time_as, form) for form in forms)]
 
     def whole_numbers(self, assume: Callable[[str], None]) -> np.ndarray:
         """Modulo 2^64, which keeps the steps of a counter of any width. Raises `BadCell`."""
@@ -140,7 +161,8 @@ class Column:
             return np.concatenate(list(blocks))
         # "2.000" is two thousand beside "999" or "2.001", and two beside "1.000" and "3.000".
         decimals = all(re.fullmatch(r"\d+[.,]000", cell) for cell in self.cells())
-        grouped = not decimals and not any(len(c) > 3 and c.isdigit() for c in self.cells())
+        has_plain_thousands = any(len(cell) > 3 and cell.isdigit() for cell in self.cells())
+        grouped = not (decimals or has_plain_thousands)
 
         def number(row: int, cell: str) -> int:
             if decimals:
@@ -160,10 +182,12 @@ class Column:
 
     def _parsed(self, parse: Callable[[str], float]) -> np.ndarray:
         if self.labels:
-            return np.array([_tried(parse, value) for value in self.labels[0]])[self.labels[1]]
+            values, codes = self.labels
+            return np.array([_tried(parse, value) for value in values])[codes]
         if parse is _measurement:
             with contextlib.suppress(ValueError):
-                return np.concatenate([np.fromiter(map(float, c), float) for c in self.blocks()])
+                blocks = [np.fromiter(map(float, cells), float) for cells in self.blocks()]
+                return np.concatenate(blocks)
         return np.fromiter((_tried(parse, cell) for cell in self.cells()), float)
 
 

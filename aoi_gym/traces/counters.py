@@ -5,12 +5,13 @@ import numpy as np
 from aoi_gym.traces.advice import NoCounter, Refusal, Remedy
 from aoi_gym.traces.request import Request
 
-MAX_SLOTS = 10**8
+MAX_SLOTS = 10**8  # of a trace
 WRAP_GAP = 4096  # a step across a counter's end that loses more than this may be a reset
 NEARBY = 16  # rows within which a frame counts as merely late
 MAX_COPIES = 20  # rows a frame, on average
 MAX_USUAL_STEP = 500  # frames; no link that is worth a log delivers fewer
 _SORT = Remedy("the rows are only out of order", {"on_reset": "sort"})
+_JOIN = Remedy("it was reset, and the parts are to be put end to end", {"on_reset": "join"})
 
 
 def check_length(slots: int) -> None:
@@ -21,11 +22,13 @@ def check_length(slots: int) -> None:
 def steps_of(numbers: np.ndarray, request: Request) -> np.ndarray:
     """From each row to the next, through the counter's wraps."""
     steps, highest = np.diff(numbers.astype(np.uint64)).view(np.int64), int(numbers.max())
-    if (bits := request.counter_bits) and bits < 63:
-        if highest >> bits:
+    bits = request.counter_bits
+    if bits and bits < 63:  # a wider counter has wrapped in the subtraction itself
+        if highest >= 2**bits:
             raise ValueError(f"the counter reaches {highest}, so it does not have {bits} bits")
         size = 2**bits
-        way = -1 if np.sign((steps + size // 2) % size - size // 2).sum() < 0 else 1
+        way = direction(_the_short_way(steps, bits))
+        # Only a small step back is a late frame. Any other goes forward, past the counter's end.
         late = min(NEARBY * (request.counter_step or 1), size // 8)
         return way * ((way * steps + late) % size - late)
     for bits in (16, 32):
@@ -37,12 +40,19 @@ def steps_of(numbers: np.ndarray, request: Request) -> np.ndarray:
     return steps
 
 
+def _the_short_way(steps: np.ndarray, bits: int) -> np.ndarray:
+    """Around a counter of so many bits: forward or back, whichever is nearer."""
+    half = 2 ** (bits - 1)
+    return np.asarray((steps + half) % 2**bits - half)
+
+
 def direction(steps: np.ndarray) -> int:
     """1 if the log runs forward, and -1 if the newest row is first."""
     return -1 if np.sign(steps).sum() < 0 else 1
 
 
 def places(steps: np.ndarray) -> np.ndarray:
+    """Each row's distance from the first."""
     return np.append(0, np.cumsum(steps))
 
 
@@ -54,9 +64,10 @@ def check_is_a_counter(
     Args:
         has_copies: Whether the log has a row for each gateway, so that numbers repeat.
     """
-    if (bits := request.counter_bits) and 5 <= bits < 63:
+    bits = request.counter_bits
+    if bits and 5 <= bits < 63:
         # Any numbers at all would rise, if each fall were taken for a wrap.
-        steps = (steps + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)
+        steps = _the_short_way(steps, bits)
     moves = steps[steps != 0]
     rises = moves[moves > 0]
     if not len(rises):
@@ -69,8 +80,15 @@ def check_is_a_counter(
             cause = f"{what} {falls}, as a measurement would and no frame counter"
             raise NoCounter(cause, [_SORT] if may_be_shuffled else [])
         rises = np.diff(np.unique(numbers)).view(np.int64)
+    _check_size_of_steps(what, rises, len(moves), unit, request)
+
+
+def _check_size_of_steps(
+    what: str, rises: np.ndarray, moves: int, unit: int, request: Request
+) -> None:
+    """A counter often rises by just its `unit`, which divides all its steps."""
     usual, least = np.quantile(rises // unit, [0.5, 0.1])
-    if len(moves) >= 4 and usual > MAX_USUAL_STEP:
+    if moves >= 4 and usual > MAX_USUAL_STEP:
         raise NoCounter(f"{what} usually steps by {usual * unit:,.0f}, so it is no frame counter")
     if len(rises) >= 12 and least > max(usual / 2, 2):
         raise NoCounter(
@@ -98,7 +116,9 @@ def _starts_over(numbers: np.ndarray, steps: np.ndarray) -> bool:
     """Whether it is a row of short runs, which begin with one number or soon after 0."""
     firsts = numbers[1:][steps < 0]
     are_runs = len(firsts) < 0.35 * np.count_nonzero(steps)
-    return bool(are_runs and (np.ptp(firsts) == 0 or np.median(firsts) <= np.median(abs(steps))))
+    if not are_runs:
+        return False
+    return bool(np.ptp(firsts) == 0 or np.median(firsts) <= np.median(abs(steps)))
 
 
 def _is_dense(numbers: np.ndarray, unit: int, has_copies: bool = False) -> bool:
@@ -113,7 +133,10 @@ def _is_dense(numbers: np.ndarray, unit: int, has_copies: bool = False) -> bool:
 
 def warn_of_a_long_outage(numbers: np.ndarray, steps: np.ndarray, request: Request) -> None:
     """Where nothing can confirm it, and it is longer than the rest of the log many times over."""
-    if len(steps) and steps.max() > max(2 * NEARBY, 20 * np.sum(steps[steps < steps.max()])):
+    if not len(steps):
+        return
+    the_rest = np.sum(steps[steps < steps.max()])
+    if steps.max() > max(2 * NEARBY, 20 * the_rest):
         row = int(steps.argmax())
         request.assume(f"the jump from {numbers[row]} to {numbers[row + 1]} is an outage")
 
@@ -131,7 +154,8 @@ def in_frames(numbers: np.ndarray, steps: np.ndarray, request: Request) -> np.nd
         settled = {"join": size, "wrap": steps[resets] % 2**16, "sort": steps[resets]}
         steps[resets] = settled[request.on_reset]
         request.note(f"counter went back {len(resets):,} times ({request.on_reset})")
-    if (odd := np.flatnonzero(steps % size)).size:
+    odd = np.flatnonzero(steps % size)
+    if odd.size:
         before, after = numbers[odd[0] : odd[0] + 2]
         raise ValueError(f"the counter goes from {before} to {after}, against counter_step={size}")
     return steps // size
@@ -164,18 +188,24 @@ def to_trace(
 def find_resets(steps: np.ndarray) -> np.ndarray:
     """The backward steps that a late or repeated frame does not explain."""
     moves = np.flatnonzero(steps)
-    values = places(steps[moves])
-    back, last = np.flatnonzero(steps[moves] < 0), len(values) - 1
-    lowest, resumes = values[back], back + NEARBY > last
-    seen = np.zeros((3, len(back)), bool)
-    following = values[np.minimum(back + np.arange(1, 4)[:, None], last)]
+    values = places(steps[moves])  # without repeats
+    last = len(values) - 1
+    back = np.flatnonzero(steps[moves] < 0)  # the places from which it steps back
+    next_three = values[np.minimum(back + np.arange(1, 4)[:, None], last)]
+
+    # Look at the rows nearby, on both sides of each step back.
+    lowest_before = values[back]
+    seen_before = np.zeros(next_three.shape, bool)
+    resumes = back + NEARBY > last  # near the log's end, it may not have had the time
     for offset in range(NEARBY):
         earlier = values[np.maximum(back - offset, 0)]
-        lowest = np.minimum(lowest, earlier)
-        seen |= following == earlier
-        resumes |= values[np.minimum(back + 1 + offset, last)] > values[back]
-    starts_over = seen.all(axis=0) & (back + 2 <= last)
-    return moves[back[~resumes | starts_over | (values[back + 1] < lowest - 2)]]
+        later = values[np.minimum(back + 1 + offset, last)]
+        lowest_before = np.minimum(lowest_before, earlier)
+        seen_before |= next_three == earlier
+        resumes |= later > values[back]
+    starts_over = seen_before.all(axis=0) & (back + 2 <= last)
+    falls_far = values[back + 1] < lowest_before - 2
+    return moves[back[~resumes | starts_over | falls_far]]
 
 
 def _check_16_bits(highest: int) -> None:
@@ -198,9 +228,7 @@ def _goes_back(numbers: np.ndarray, steps: np.ndarray, resets: np.ndarray) -> Re
                 "corrupt, remove its row",
                 [_SORT] if _fills_a_gap(numbers, row) else [],
             )
-    remedies = [
-        Remedy("it was reset, and the parts are to be put end to end", {"on_reset": "join"})
-    ]
+    remedies = [_JOIN]
     if bits >= 4 and (steps[resets] + 2**bits < 2**bits / 4).all():
         remedies.append(Remedy("it wrapped", {"counter_bits": bits}))
     is_one_stretch = np.diff(np.unique(numbers)).max() <= NEARBY

@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 from aoi_gym.traces.rows import Rows, Table
 
@@ -12,7 +11,10 @@ _OPENING = re.compile(
     r'(?m)^[ \t]{0,20}(\{\s*"|\[\s*(?:[\[{]|true|false)|\[[\s\d,]*(?:\]\s*\Z|\Z))'
 )
 _SPACE = re.compile(r"[\s,]*")
-_THINGS_STACK = "uplink_message"
+_THINGS_STACK = "uplink_message"  # the object in which The Things Stack reports a frame
+MAX_DEPTH = 20  # of nested objects
+
+Record = dict[str, object]  # a row, with the paths of nested fields as its keys
 
 
 def recognises(text: str) -> bool:
@@ -24,7 +26,7 @@ def split(text: str) -> Table:
     if len(documents) > 1:
         kind, remarks = "JSON Lines", ""
 
-        def records() -> Iterator[tuple[int, dict[str, Any]]]:
+        def records() -> Iterator[tuple[int, Record]]:
             return ((line, _record(document)) for line, document in _documents(text))
     else:
         document = documents[0][1]
@@ -32,24 +34,26 @@ def split(text: str) -> Table:
         totals = _record(document).items() if isinstance(document, dict) else []
         kind, remarks = "JSON", "\n".join(f"{name}: {value}" for name, value in totals)
 
-        def records() -> Iterator[tuple[int, dict[str, Any]]]:
+        def records() -> Iterator[tuple[int, Record]]:
             return enumerate(map(_record, items), 1)
 
     header = list({key: None for _, record in records() for key in record})
 
     def rows() -> Rows:
-        return ((n, [str(record.get(key, "")) for key in header]) for n, record in records())
+        for line, record in records():
+            yield line, [str(record.get(key, "")) for key in header]
 
     return Table(kind, header, rows, sparse=True, remarks=remarks)
 
 
-def _documents(text: str) -> Iterator[tuple[int, Any]]:
+def _documents(text: str) -> Iterator[tuple[int, object]]:
     """Each JSON value after any title, with the line on which it begins."""
     opening, decoder = _OPENING.search(text[:4096]), json.JSONDecoder()
     assert opening is not None
     line, counted, place = 1, 0, opening.start(1)
     while place < len(text):
-        line, counted = line + text.count("\n", counted, place), place
+        line += text.count("\n", counted, place)
+        counted = place
         try:
             document, place = decoder.raw_decode(text, place)
         except (ValueError, RecursionError) as error:
@@ -58,7 +62,7 @@ def _documents(text: str) -> Iterator[tuple[int, Any]]:
         place = _SPACE.match(text, place).end()  # type: ignore[union-attr]
 
 
-def _arrays(value: Any, depth: int = 4) -> Iterator[list[Any]]:
+def _arrays(value: object, depth: int = 4) -> Iterator[list[object]]:
     """The lists that could be the log. Lists of values that are as long are its columns."""
     if isinstance(value, list):
         yield value
@@ -72,19 +76,19 @@ def _arrays(value: Any, depth: int = 4) -> Iterator[list[Any]]:
             yield from _arrays(item, depth - 1)
 
 
-def _record(item: Any) -> dict[str, Any]:
+def _record(item: object) -> Record:
     if isinstance(item, list):
         item = {str(place): value for place, value in enumerate(item)}
-    return (
-        dict(_flattened(item, "")) if isinstance(item, dict) else {"": "" if item is None else item}
-    )
+    if isinstance(item, dict):
+        return dict(_flattened(item, ""))
+    return {"": "" if item is None else item}
 
 
-def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def _flattened(record: Record, prefix: str) -> Iterator[tuple[str, object]]:
     if prefix.endswith(f"{_THINGS_STACK}."):  # it leaves out a field that is 0
         yield f"{prefix}f_cnt", 0
     for key, value in record.items():
-        if isinstance(value, dict) and prefix.count(".") < 20:
+        if isinstance(value, dict) and prefix.count(".") < MAX_DEPTH:
             yield from _flattened(value, f"{prefix}{key.lower()}.")
         elif not isinstance(value, list | dict):
             yield prefix + key.lower(), "" if value is None else value

@@ -12,6 +12,9 @@ from aoi_gym.traces.request import Request, listing
 from aoi_gym.traces.senders import check_one_sender
 from aoi_gym.traces.sheet import Sheet
 
+TSHARK_NUMBERS = {"frame.number", "_source.layers.frame.frame.number"}
+USUAL_COPIES = 2.5  # rows a number, below which repeats are plain duplicates
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -25,15 +28,16 @@ class Reading:
 
     @cached_property
     def others(self) -> list[Column]:
-        return [c for c in self.sheet.columns if c not in (self.counter, self.outcome)]
+        used = self.counter, self.outcome
+        return [column for column in self.sheet.columns if column not in used]
 
     @property
     def has_copies(self) -> bool:
-        return any(names.REPEATS.fullmatch(column.plain) for column in self.others)
+        return any(column.is_named(names.REPEATS) for column in self.others)
 
     @cached_property
     def times(self) -> np.ndarray | None:
-        clocks = (c.times for c in self.others if not names.DELAY.fullmatch(c.plain))
+        clocks = (column.times for column in self.others if not column.is_named(names.DELAY))
         return next((times for times in clocks if times is not None), None)
 
 
@@ -42,7 +46,8 @@ def checked_trace(reading: Reading, request: Request) -> np.ndarray:
     labels = [column for column in reading.others if column not in chosen]
     if reading.numbers is None:
         check_one_sender(labels, None, False, request)
-        trace, before = _in_order_of_time(reading, request), None
+        trace = _in_order_of_time(reading, request)
+        before = None
     else:
         steps = counters.steps_of(reading.numbers, request)
         way = counters.direction(steps)
@@ -50,8 +55,7 @@ def checked_trace(reading: Reading, request: Request) -> np.ndarray:
         timed = bool(labels) and reading.times is not None
         check_one_sender(labels, counters.places(way * steps), timed, request)
         trace = _by_counter(reading, steps, way, request)
-        first = int(reading.numbers.min())
-        before = 0 if first <= 1 else None
+        before = 0 if reading.numbers.min() <= 1 else None  # frames sent before the first row
     _check_not_a_senders_log(reading, trace, request)
     if request.where or not reading.sheet.totals:
         return trace
@@ -93,13 +97,19 @@ def _by_counter(reading: Reading, steps: np.ndarray, way: int, request: Request)
 
 
 def check_not_a_capture(sheet: Sheet, counter: Column | None, named: bool) -> None:
-    """Wireshark numbers all the packets that it saw, of every flow and in both directions."""
+    """Wireshark numbers all the packets that it saw, of every flow and in both directions.
+
+    Args:
+        named: Whether any column has the name of a counter or of outcomes.
+    """
     header = {column.name.strip().lower() for column in sheet.columns}
-    own = {"no.", "frame.number", "_source.layers.frame.frame.number"}
-    capture = bool(header & own - {"no."}) or (
-        "no." in header and bool(header & {"protocol", "info"})
-    )
-    if capture and (counter.name.strip().lower() in own if counter else not named):
+    from_tshark = header & TSHARK_NUMBERS
+    from_the_window = "no." in header and header & {"protocol", "info"}
+    if counter:
+        has_no_other = counter.name.strip().lower() in {"no.", *TSHARK_NUMBERS}
+    else:
+        has_no_other = not named
+    if (from_tshark or from_the_window) and has_no_other:
         raise ValueError(
             "it is a Wireshark export, whose packet numbers count the capture and not a sender's "
             "frames. Filter to one direction of one flow, and export that protocol's own sequence "
@@ -109,18 +119,14 @@ def check_not_a_capture(sheet: Sheet, counter: Column | None, named: bool) -> No
 
 def _check_it_moves(reading: Reading, steps: np.ndarray) -> None:
     rows_a_number = (len(steps) + 1) / (np.count_nonzero(steps) + 1)
-    if rows_a_number < 2.5 or reading.has_copies:
+    if rows_a_number < USUAL_COPIES or reading.has_copies:
         return
-    spread_in_time = False
+    spread_in_time = False  # copies of one frame would come close together
     if reading.times is not None and steps.any():
         waits, moves = abs(np.diff(reading.times)), steps != 0
         spread_in_time = np.median(waits[~moves]) >= np.median(waits[moves]) / 2 > 0
-    if (
-        _better_counter(reading)
-        or spread_in_time
-        or rows_a_number > counters.MAX_COPIES
-        or not steps.any()
-    ):
+    stands_still = rows_a_number > counters.MAX_COPIES or not steps.any()
+    if stands_still or spread_in_time or _better_counter(reading):
         raise NoCounter(
             f"{reading.counter} hardly moves, with {rows_a_number:.0f} rows a number, so it is no "
             "frame counter"
@@ -132,13 +138,13 @@ def _check_it_counts(
 ) -> None:
     counter = reading.counter
     assert counter is not None
-    if names.DELAY.fullmatch(counter.plain) and not names.COUNTER.search(counter.plain):
+    if counter.is_named(names.DELAY) and not names.COUNTER.search(counter.plain):
         raise NoCounter(
             f"{counter} is a delay and no frame counter, and no row lacks a value in it"
         )
     # A clock counts frames only if the user says how many of its ticks each takes.
     ticks = steps[steps > 0] // (request.counter_step or 1)
-    is_clock = names.TIME.fullmatch(counter.plain) and len(ticks) >= 4 and ticks.min() > 2
+    is_clock = counter.is_named(names.TIME) and len(ticks) >= 4 and ticks.min() > 2
     if is_clock and request.counter_step:
         raise NoCounter(f"{counter} is a clock and no frame counter")
     counters.check_is_a_counter(str(counter), numbers, steps, request, reading.has_copies)
@@ -147,10 +153,11 @@ def _check_it_counts(
 def _better_counter(reading: Reading) -> Column | None:
     """Another column that counts: it moves one way, mostly by 1, and has gaps."""
     for column in reading.others:
-        if column.is_numeric and not names.TIME.fullmatch(column.plain):
+        if column.is_numeric and not column.is_named(names.TIME):
             steps = np.diff(column.measurements)
             steps = steps * np.sign(steps.sum())
-            if (steps >= 1).all() and not (steps % 1).any() and 0.3 < np.mean(steps == 1) < 1:
+            rises_in_whole_steps = (steps >= 1).all() and not (steps % 1).any()
+            if rises_in_whole_steps and 0.3 < np.mean(steps == 1) < 1:
                 return column
     return None
 
@@ -166,9 +173,7 @@ def _check_no_better_counter(reading: Reading) -> None:
 def _check_not_a_senders_log(reading: Reading, trace: np.ndarray, request: Request) -> None:
     """A sender lists what it sent, and does not know what arrived."""
     columns = reading.sheet.columns
-    measured = [
-        c for c in columns if names.DELAY.fullmatch(c.plain) or names.SIGNAL.fullmatch(c.plain)
-    ]
+    measured = [column for column in columns if column.is_named(names.DELAY, names.SIGNAL)]
     if any(column.sample for column in measured):
         return
     cause = "so it seems to be the sender's log of what it sent, which cannot tell what arrived"
@@ -184,13 +189,15 @@ def _check_not_a_senders_log(reading: Reading, trace: np.ndarray, request: Reque
             request.assume(f"what {column} calls {listing(heard)} also arrived")
     if reading.outcome is None and trace.all() and len(trace) > 2:
         for column in columns:
-            if column in measured or (
-                names.SENT.fullmatch(column.plain) and reading.others == [column]
-            ):
-                sign = "is empty" if column in measured else "is all that it has"
-                raise ValueError(
-                    f"no frame is missing and {column} {sign}, {cause}. Use the receiver's"
-                )
+            if column in measured:
+                sign = "is empty"
+            elif column.is_named(names.SENT) and reading.others == [column]:
+                sign = "is all that it has"
+            else:
+                continue
+            raise ValueError(
+                f"no frame is missing and {column} {sign}, {cause}. Use the receiver's"
+            )
 
 
 # Losses are listed, not missing.
@@ -202,7 +209,7 @@ def unmeasured(column: Column) -> np.ndarray:
     missing = ~np.isfinite(values)
     if missing.any():  # a number that we cannot read is still one
         missing[missing] = column.kept(missing).where(_is_no_number)
-    if names.DELAY.fullmatch(column.plain) and np.nanmedian(values) > 0:
+    if column.is_named(names.DELAY) and np.nanmedian(values) > 0:
         missing |= (values < 0) | ((values == 0) & (values[values > 0].min() > 1))
     elif "rssi" in column.plain and np.nanmedian(values) < 0:
         missing |= (values == 0) | (values <= -200)
@@ -220,16 +227,11 @@ def _has_failures(column: Column) -> bool:
 
 def as_outcomes(column: Column) -> list[Remedy]:
     """The ways to read a column as outcomes. Only the user knows which of its values is good."""
-    if column.is_numeric and names.LOSS_RATE.fullmatch(column.plain):
+    if column.is_numeric and column.is_named(names.LOSS_RATE):
         zeros = [value for value in column.values if not value.strip("0.,")]
         condition = f"a row is delivered only where {column} is 0"
         return [Remedy(condition, {"column": column.key, "delivered": zeros})] if zeros else []
-    possible = [
-        value
-        for value in column.values
-        if not (names.FAILURE.search(value.lower()) or names.SENT.fullmatch(names.plain(value)))
-        and value.lower() not in names.LOST
-    ]
+    possible = list(filter(_may_mean_delivered, column.values))
     known = [value for value in possible if value.lower() in names.DELIVERED]
     choices = [known] if known else [[value] for value in possible[:3]]
     return [
@@ -241,39 +243,67 @@ def as_outcomes(column: Column) -> list[Remedy]:
     ]
 
 
+def _may_mean_delivered(value: str) -> bool:
+    means_lost = value.lower() in names.LOST or names.FAILURE.search(value.lower())
+    return not (means_lost or names.SENT.fullmatch(names.plain(value)))
+
+
 def _listed_losses(reading: Reading, gaps: int, request: Request) -> np.ndarray:
     """Which rows were received, by the other columns. Refuses where they leave that open."""
     assert reading.counter is not None
     # A network server lists only the frames that it got.
     listable = gaps <= len(reading.received) / 100 and not reading.counter.plain.startswith("fcnt")
-    delays_first = sorted(reading.others, key=lambda c: not names.DELAY.fullmatch(c.plain))
-    for column in (c for c in delays_first if c.is_numeric):
-        delay = names.DELAY.fullmatch(column.plain)
-        if not (listable or delay) or np.sum(blank := unmeasured(column)) <= (0 if delay else gaps):
-            continue
-        if delay or names.SIGNAL.fullmatch(column.plain):
-            request.assume(f"rows with no value in {column} taken as losses: {blank.sum():,}")
-            return ~blank
-        raise Refusal(
-            f"{column} has no value in {blank.sum():,} rows, where the counter lacks {gaps:,}",
-            [Remedy("those rows are losses", {"column": column.key})],
-        )
+    blank = _rows_without_a_measurement(reading, gaps, listable, request)
+    if blank is not None:
+        return ~blank
     for column in reading.others:
-        labels = column.labels[0] if column.labels else []
-        bits = all(value.lower() in names.BITS for value in labels)
-        named = column.plain in names.NEUTRAL | names.DELIVERED or "err" in column.plain
-        words = not column.is_numeric and len(labels) <= 8 and column.times is None
-        apart = names.REPEATS.fullmatch(column.plain) or names.SETTING.fullmatch(column.plain)
-        apart = apart or names.TIME.fullmatch(column.plain) or names.RUN.fullmatch(column.plain)
-        telling = (bits or words or (named and len(labels) <= 20)) and not apart
-        if len(labels) > 1 and (_has_failures(column) or (listable and telling)):
+        values = column.all_values
+        if len(values) < 2:
+            continue
+        if _has_failures(column) or (listable and _may_hold_outcomes(column)):
             raise Refusal(
-                f"{column} seems to list losses beside the counter: it holds {listing(labels)}",
+                f"{column} seems to list losses beside the counter: it holds {listing(values)}",
                 as_outcomes(column),
             )
-        if len(labels) > 1 and column.plain in names.NEUTRAL:
-            request.assume(f"every row was delivered, though {column} holds {listing(labels, 4)}")
+        if column.plain in names.NEUTRAL:
+            request.assume(f"every row was delivered, though {column} holds {listing(values, 4)}")
     return reading.received
+
+
+def _rows_without_a_measurement(
+    reading: Reading, gaps: int, listable: bool, request: Request
+) -> np.ndarray | None:
+    """Those that a column marks as lost, if one does.
+
+    Args:
+        gaps: How many numbers the counter lacks.
+        listable: Whether the log seems to have a row for every frame that was sent.
+    """
+    numeric = [column for column in reading.others if column.is_numeric]
+    delays = [column for column in numeric if column.is_named(names.DELAY)]
+    others = [column for column in numeric if column not in delays] if listable else []
+    for column in [*delays, *others]:
+        blank = unmeasured(column)
+        if blank.sum() <= (0 if column in delays else gaps):
+            continue
+        if not column.is_named(names.DELAY, names.SIGNAL):
+            raise Refusal(
+                f"{column} has no value in {blank.sum():,} rows, where the counter lacks {gaps:,}",
+                [Remedy("those rows are losses", {"column": column.key})],
+            )
+        request.assume(f"rows with no value in {column} taken as losses: {blank.sum():,}")
+        return blank
+    return None
+
+
+def _may_hold_outcomes(column: Column) -> bool:
+    if column.is_named(names.REPEATS, names.SETTING, names.TIME, names.RUN):
+        return False
+    values = column.all_values
+    are_bits = all(value.lower() in names.BITS for value in values)
+    are_few_words = not column.is_numeric and len(values) <= 8 and column.times is None
+    has_such_a_name = column.plain in names.NEUTRAL | names.DELIVERED or "err" in column.plain
+    return are_bits or are_few_words or (has_such_a_name and len(values) <= 20)
 
 
 # The file's own totals.
@@ -285,7 +315,8 @@ def counts_losses(column: Column, numbers: np.ndarray) -> bool:
         return False
     counts, gaps = column.measurements, np.maximum(np.diff(numbers).view(np.int64) - 1, 0)
     as_gaps = np.array_equal(counts[1:], gaps) or np.array_equal(np.diff(counts), gaps)
-    return bool(np.nanmax(counts) > 1 or (counts % 1 > 0).any() or (gaps.any() and as_gaps))
+    are_no_bits = np.nanmax(counts) > 1 or (counts % 1 > 0).any()
+    return bool(are_no_bits or (gaps.any() and as_gaps))
 
 
 def _check_counts_of_losses(reading: Reading, trace: np.ndarray) -> None:
@@ -294,7 +325,9 @@ def _check_counts_of_losses(reading: Reading, trace: np.ndarray) -> None:
         if column.plain in names.LOST and column.is_numeric:
             counts = np.nan_to_num(column.measurements)
             a_rate = (counts % 1 > 0).any() and lost > 0
-            if not a_rate and lost not in (counts[1:].sum(), counts[:-1].sum(), np.ptp(counts)):
+            before_each_row, after_each_row = counts[1:].sum(), counts[:-1].sum()
+            running_total = np.ptp(counts)
+            if not a_rate and lost not in (before_each_row, after_each_row, running_total):
                 raise ValueError(
                     f"the counter shows {lost:,} losses, which {column} does not bear out, either "
                     "as a running total or row by row. A trace needs a row for each frame received"

@@ -15,7 +15,7 @@ from aoi_gym.traces.advice import read_or_advise
 from aoi_gym.traces.request import OnReset, Request
 from aoi_gym.traces.rows import lines_of
 
-SAMPLE_LINES = 10_000
+SAMPLE_LINES = 10_000  # that are searched for words such as "timeout"
 
 
 def trace_from_counters(
@@ -69,20 +69,25 @@ def read_by_pattern(text: str, request: Request) -> np.ndarray:
         raise ValueError(f"no line matches pattern={request.pattern.pattern!r}; one is {example!r}")
     request.note(f"lines that match the pattern: {len(numbers):,}")
 
-    sample = list(filter(search, islice(lines_of(text), SAMPLE_LINES)))
-    alarms = [frozenset(m[0] for m in names.FAILURE.finditer(line.lower())) for line in sample]
-    in_every_line = frozenset.intersection(*alarms) if alarms else frozenset()
-    for line, words in zip(sample, alarms, strict=True):
-        if words - in_every_line:
-            request.assume(f"every line that matches was delivered, even {line.strip()[:80]!r}")
-            break
+    _warn_of_failures(list(filter(search, islice(lines_of(text), SAMPLE_LINES))), request)
     return _trace(numbers, request)
+
+
+def _warn_of_failures(lines: list[str], request: Request) -> None:
+    """A word of failure that is on every line, as in "lost=0", is only a field's name."""
+    alarms = [{match[0] for match in names.FAILURE.finditer(line.lower())} for line in lines]
+    on_every_line = set.intersection(*alarms) if alarms else set()
+    for line, words in zip(lines, alarms, strict=True):
+        if words - on_every_line:
+            request.assume(f"every line that matches was delivered, even {line.strip()[:80]!r}")
+            return
 
 
 def _matched_number(match: re.Match[str]) -> int:
     text = match[1] or ""
     with contextlib.suppress(ValueError):
-        if (number := int(text, 16 if "x" in text.lower() else 10)) >= 0:
+        number = int(text, 16 if "x" in text.lower() else 10)
+        if number >= 0:
             return number % 2**64
     raise ValueError(
         f"the pattern's group is {text[:40]!r} in {match.string[:80]!r}, and no sequence number"
@@ -104,11 +109,10 @@ def _whole_numbers(counters: Iterable[int]) -> np.ndarray:
         raise ValueError(f"counters must be sequence numbers, and these are of type {values.dtype}")
     if values.dtype.kind in "iu" and values.min() >= 0:
         return values.astype(np.uint64)
-    if (
-        values.dtype.kind == "f"
-        and ((values >= 0) & (values < 2**53) & (values == values.round())).all()
-    ):
-        return values.astype(np.uint64)
+    if values.dtype.kind == "f":
+        is_exact = (values >= 0) & (values < 2**53) & (values == values.round())
+        if is_exact.all():
+            return values.astype(np.uint64)
     exact = values.tolist() if is_array else items  # numpy may round a list's large integers
     return np.fromiter((_whole(place, value) for place, value in enumerate(exact)), np.uint64)
 

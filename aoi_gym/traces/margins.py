@@ -5,6 +5,7 @@ import re
 from aoi_gym.traces import names, totals
 
 MAX_FOOTER = 30  # rows
+COMPARED_ROWS = 200  # of data, from which a footer must differ
 _STARTS_A_NUMBER = re.compile(r"\s*[-+]?\.?\d")
 _UNIT = re.compile(
     r"[\[(].*[\])]|[mµun]?s(ec(ond)?s?)?|db[mi]?|[kmg]?(hz|b|bps|bit/s)|[kcm]?m|%|#|-|bytes?|m?[vaw]"
@@ -15,7 +16,7 @@ _STATISTIC = re.compile(
     r"|std(dev)?|stdev|count|statistics|pdr|prr|per)([ _][a-z]+){0,2}\W*"
 )
 
-Row = tuple[int, list[str]]  # with its line number
+Row = tuple[int, list[str]]  # its line number, and its cells; a named tuple is too slow to make
 
 
 def are_units(cells: list[str], below: list[str], counted: bool = False) -> bool:
@@ -39,19 +40,17 @@ def side_notes_begin(rows: list[list[str]]) -> int | None:
     for column in range(1, max(map(len, rows))):
         is_empty = not any(cell.strip() for row in rows for cell in row[column : column + 1])
         noted = [any(map(str.strip, row[column:])) for row in rows]
-        if is_empty and any(noted) and not any(noted[-max(len(rows) // 3, 1) :]):
+        last_third = noted[-max(len(rows) // 3, 1) :]
+        if is_empty and any(noted) and not any(last_third):
             return column
     return None
 
 
 def footer_begins(rows: list[Row], header: list[str]) -> int:
     """The place of the first row that is a summary, with no row of data after it."""
-    body = [cells for _, cells in rows[: max(len(rows) - MAX_FOOTER, len(rows) // 2)][-200:]]
-    numeric = [
-        column
-        for column in {0, *counter_columns(header)}
-        if len(body) > 1 and all(_STARTS_A_NUMBER.match(_cell(cells, column)) for cells in body)
-    ]
+    surely_data = rows[: max(len(rows) - MAX_FOOTER, len(rows) // 2)]
+    body = [cells for _, cells in surely_data[-COMPARED_ROWS:]]
+    numeric = [column for column in {0, *counter_columns(header)} if _holds_numbers(body, column)]
     labels = {cell.strip().lower() for cells in body for cell in cells}
 
     def is_summary(cells: list[str]) -> bool:
@@ -64,7 +63,7 @@ def footer_begins(rows: list[Row], header: list[str]) -> int:
 
     begins = len(rows)
     for place in reversed(range(max(len(rows) - MAX_FOOTER, 1), len(rows))):
-        cells = rows[place][1]
+        _, cells = rows[place]
         if cells == header:
             break
         if is_summary(cells):
@@ -72,6 +71,10 @@ def footer_begins(rows: list[Row], header: list[str]) -> int:
         elif len(cells) == len(header) and all(_cell(cells, column) for column in numeric):
             break
     return begins
+
+
+def _holds_numbers(rows: list[list[str]], column: int) -> bool:
+    return len(rows) > 1 and all(_STARTS_A_NUMBER.match(_cell(cells, column)) for cells in rows)
 
 
 def _cell(cells: list[str], column: int) -> str:

@@ -52,14 +52,20 @@ def plain(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", last).removeprefix("is")
 
 
+def marks_an_absence(cell: str) -> bool:
+    """Whether a cell in lower case stands in place of a measurement."""
+    return cell in NO_VALUE or bool(FAILURE.search(cell))
+
+
 def is_known(name: str) -> bool:
+    """Whether it is the name of a counter or of outcomes."""
     return bool(COUNTER.fullmatch(plain(name))) or plain(name) in LOST | DELIVERED | NEUTRAL
 
 
 def one_means_delivered(ones: str | None, name: str) -> bool:
-    stated = {**dict.fromkeys(LOST, "lost"), **dict.fromkeys(DELIVERED, "delivered")}.get(
-        plain(name)
-    )
+    """By what the user said in `ones`, or else by the column's name."""
+    meanings = dict.fromkeys(LOST, "lost") | dict.fromkeys(DELIVERED, "delivered")
+    stated = meanings.get(plain(name))
     if not (ones or stated):
         raise Refusal(
             "tools disagree on whether 1 means lost",

@@ -21,6 +21,7 @@ _HEADER = re.compile(
     r"|\bPING ([^\s(]+?):? \d+ .*|(?i:\bpinging) (\S+) .*with \d+ bytes.*"
 )
 _SOURCE = re.compile(r"([\w.:%-]*[.:][\w.:%-]*\w)\)? ?[:,] (?:icmp_[sr]eq|seq|[^\s=<]+[=<]\d)")
+_BRACKETED_ADDRESS = re.compile(r"[(\[]([\w.:%-]*[.:][\w.:%-]*)[)\]]")
 _UNIX_TOTAL = re.compile(
     r"(?<![\d:./-])(\d{1,15}) [^\d,，\n]+[,，][^\d,，\n]{0,12}(\d{1,15}) "
     r"(?:[^\d\n].*%|(?:packets )?received)"
@@ -62,16 +63,16 @@ def read(text: str, request: Request) -> np.ndarray:
 
 def _one_host(text: str, request: Request) -> str:
     """The lines for the host that the user chose, or for the only one."""
-    aliases: dict[str, str] = {}
+    aliases: dict[str, str] = {}  # from a host's name or address to its name
     for header in _HEADER.finditer(text):
         host = next(filter(None, header.groups()))
-        aliases |= dict.fromkeys(
-            [host, *re.findall(r"[(\[]([\w.:%-]*[.:][\w.:%-]*)[)\]]", header[0])], host
-        )
+        aliases |= dict.fromkeys([host, *_BRACKETED_ADDRESS.findall(header[0])], host)
     sources = set(_SOURCE.findall("\n".join(_replies(text))))
-    if len(set(aliases.values())) == 1 and len(sources - aliases.keys()) == len(sources) == 1:
+    one_was_pinged = len(set(aliases.values())) == 1
+    if one_was_pinged and len(sources) == 1 and not sources <= aliases.keys():
         sources = set()  # the host answers from another address of its own
-    hosts = list(dict.fromkeys([*aliases.values(), *(aliases.get(s, s) for s in sorted(sources))]))
+    answering = [aliases.get(source, source) for source in sorted(sources)]
+    hosts = list(dict.fromkeys([*aliases.values(), *answering]))
     if request.where.keys() - {"host"}:
         raise ValueError('in ping output, where= can choose only a "host"')
     if not request.where:
@@ -81,10 +82,18 @@ def _one_host(text: str, request: Request) -> str:
     wanted = {aliases.get(host, host) for host in request.where["host"]}
     if not wanted <= set(hosts):
         raise several("where= names none of its hosts", "host", hosts or ["none named"])
-    kept, host = [], None
+    return _lines_for(wanted, text, aliases)
+
+
+def _lines_for(wanted: set[str], text: str, aliases: dict[str, str]) -> str:
+    """A line that names no host belongs to the one that was named last."""
+    kept = []
+    host = None
     for line in text.split("\n"):
         named = _HEADER.search(line) or re.search(r"--- (\S+) ", line)
-        if named := named or (_ANSWERED.search(line) and _SOURCE.search(line)):
+        if not named and _ANSWERED.search(line):
+            named = _SOURCE.search(line)
+        if named:
             name = next(filter(None, named.groups()))
             host = aliases.get(name, name)
         if host in wanted:
@@ -104,11 +113,9 @@ def _runs(text: str) -> list[str]:
     """A run begins at a header, or where lines go on after a total."""
     cuts = {text.rfind("\n", 0, header.start()) + 1 for header in _HEADER.finditer(text)}
     if not cuts:
-        ends = [
-            *_WINDOWS_TOTAL.finditer(text),
-            *(_UNIX_TOTAL.finditer(text) if "%" in text else []),
-        ]
-        cuts = {end.end() for end in ends}
+        cuts = {total.end() for total in _WINDOWS_TOTAL.finditer(text)}
+        if "%" in text:
+            cuts |= {total.end() for total in _UNIX_TOTAL.finditer(text)}
     parts = (text[begin:end] for begin, end in pairwise(sorted({0, *cuts, len(text)})))
     forms = _HEADER, _NUMBERED, _WINDOWS_REPLY, _WINDOWS_LOSS, _WINDOWS_TOTAL, _UNIX_TOTAL
     return [part for part in parts if any(form.search(part) for form in forms)] or [text]
@@ -121,21 +128,14 @@ def _run(text: str, request: Request) -> np.ndarray:
     header = _HEADER.search(text[:_ENDS])
     if windows or (not _NUMBERED.search(text) and not counts):
         return _unnumbered(text, totals, request)
-    rows = [(int(m[1]), m[2]) for m in _NUMBERED.finditer(text)]
-    if not rows:
+    lines = _NUMBERED.findall(text)
+    if not lines:
         return reconcile(np.zeros(0, bool), totals, 0, request)
-    numbers = np.array([number for number, _ in rows])
-    answered = np.array([bool(_ANSWERED.search(r)) and not _CORRUPT.search(r) for _, r in rows])
-    steps = counters.steps_of(numbers, request)
-    # A reply may come long after its timeout. Only a number answered anew shows a restart.
-    places = counters.places(steps)
-    fresh = places[answered & np.array(["DUP" not in rest for _, rest in rows])]
-    if len(np.unique(fresh)) < len(fresh) - 2 or places.min() < -counters.NEARBY:
-        steps = counters.in_frames(numbers, steps, request)
-    trace = counters.to_trace(numbers, steps, answered, request)
+    numbers = np.array([int(number) for number, _ in lines])
+    trace = _numbered(numbers, [rest for _, rest in lines], request)
 
     first = int(numbers[: counters.NEARBY].min())
-    before = first - (first > 0 and _counts_from_one(text, header))
+    before = first - 1 if first > 0 and _counts_from_one(text, header) else first
     if not header and (not totals or (totals.received or 0) > trace.sum()):
         request.assume("ping's header or totals are missing, so losses at the ends are unknown")
         return trace
@@ -143,6 +143,24 @@ def _run(text: str, request: Request) -> np.ndarray:
         return reconcile(trace, totals, before, request)
     request.assume("ping's totals are missing, so losses after its last line are unknown")
     return padded(trace, before if before <= counters.WRAP_GAP else 0, 0, request)
+
+
+def _numbered(numbers: np.ndarray, rests: list[str], request: Request) -> np.ndarray:
+    """`rests` has what follows the sequence number on each line."""
+    answered = np.array(list(map(_is_an_answer, rests)))
+    is_duplicate = np.array(["DUP" in rest for rest in rests])
+    steps = counters.steps_of(numbers, request)
+    # A reply may come long after its timeout. Only a number answered anew shows a restart.
+    places = counters.places(steps)
+    fresh = places[answered & ~is_duplicate]
+    answered_anew = len(fresh) - len(np.unique(fresh))
+    if answered_anew > 2 or places.min() < -counters.NEARBY:
+        steps = counters.in_frames(numbers, steps, request)
+    return counters.to_trace(numbers, steps, answered, request)
+
+
+def _is_an_answer(rest: str) -> bool:
+    return bool(_ANSWERED.search(rest)) and not _CORRUPT.search(rest)
 
 
 def _counts_from_one(text: str, header: re.Match[str] | None) -> bool:
@@ -172,9 +190,9 @@ def _unnumbered(text: str, totals: Totals, request: Request) -> np.ndarray:
             request.assume(f"lines {taken}, such as {example!r}: {others.sum():,}")
     trace = replies[counted]
     # Windows counts an error from a router as received, and Ctrl-C can cut off a last request.
-    errors = sum(
-        bool(re.search(r"\d\.\d+ ?: ", line)) for line in np.array(lines)[counted & ~replies]
-    )
+    losses = np.array(lines)[counted & ~replies]
+    errors = sum(bool(re.search(r"\d\.\d+ ?: ", line)) for line in losses)
     if totals.received is not None and 0 <= totals.received - trace.sum() <= errors:
         totals = totals._replace(received=int(trace.sum()))
-    return reconcile(trace, totals, 0 if totals.sent == len(trace) + 1 else None, request)
+    was_cut_off = totals.sent == len(trace) + 1
+    return reconcile(trace, totals, 0 if was_cut_off else None, request)

@@ -7,16 +7,18 @@ import warnings
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aoi_gym.traces import counters, explicit, g192, names, ping, tables, totals
 from aoi_gym.traces.advice import OTHER_WAYS, read_or_advise
 from aoi_gym.traces.request import OnReset, Request
+from aoi_gym.traces.rows import lines_near_the_ends
 
 MAX_BYTES = 2**30  # once unpacked
-MAX_TITLE_LINES = 20
+MAX_TITLE_LINES = 20  # above bare 0s and 1s
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -84,7 +86,8 @@ def read_log(path: str | Path, request: Request) -> np.ndarray:
 
 
 def _read(data: bytearray, request: Request) -> np.ndarray:
-    if (erasures := g192.read(data)) is not None:
+    erasures = g192.read(data)
+    if erasures is not None:
         request.refuse("a G.192 pattern", "pattern", *_FOR_TABLES)
         request.note("an ITU-T G.192 erasure pattern")
         return checked_trace(erasures)
@@ -102,25 +105,27 @@ def _read_text(text: str, request: Request) -> np.ndarray:
         return explicit.read_by_pattern(text, request)
     if ping.recognises(text):
         return ping.read(text, request)
-    if request.column is not None or (bits := _bare_bits(text, request)) is None:
+    bits = _bare_bits(text, request) if request.column is None else None
+    if bits is None:
         return tables.read(text, request)
-    if request.delivered in (["0"], ["1"]):
-        request.ones, request.delivered = ("lost", "delivered")[request.delivered == ["1"]], None
+    if request.delivered in (["0"], ["1"]):  # another way to say what 1 means
+        request.ones = "delivered" if request.delivered == ["1"] else "lost"
+        request.delivered = None
     request.refuse("bare 0s and 1s", *_FOR_TABLES)
     one = names.one_means_delivered(request.ones, "")
     request.note(f"1 means {request.ones}")
-    comments = "\n".join(re.findall(r"(?m)^.*[a-z].*", text[:4096] + "\n" + text[4096:][-4096:]))
+    comments = "\n".join(line for line in lines_near_the_ends(text) if re.search("[a-z]", line))
     return totals.reconcile(bits == one, totals.stated(comments), None, request)
 
 
-def checked_trace(trace: Any) -> np.ndarray:
+def checked_trace(trace: ArrayLike) -> np.ndarray:
+    """A user's array as Booleans, with at least one delivery."""
     values = np.asarray(trace)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"a trace is a non-empty 1-D array, got shape {values.shape}")
     counters.check_length(len(values))
-    if values.dtype != bool and (
-        values.dtype.kind not in "iuf" or not np.isin(values, (0, 1)).all()
-    ):
+    are_bits = values.dtype.kind in "iuf" and np.isin(values, (0, 1)).all()
+    if not (values.dtype == bool or are_bits):
         raise ValueError("a trace holds only True (delivered) and False (erased)")
     if not values.any():
         raise ValueError(f"the trace has no deliveries in its {len(values):,} slots")
@@ -146,7 +151,7 @@ def _unpacked(path: Path, request: Request) -> bytearray:
 
 def _text(data: bytearray, request: Request) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 3:
+    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 3:  # UTF-16, unmarked
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     if encoding != "utf-8-sig":
         request.note(encoding.upper())
@@ -156,7 +161,8 @@ def _text(data: bytearray, request: Request) -> str:
     if "\x1b" in text:  # a terminal's colours
         text = re.sub(r"\x1b\[[\d;]*m", "", text)
     if "\0" in text:
-        text, start = text.replace("\0", ""), text[:4096]
+        start = text[:4096]
+        text = text.replace("\0", "")
         if len(_BINARY.findall(start)) > 0.02 * len(start):
             raise ValueError(
                 "it is not a text file. Save a spreadsheet or a capture as CSV, or load its frame "
@@ -183,7 +189,7 @@ def _bare_bits(text: str, request: Request) -> np.ndarray | None:
     elif re.search(r"[01][ \t]+[01]", body[:4096]):
         return None  # several columns
     digits = np.frombuffer(body.translate(_NO_SPACES).encode(errors="replace"), np.uint8)
-    if not digits.size or ((digits | 1) != ord("1")).any():
+    if not digits.size or ((digits != ord("0")) & (digits != ord("1"))).any():
         return None
     request.note("0s and 1s, one a slot" + (" (below a title)" if title[0] else ""))
     return digits == ord("1")

@@ -16,6 +16,8 @@ class Request:
     """The keywords of `read_trace`, checked.
 
     Attributes:
+        where: Once checked, a dict from each column to a list of texts.
+        delivered: Once checked, a list of texts, or None.
         notes: All that was understood of the file, in order.
         assumptions: Those of the notes that the file does not prove.
     """
@@ -65,11 +67,10 @@ class Request:
                 raise ValueError(f"{name}= does not apply to {kind}")
 
 
-def listing(values: Iterable[Any], most: int = 12) -> str:
+def listing(values: Iterable[object], most: int = 12) -> str:
     texts = [repr(str(value)[:40]) for value in values]
-    return ", ".join(texts[:most]) + (
-        f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    )
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
 
 
 def _compiled(pattern: str | re.Pattern[str]) -> re.Pattern[str]:
@@ -85,9 +86,11 @@ def _compiled(pattern: str | re.Pattern[str]) -> re.Pattern[str]:
     return compiled
 
 
-def _texts(values: Any) -> list[str]:
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    texts = [str(value).strip() for value in (values if several else [values])]
+def _texts(values: object) -> list[str]:
+    """One value, or a list of them, as they would be written in a cell."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    texts = [str(value).strip() for value in values]
     if not texts:
         raise ValueError("a list of values must hold at least one")
     return texts

@@ -7,13 +7,14 @@ from itertools import islice
 from typing import NamedTuple
 
 from aoi_gym.traces import margins
+from aoi_gym.traces.margins import Row
 
-SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200  # from which the delimiter and the header are found
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", None: "space"}
 _VALUE = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?|0x[\da-f]+|true|false", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
-Rows = Iterator[tuple[int, list[str]]]  # with their line numbers
+Rows = Iterator[Row]
 
 
 class Table(NamedTuple):
@@ -24,68 +25,102 @@ class Table(NamedTuple):
     remarks: str = ""  # titles, comments and other text that may state totals
 
 
+class Merit(NamedTuple):
+    """How convincing a delimiter is. The earlier fields go first."""
+
+    has_known_name: bool
+    has_header: bool
+    is_split: bool
+    share_of_values: float
+
+
+class Candidate(NamedTuple):
+    merit: Merit
+    table: Table
+
+
 def split(text: str, is_name: Callable[[str], bool]) -> Table:
     """Find the layout. `is_name` tells a cell that marks its row as the header."""
-    layouts = []
+    candidates = []
     for delimiter in _DELIMITERS:
         try:
             sample = list(islice(_delimited(text, delimiter, 0), SAMPLE_ROWS))
         except ValueError:
             continue  # not this delimiter
         if sample:
-            layouts.append(_layout(text, delimiter, sample, is_name))
-    if not layouts:
+            candidates.append(_candidate(text, delimiter, sample, is_name))
+    if not candidates:
         raise ValueError("it holds no rows")
-    return max(layouts, key=lambda layout: layout[0])[1]
+    return max(candidates, key=lambda candidate: candidate.merit).table
 
 
-def _layout(
-    text: str,
-    delimiter: str | None,
-    sample: list[tuple[int, list[str]]],
-    is_name: Callable[[str], bool],
-) -> tuple[tuple[float, ...], Table]:
-    """The table that this delimiter gives, and how convincing it is."""
+def _candidate(
+    text: str, delimiter: str | None, sample: list[Row], is_name: Callable[[str], bool]
+) -> Candidate:
+    """The table that this delimiter gives."""
     end = margins.side_notes_begin([cells for _, cells in sample])
     sample = [(line, cells[:end]) for line, cells in sample]
-    data = [row for row in sample if not _is_comment(row[1])] or sample
+    data = [(line, cells) for line, cells in sample if not _is_comment(cells)] or sample
     widths = [len(cells) for _, cells in data[len(data) // 2 :]]
     width = max(set(widths), key=widths.count)
 
-    def is_data(cells: list[str]) -> bool:
-        return len(cells) == width and any(_VALUE.fullmatch(cell.strip()) for cell in cells)
+    wordy = [(line, _names(cells)) for line, cells in sample if not _has_a_value(cells)]
+    slack = 0 if delimiter is None else 1  # a header may end in one more delimiter, or one fewer
+    named = [
+        (line, names)
+        for line, names in wordy
+        if any(map(is_name, names)) and abs(len(names) - width) <= slack
+    ]
+    header_line, header = named[0] if named else _header_by_place(wordy, data, width)
 
-    wordy = [
-        (n, _names(cells))
-        for n, cells in sample
-        if not any(_VALUE.fullmatch(cell.strip()) for cell in cells)
-    ]
-    named = [(n, names) for n, names in wordy if any(map(is_name, names))]
-    named = [row for row in named if abs(len(row[1]) - width) <= (delimiter is not None)]
-    first = next((n for n, cells in data if is_data(cells)), data[0][0])
-    above = [
-        (n, names) for n, names in wordy if n < first and len(names) == width and n >= data[0][0]
-    ]
-    above = [row for row in above if not margins.are_units(row[1], data[-1][1])] or above
-    line, header = (named or above[-1:] or [(first - 1, [""] * width)])[0]
-    kind = f"a {_DELIMITERS[delimiter]}-separated table" if width > 1 else "one value a line"
     # A decimal comma splits a table of spaces too, but into cells that are no values.
-    values = [bool(_VALUE.fullmatch(cell.strip())) for _, cells in data for cell in cells]
-    several = width > 1 and not named
-    convincing = (
-        bool(named),
-        len(header) == width and any(header),
-        several,
-        several * sum(values) / len(values),
+    are_values = [_is_value(cell) for _, cells in data for cell in cells]
+    is_split = width > 1 and not named
+    merit = Merit(
+        has_known_name=bool(named),
+        has_header=len(header) == width and any(header),
+        is_split=is_split,
+        share_of_values=sum(are_values) / len(are_values) if is_split else 0.0,
     )
-    ends = text[:4096].split("\n") + text[4096:][-4096:].split("\n")
-    remarks = ends[:line] + [each for each in ends[line:] if each.lstrip().startswith("#")]
 
     def rows() -> Rows:
-        found = (row for row in _delimited(text, delimiter, line) if not _is_comment(row[1]))
-        return found if end is None else ((n, cells[:end]) for n, cells in found)
+        found = (row for row in _delimited(text, delimiter, header_line) if not _is_comment(row[1]))
+        return found if end is None else ((line, cells[:end]) for line, cells in found)
 
-    return convincing, Table(kind, header, rows, remarks="\n".join(remarks))
+    kind = f"a {_DELIMITERS[delimiter]}-separated table" if width > 1 else "one value a line"
+    return Candidate(merit, Table(kind, header, rows, remarks=_remarks(text, header_line)))
+
+
+def _header_by_place(wordy: list[Row], data: list[Row], width: int) -> Row:
+    """The last row of words above the values, unless it gives units; or else empty names."""
+    first_line, _ = data[0]
+    _, last_cells = data[-1]
+    with_values = (line for line, cells in data if len(cells) == width and _has_a_value(cells))
+    first_values = next(with_values, first_line)
+    above = [
+        (line, names)
+        for line, names in wordy
+        if first_line <= line < first_values and len(names) == width
+    ]
+    if not above:
+        return first_values - 1, [""] * width
+    without_units = [row for row in above if not margins.are_units(row[1], last_cells)]
+    return (without_units or above)[-1]
+
+
+def _remarks(text: str, header_line: int) -> str:
+    """The lines down to the header, and the comments near either end."""
+    lines = lines_near_the_ends(text)
+    comments = [line for line in lines[header_line:] if line.lstrip().startswith("#")]
+    return "\n".join(lines[:header_line] + comments)
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_VALUE.fullmatch(cell.strip()))
+
+
+def _has_a_value(cells: list[str]) -> bool:
+    return any(map(_is_value, cells))
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -95,6 +130,12 @@ def _is_comment(cells: list[str]) -> bool:
 def _names(cells: list[str]) -> list[str]:
     names = [cell.strip().lstrip("#").strip() for cell in cells]
     return names[1:] if cells[0] == "#" and len(cells) > 1 else names
+
+
+def lines_near_the_ends(text: str) -> list[str]:
+    """Where a title or a summary would be."""
+    beginning, rest = text[:4096], text[4096:]
+    return beginning.split("\n") + rest[-4096:].split("\n")
 
 
 def lines_of(text: str) -> Iterator[str]:

@@ -52,22 +52,25 @@ def _between_runs(
     new_run, label = restarts & long, None
     for column in filter(_may_name_runs, others):
         assert column.labels is not None
-        changes = np.diff(column.labels[1][::way]) != 0
-        if names.RUN.fullmatch(column.plain):
+        changes = np.diff(column.labels.codes[::way]) != 0
+        if column.is_named(names.RUN):
             breaks = changes & (long | (jumps & restarts))
         elif times is None and (long | (steps < 0))[changes].all():
             breaks = changes & long
         else:
             breaks = changes & jumps & restarts
         if breaks.any():
-            new_run, label = new_run | breaks, label or column
+            new_run |= breaks
+            label = label or column
     if not new_run.any():
         return steps
     if request.on_reset == "join":
         request.note(f"jumps between runs, joined: {new_run.sum():,}")
         return np.where(new_run, 1, steps)
     row = int(new_run.argmax())
-    signs = [f"{label} changes"] * bool(label) + ["the clock starts again"] * bool(restarts[row])
+    signs = [f"{label} changes"] if label else []
+    if restarts[row]:
+        signs.append("the clock starts again")
     raise Refusal(
         f"the counter jumps from {numbers[row]} to {numbers[row + 1]} where {' and '.join(signs)}, "
         "so that seems to be another run and no outage",
@@ -80,29 +83,33 @@ def _between_runs(
 
 def _restarts(column: Column, way: int) -> np.ndarray:
     """Where a column of times goes back, other than at midnight or for a late frame."""
-    rows = len(column)
-    if names.DELAY.fullmatch(column.plain) or column.times is None:
-        return np.zeros(rows - 1, bool)
+    if column.is_named(names.DELAY) or column.times is None:
+        return np.zeros(len(column) - 1, bool)
     waits = np.diff(column.times[::way])
-    at_midnight = ~np.bool_(column.is_numeric) & (waits > -DAY) & (waits < -0.9 * DAY)
-    return np.asarray((waits < -3 * np.nanmedian(abs(waits))) & ~at_midnight)
+    goes_back = np.asarray(waits < -3 * np.nanmedian(abs(waits)))
+    if column.is_numeric:
+        return goes_back
+    at_midnight = (waits > -DAY) & (waits < -0.9 * DAY)
+    return goes_back & ~at_midnight
 
 
 def _may_name_runs(column: Column) -> bool:
-    forms = (names.SETTING, names.REPEATS, names.TIME, names.SIGNAL, names.DELAY)
     stays = 1 < len(column.values) <= len(column) / 3
-    return stays and not any(form.fullmatch(column.plain) for form in forms)
+    other_kinds = names.SETTING, names.REPEATS, names.TIME, names.SIGNAL, names.DELAY
+    return stays and not column.is_named(*other_kinds)
 
 
 def _against_the_clock(
     numbers: np.ndarray, steps: np.ndarray, long: np.ndarray, waits: np.ndarray, request: Request
 ) -> np.ndarray:
+    """A long outage takes its time. `waits` are the times from each row to the next."""
     ordinary = (steps > 0) & ~long
     mean = waits[~long].sum() / steps[ordinary].sum()
     period = min(mean, np.median(waits[ordinary] / steps[ordinary]) or mean)
     if request.counter_bits and (waits > period * (steps + 2.0**request.counter_bits / 2)).any():
         request.assume("the counter did not wrap unseen in the long pauses that the times show")
-    too_soon = long & ((waits + waits[waits > 0].min()) * TOO_SOON < steps * period)
+    tick = waits[waits > 0].min()  # a coarse clock may hide this much
+    too_soon = long & ((waits + tick) * TOO_SOON < steps * period)
     if not too_soon.any():
         return steps
     if request.on_reset == "join":

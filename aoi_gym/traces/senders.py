@@ -14,52 +14,61 @@ def check_one_sender(
     others: list[Column], places: np.ndarray | None, timed: bool, request: Request
 ) -> None:
     """`places` is the counter through its wraps, rising with time, if there is a counter."""
-    repeats = [c for c in others if names.REPEATS.fullmatch(c.plain)]
-    labels = [c for c in others if c not in repeats and len(c.values) > 1 and not _measures(c)]
+    repeats = [column for column in others if column.is_named(names.REPEATS)]
+    varying = [column for column in others if column not in repeats and len(column.values) > 1]
+    labels = [column for column in varying if not _measures(column)]
     # Rows for each gateway of one frame are no sign of several senders.
-    copies = _joined([c.labels[1] for c in repeats if c.labels])
-    for column in sorted(labels, key=lambda c: (not _is_named(c), len(c.values))):
+    copies = _joined([column.labels.codes for column in repeats if column.labels])
+    for column in sorted(labels, key=_likeliest_first):
         assert column.labels is not None
-        codes = column.labels[1]
-        if _is_named(column):
+        codes = column.labels.codes
+        if _names_a_sender(column):
             separates = True
         elif places is None:
-            separates = _takes_turns(codes) and not names.SETTING.fullmatch(column.plain)
+            separates = _takes_turns(codes) and not column.is_named(names.SETTING)
         else:
             separates = _puts_in_order(places, codes, copies, timed)
         if not separates:
             continue
-        in_blocks = np.count_nonzero(np.diff(codes)) < len(column.labels[0])
-        if in_blocks and request.on_reset == "join" and not _is_named(column, rejoins=False):
+        in_blocks = np.count_nonzero(np.diff(codes)) < len(column.labels.values)
+        may_be_one_link = in_blocks and not _names_a_sender(column, rejoins=False)
+        if may_be_one_link and request.on_reset == "join":
             request.assume(f"the parts that {column} tells apart are taken for one link")
             continue
         error = several(f"{column} separates senders or streams", column.key, column.values)
-        if in_blocks and places is not None and not _is_named(column, rejoins=False):
+        if may_be_one_link and places is not None:
             error.remedies.append(Remedy("they are runs of one link", {"on_reset": "join"}))
         raise error
 
 
-def _is_named(column: Column, rejoins: bool = True) -> bool:
+def _names_a_sender(column: Column, rejoins: bool = True) -> bool:
     """A LoRaWAN device gets a new address each time that it joins."""
     if column.plain == "devaddr":
         return rejoins
-    few = 2 * len(column.values) <= len(column.labels[1]) + 1 if column.labels else False
+    few = 2 * len(column.values) <= len(column.labels.codes) + 1 if column.labels else False
     addresses = all(names.ADDRESS.fullmatch(value.lower()) for value in column.values)
-    return few and (addresses or bool(names.SENDER.fullmatch(column.plain)))
+    return few and (addresses or column.is_named(names.SENDER))
+
+
+def _likeliest_first(column: Column) -> tuple[bool, int]:
+    return not _names_a_sender(column), len(column.values)
 
 
 def _measures(column: Column) -> bool:
-    if any(form.fullmatch(column.plain) for form in (names.DELAY, names.SIGNAL, names.TIME)):
+    if column.is_named(names.DELAY, names.SIGNAL, names.TIME):
         return True
     values = column.measurements if column.is_numeric else np.zeros(1)
     return bool((values < 0).any() or (values % 1 > 0).any())
 
 
 def _takes_turns(codes: np.ndarray) -> bool:
+    """Whether the values keep coming round in the same order."""
     count = len(np.unique(codes))
-    return len(codes) >= 3 * count and np.mean(codes[count:] == codes[:-count]) > 0.9 < np.mean(
-        np.diff(codes) != 0
-    )
+    if len(codes) < 3 * count:
+        return False
+    repeats = np.mean(codes[count:] == codes[:-count])
+    changes = np.mean(np.diff(codes) != 0)
+    return bool(repeats > 0.9 and changes > 0.9)
 
 
 def _puts_in_order(
@@ -72,7 +81,11 @@ def _puts_in_order(
     usual = np.gcd.reduce(apart[apart > 0])
     # Without a clock, nothing else can tell a long outage from the way to another's counter.
     far = np.inf if timed else 100 * np.quantile(apart[apart > 0], 0.9)
-    before, after = (np.count_nonzero((s <= 0) | (s > far)) for s in (whole, apart))
+
+    def breaks(steps: np.ndarray) -> int:
+        return int(np.count_nonzero((steps <= 0) | (steps > far)))
+
+    before, after = breaks(whole), breaks(apart)
     changes = np.count_nonzero(np.diff(codes))
     if changes <= before and after == 0 and np.count_nonzero(whole == 0) < before:
         return True  # it changes just where the counter breaks
@@ -88,6 +101,7 @@ def _steps_within(places: np.ndarray, groups: np.ndarray | int) -> np.ndarray:
 
 
 def _joined(codes: list[np.ndarray | int]) -> np.ndarray | int:
+    """One code for each row, from those of several columns; 0 if there are none."""
     joined: np.ndarray | int = 0
     for each in codes:
         joined = joined * 8191 + (each.astype(np.int64) if isinstance(each, np.ndarray) else each)

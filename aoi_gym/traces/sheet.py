@@ -1,5 +1,6 @@
 """A table in memory: its columns, and the rows that the user asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -10,7 +11,7 @@ from aoi_gym.traces.columns import Column
 from aoi_gym.traces.request import Request, listing
 from aoi_gym.traces.rows import Table
 
-BLOCK = 2**16
+BLOCK = 2**16  # rows that are split into columns at once
 
 
 @dataclass(frozen=True)
@@ -32,48 +33,52 @@ class Sheet:
         ragged: list[np.ndarray] = []
         while block := list(islice(rows, BLOCK)):
             is_first = not (table.sparse or lines) and len(block) > 1
-            if is_first and width > 1 and margins.are_units(block[0][1], block[1][1], counted):
-                request.note(f"units in line {block.pop(0)[0]}")
+            if is_first and width > 1:
+                _take_units(block, counted, request)
             if not table.sparse and len(block) < BLOCK - 1:
                 remarks += _take_footer(block, table.header, request)
             if not block:
                 break
             numbers, cells = zip(*block, strict=True)
-            counts = np.fromiter(map(len, cells), np.int32)
-            fitted = list(cells)
-            for row in np.flatnonzero(counts != width).tolist():
-                if "space" not in table.kind and not any(cells[row][width:]):
-                    counts[row] = width  # only blanks at its end are too few or too many
-                fitted[row] = (cells[row] + [""] * width)[:width]
+            fitted, odd_counts = _fitted(cells, width, by_spaces="space" in table.kind)
             for column, own in zip(columns, zip(*fitted, strict=True), strict=True):
                 column.extend(own)
             lines.append(np.array(numbers))
-            ragged.append(np.where(counts == width, 0, counts))
+            ragged.append(odd_counts)
         if not (lines and columns):
             raise ValueError("it has a header but no rows")
         stated = totals.stated("\n".join(remarks))
         return cls(table, columns, np.concatenate(lines), np.concatenate(ragged), stated)
 
     def place(self, row: int) -> str:
+        """Where the user will find this row."""
         return f"{'record' if self.table.kind == 'JSON' else 'line'} {self.lines[row]}"
 
     def find(self, name: str | int) -> list[Column]:
         """The columns of this name, or else of this last part of a name, or else this position."""
         text = str(name).strip().lower()
-        by_name = [c for c in self.columns if c.name.strip().lower() == text]
-        by_ending = [c for c in self.columns if c.name.lower().endswith(f".{text}")]
-        by_position = [c for c in self.columns if str(c.position) == text]
+        by_name = [column for column in self.columns if column.name.strip().lower() == text]
+        by_ending = [column for column in self.columns if column.name.lower().endswith(f".{text}")]
+        by_position = [column for column in self.columns if str(column.position) == text]
         return by_position if isinstance(name, int) else by_name or by_ending or by_position
 
     def one(self, name: str | int, keyword: str) -> Column:
-        if len(found := self.find(name)) != 1:
+        found = self.find(name)
+        if len(found) != 1:
             raise ValueError(f"{keyword}={name!r} must name one of its columns ({self.listing})")
         return found[0]
 
     @property
     def listing(self) -> str:
         shown = self.columns[:30]
-        return ", ".join(f"{c.position}: {c.name[:40]!r}" if c.name else c.key for c in shown)
+        return ", ".join(
+            f"{column.position}: {column.name[:40]!r}" if column.name else column.key
+            for column in shown
+        )
+
+    def own(self, column: Column | None) -> Column | None:
+        """The column at the position of one from another selection of the rows."""
+        return None if column is None else self.columns[column.position]
 
     def kept(self, rows: np.ndarray) -> "Sheet":
         if rows.all():
@@ -83,12 +88,7 @@ class Sheet:
 
     def chosen(self, request: Request) -> "Sheet":
         """Only the rows asked for, and no header repeated by files joined end to end."""
-        sheet = self
-        outcomes = names.LOST | names.DELIVERED
-        for column in self.columns if not self.table.sparse else []:
-            named = names.is_known(column.name) or column in self.find(str(request.column))
-            if named and column.name and (len(self.columns) > 1 or column.plain not in outcomes):
-                sheet = sheet.kept(~sheet.columns[column.position].holding(column.name))
+        sheet = self if self.table.sparse else self._without_repeated_headers(request)
         for name, values in request.where.items():
             column, wanted = sheet.one(name, "where"), {value.lower() for value in values}
             rows = column.where(lambda cell: cell.lower() in wanted)  # noqa: B023
@@ -100,6 +100,37 @@ class Sheet:
         if not len(sheet.lines):
             raise ValueError("it has a header but no rows")
         return sheet
+
+    def _without_repeated_headers(self, request: Request) -> "Sheet":
+        sheet = self
+        for column in self.columns:
+            is_used = names.is_known(column.name) or column in self.find(str(request.column))
+            # In a lone column named "lost", that word may be a value too.
+            may_be_a_value = len(self.columns) == 1 and column.plain in names.LOST | names.DELIVERED
+            if column.name and is_used and not may_be_a_value:
+                sheet = sheet.kept(~sheet.columns[column.position].holding(column.name))
+        return sheet
+
+
+def _fitted(
+    rows: Sequence[list[str]], width: int, by_spaces: bool
+) -> tuple[list[list[str]], np.ndarray]:
+    """The rows with `width` cells each, and what goes into `Sheet.ragged` for them."""
+    counts = np.fromiter(map(len, rows), np.int32)
+    fitted = list(rows)
+    for row in np.flatnonzero(counts != width).tolist():
+        if not by_spaces and not any(rows[row][width:]):
+            counts[row] = width  # only blanks at its end are too few or too many
+        fitted[row] = (rows[row] + [""] * width)[:width]
+    return fitted, np.where(counts == width, 0, counts)
+
+
+def _take_units(block: list[margins.Row], counted: bool, request: Request) -> None:
+    """Take off the first row, if it gives the units."""
+    (line, first), (_, second), *_ = block
+    if margins.are_units(first, second, counted):
+        request.note(f"units in line {line}")
+        del block[0]
 
 
 def _take_footer(block: list[margins.Row], header: list[str], request: Request) -> list[str]:

@@ -10,6 +10,7 @@ from aoi_gym.traces.columns import BadCell, Column
 from aoi_gym.traces.request import Request, listing
 from aoi_gym.traces.sheet import Sheet
 
+UPLINK_COUNTER = "uplink_message.f_cnt"  # of the several in The Things Stack's JSON
 _WORDS = dict.fromkeys(names.LOST, False) | dict.fromkeys(names.DELIVERED, True)
 
 
@@ -29,36 +30,50 @@ def _read_sheet(sheet: Sheet, request: Request) -> np.ndarray:
     used = [column for column in (counter, outcome) if column]
     if counter is None:
         request.refuse("a log without a counter", "counter_bits", "counter_step")
-    if sheet.table.sparse:  # other kinds of record lie among them
-        present = used[0].where(bool) | (counter is None and used[0].is_numeric)
-        if not present.any():
-            raise ValueError("none of its rows has a value to read")
-        if not present.all():
-            request.assume(f"records without {used[0].key!r} skipped: {np.sum(~present):,}")
-        sheet = sheet.kept(present)
-        counter, outcome = (c and sheet.columns[c.position] for c in (counter, outcome))
-    shiftable = len(sheet.columns) == 1 or any(column.position for column in used)
-    if shiftable and (wrong := np.flatnonzero(sheet.ragged)).size:
-        fields = f"{sheet.ragged[wrong[0]]} fields, and the table has {len(sheet.columns)}"
-        raise ValueError(f"{sheet.place(wrong[0])} has {fields}")
+    if sheet.table.sparse:
+        sheet = _without_other_records(sheet, used[0], counter is not None, request)
+    _check_no_field_shifted(sheet, used)
 
     intact = np.ones(len(sheet.lines), bool)
-    if check := next(filter(checksums.is_checksum, sheet.columns), None):
+    check = next(filter(checksums.is_checksum, sheet.columns), None)
+    if check:
         intact = checksums.passed(check, request)
         if counter is not None:
-            keep = checksums.believable(counter, intact, request)
+            keep = checksums.believable(sheet.columns[counter.position], intact, request)
             sheet, intact = sheet.kept(keep), intact[keep]
         outcome = outcome or check
-        counter, outcome = (c and sheet.columns[c.position] for c in (counter, outcome))
+    counter, outcome = sheet.own(counter), sheet.own(outcome)
 
     numbers = None if counter is None else _numbers(sheet, counter, request)
     if outcome is not None and numbers is not None and evidence.counts_losses(outcome, numbers):
-        outcome = check and sheet.columns[check.position]
+        outcome = sheet.own(check)
     received = intact
     if outcome is not None and not (check and check.position == outcome.position):
         received = intact & _received(sheet, outcome, request)
     reading = evidence.Reading(sheet, counter, numbers, outcome, received)
     return evidence.checked_trace(reading, request)
+
+
+def _without_other_records(
+    sheet: Sheet, column: Column, is_counter: bool, request: Request
+) -> Sheet:
+    """In JSON, other kinds of record may lie among the frames. They lack this column."""
+    blanks_are_losses = not is_counter and column.is_numeric
+    present = column.where(bool) | blanks_are_losses
+    if not present.any():
+        raise ValueError("none of its rows has a value to read")
+    if not present.all():
+        request.assume(f"records without {column.key!r} skipped: {np.sum(~present):,}")
+    return sheet.kept(present)
+
+
+def _check_no_field_shifted(sheet: Sheet, used: list[Column]) -> None:
+    """In a row with too few or too many fields, only the first of several can be trusted."""
+    only_the_first = len(sheet.columns) > 1 and not any(column.position for column in used)
+    wrong = np.flatnonzero(sheet.ragged)
+    if wrong.size and not only_the_first:
+        fields = f"{sheet.ragged[wrong[0]]} fields, and the table has {len(sheet.columns)}"
+        raise ValueError(f"{sheet.place(wrong[0])} has {fields}")
 
 
 def _other_columns(sheet: Sheet, request: Request) -> list[Remedy]:
@@ -70,13 +85,16 @@ def _other_columns(sheet: Sheet, request: Request) -> list[Remedy]:
         chosen: dict[str, object] = {"column": column.key}
         is_named = names.is_known(column.name)
         if _is_outcome(column) or _holds_outcomes(column):
-            as_outcomes.append(Remedy(f"{column} holds the outcomes", chosen, not is_named))
-        elif column.is_numeric and names.LOSS_RATE.fullmatch(column.plain):
+            condition = f"{column} holds the outcomes"
+            as_outcomes.append(Remedy(condition, chosen, must_show_a_loss=not is_named))
+        elif column.is_numeric and column.is_named(names.LOSS_RATE):
             as_outcomes += evidence.as_outcomes(column)
         elif column.is_numeric and _is_measured(column):
-            as_outcomes.append(Remedy(f"a row with no value in {column} is a loss", chosen, True))
-        elif is_named or (_mostly_counts(column) and not names.TIME.fullmatch(column.plain)):
-            as_counters.append(Remedy(f"{column} is the sender's counter", chosen, not is_named))
+            condition = f"a row with no value in {column} is a loss"
+            as_outcomes.append(Remedy(condition, chosen, must_show_a_loss=True))
+        elif is_named or (_mostly_counts(column) and not column.is_named(names.TIME)):
+            condition = f"{column} is the sender's counter"
+            as_counters.append(Remedy(condition, chosen, must_show_a_loss=not is_named))
     return as_counters + as_outcomes
 
 
@@ -102,47 +120,56 @@ def _delimited(text: str, request: Request) -> rows.Table:
 
 
 def _is_a_word_of(table: rows.Table, request: Request) -> bool:
+    """Whether what looks like a lone column's name is an outcome, as the rows below it are."""
     word = table.header[0].lower()
-    second = next(table.rows(), (0, ["0"]))[1][0].strip().lower()
+    _, cells = next(table.rows(), (0, ["0"]))
+    second = cells[0].strip().lower()
     known = word in _WORDS or word in map(str.lower, request.delivered or [])
     return known and second not in names.BITS and not second[:1].isdigit()
 
 
 def _roles(sheet: Sheet, request: Request) -> tuple[Column | None, Column | None]:
     """The counter and the outcome; one of them may be missing."""
-    found = [c for c in sheet.columns if names.COUNTER.fullmatch(c.plain)]
-    found = [c for c in found if c.name.endswith("uplink_message.f_cnt")] or found
-    outcomes = [c for c in sheet.columns if _is_outcome(c)]
-    if request.delivered is not None:
-        wanted = {value.lower() for value in request.delivered}
-        holding = [c for c in sheet.columns if wanted & set(map(str.lower, c.values))]
-        outcomes = [c for c in holding if names.is_known(c.name) and c not in found] or holding
-        if not outcomes:
-            raise ValueError(
-                f"no column holds {listing(request.delivered)}, which delivered= names"
-            )
+    counters = [column for column in sheet.columns if column.is_named(names.COUNTER)]
+    from_the_things_stack = [column for column in counters if column.name.endswith(UPLINK_COUNTER)]
+    counters = from_the_things_stack or counters
+    if request.delivered is None:
+        outcomes = list(filter(_is_outcome, sheet.columns))
+    else:
+        outcomes = _holding(request.delivered, sheet, counters)
     if request.column is not None or sheet.table.header == [""]:
         chosen = sheet.one(request.column or 0, "column")
-        if chosen not in found and (
-            chosen in outcomes
-            or _holds_outcomes(chosen)
-            or _is_measured(chosen)
-            or checksums.is_checksum(chosen)
-            or _is_a_loss_rate(chosen)
-        ):
-            return found[0] if len(found) == 1 else None, chosen
-        found, outcomes = [chosen], [c for c in outcomes if c is not chosen]
-    evidence.check_not_a_capture(
-        sheet, found[0] if len(found) == 1 else None, bool(found or outcomes)
-    )
-    if len(outcomes) > 1 and len(found) == 1:  # a count of losses is checked as a total
-        outcomes = [c for c in outcomes if _holds_outcomes(c)] or outcomes
-    if not (found or outcomes) or len(found) > 1 or len(outcomes) > 1:
+        if chosen not in counters and (chosen in outcomes or _can_show_losses(chosen)):
+            return _only(counters), chosen
+        counters, outcomes = [chosen], [column for column in outcomes if column is not chosen]
+    evidence.check_not_a_capture(sheet, _only(counters), named=bool(counters or outcomes))
+    if len(outcomes) > 1 and len(counters) == 1:  # a count of losses is checked as a total
+        outcomes = [column for column in outcomes if _holds_outcomes(column)] or outcomes
+    if not (counters or outcomes) or len(counters) > 1 or len(outcomes) > 1:
         raise NoCounter(
             "it is unclear which column, if any, holds the sequence numbers or the outcomes "
             f"({sheet.listing})"
         )
-    return next(iter(found), None), next(iter(outcomes), None)
+    return _only(counters), _only(outcomes)
+
+
+def _holding(delivered: list[str], sheet: Sheet, counters: list[Column]) -> list[Column]:
+    """The columns with one of these values. Any that are named for outcomes go first."""
+    wanted = {value.lower() for value in delivered}
+    holding = [column for column in sheet.columns if wanted & set(map(str.lower, column.values))]
+    if not holding:
+        raise ValueError(f"no column holds {listing(delivered)}, which delivered= names")
+    named = [column for column in holding if names.is_known(column.name) and column not in counters]
+    return named or holding
+
+
+def _only(columns: list[Column]) -> Column | None:
+    return columns[0] if len(columns) == 1 else None
+
+
+def _can_show_losses(column: Column) -> bool:
+    tests = _holds_outcomes, _is_measured, checksums.is_checksum, _is_a_loss_rate
+    return any(test(column) for test in tests)
 
 
 def _is_outcome(column: Column) -> bool:
@@ -160,7 +187,7 @@ def _holds_outcomes(column: Column) -> bool:
 
 
 def _is_a_loss_rate(column: Column) -> bool:
-    if not (column.is_numeric and names.LOSS_RATE.fullmatch(column.plain)):
+    if not (column.is_numeric and column.is_named(names.LOSS_RATE)):
         return False
     return bool(np.nanmax(column.measurements) <= 1)
 
@@ -168,12 +195,13 @@ def _is_a_loss_rate(column: Column) -> bool:
 def _is_measured(column: Column) -> bool:
     """Whether it is no counter: it holds words, or has gaps among numbers that do not count."""
     if not column.is_numeric:
-        return 0 < len(column.values) <= 20 and not any(v[0].isdigit() for v in column.values)
-    values = column.measurements
-    steps = np.sign(np.diff(values[np.isfinite(values)]))
-    counts = (values[np.isfinite(values)] % 1 == 0).all() and abs(steps.sum()) > 0.8 * len(steps)
+        has_digits = any(value[0].isdigit() for value in column.values)
+        return 0 < len(column.values) <= 20 and not has_digits
+    values = column.measurements[np.isfinite(column.measurements)]
+    steps = np.sign(np.diff(values))
+    counts = (values % 1 == 0).all() and abs(steps.sum()) > 0.8 * len(steps)
     gaps = bool(evidence.unmeasured(column).any())
-    return gaps and (not counts or bool(names.SIGNAL.fullmatch(column.plain)))
+    return gaps and (not counts or column.is_named(names.SIGNAL))
 
 
 def _numbers(sheet: Sheet, counter: Column, request: Request) -> np.ndarray:
@@ -203,8 +231,9 @@ def _received(sheet: Sheet, outcome: Column, request: Request) -> np.ndarray:
         one = names.one_means_delivered(request.ones, outcome.name)
         request.note(f"1 means {'delivered' if one else 'lost'}")
         meanings |= {word: bit == one for word, bit in names.BITS.items()}
-    if (unknown := outcome.where(lambda cell: cell.lower() not in meanings)).any():
-        values = outcome.labels[0] if outcome.labels else outcome.sample
+    unknown = outcome.where(lambda cell: cell.lower() not in meanings)
+    if unknown.any():
+        values = outcome.all_values or outcome.sample
         cause = (
             f"{sheet.place(int(unknown.argmax()))} has an outcome that we do not know; {outcome} "
             f"holds {listing(values)}"

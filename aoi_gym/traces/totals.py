@@ -52,17 +52,19 @@ def reconcile(
     if received is None and sent is not None and totals.lost is not None:
         received = sent - totals.lost
     unseen = 0 if sent is None else sent - len(trace)
-    if (
-        received not in (None, delivered)
-        or unseen < 0
-        or (unseen and not 0 <= (-1 if before is None else before) <= unseen)
-    ):
-        says = ", ".join(f"{n:,} {name}" for name, n in totals._asdict().items() if n is not None)
+    # Frames that no line shows can be placed only if it is known how many came first.
+    can_be_placed = unseen == 0 or (before is not None and 0 <= before <= unseen)
+    if received not in (None, delivered) or not can_be_placed:
+        counts = totals._asdict().items()
+        says = ", ".join(f"{count:,} {name}" for name, count in counts if count is not None)
         raise ValueError(
             f"its own totals say {says}, but its lines show {delivered:,} delivered of "
             f"{len(trace):,}. If part of the log was cut out, remove the totals too"
         )
-    return padded(trace, before or 0, unseen - (before or 0), request) if unseen else trace
+    if not unseen:
+        return trace
+    assert before is not None
+    return padded(trace, before, unseen - before, request)
 
 
 def padded(trace: np.ndarray, before: int, after: int, request: Request) -> np.ndarray:
