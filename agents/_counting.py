@@ -39,8 +39,11 @@ class Ledger:
         notify: Callable[[int], None] | None,
         every: int,
     ) -> None:
-        self._listener, self._notify, self._every = listener, notify, every
-        self._state_width, self._action_shape = len(layout.start), layout.action_shape
+        self._listener = listener
+        self._notify = notify
+        self._every = every
+        self._state_width = len(layout.start)
+        self._action_shape = layout.action_shape
         self._width = self._state_width + layout.channels
         self._steps = self._next_notice = 0
         self._waiting: list[list[int]] = []
@@ -140,7 +143,8 @@ class Counted(gym.Wrapper, Transparent):
 class VectorCounted(gym.vector.VectorWrapper, Transparent):
     def __init__(self, env: gym.vector.VectorEnv, ledger: Ledger) -> None:
         super().__init__(env)
-        self._ledger, self._ended = ledger, np.zeros(env.num_envs, bool)
+        self._ledger = ledger
+        self._ended = np.zeros(env.num_envs, bool)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         result = self.env.reset(seed=seed, options=options)

@@ -17,7 +17,8 @@ MOSTLY_ZERO = 0.01  # a matrix with a smaller share of entries stays sparse
 def smoothing(view: ScaledView, strength: float) -> Entries:
     """[input, feature]: the features, and further linear functions of each one-hot l."""
     own = np.ones(view.width)
-    features, blocks = sparse.identity(view.width, format="csr"), []
+    features = sparse.identity(view.width, format="csr")
+    blocks = []
     for places in view.one_hots:
         k = len(places)
         # Whether l is at least each value, centred; and l itself, from −1.5 to 1.5.

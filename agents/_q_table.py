@@ -50,7 +50,8 @@ def all_choices(space: Numbering) -> np.ndarray:
     Entry e belongs to action e modulo their number. A state with no choice, such as one at a last
     age, which stands for all later ones, repeats its default. States may share an entry.
     """
-    layout, count = space.layout, len(space.layout.distinct_actions)
+    layout = space.layout
+    count = len(space.layout.distinct_actions)
     free = layout.young(space.states, space.last_ages - 1)
     defaults = layout.action_numbers(space.finish(space.states))
     actions = defaults[:, None] + free[:, None] * np.arange(count)
@@ -179,7 +180,8 @@ def _act(
     epsilon: float,
     directed: bool,
 ) -> np.ndarray:
-    actions, count = np.empty(len(rows), np.int64), choices.shape[1]
+    actions = np.empty(len(rows), np.int64)
+    count = choices.shape[1]
     for i, row in enumerate(rows):
         if draws[i] >= epsilon:
             entry = _best(entries, choices, min_visits, row)
@@ -225,9 +227,11 @@ def _learn(
         entry.total_cost -= rewards[i]
 
         # Find the next state in the entry's list of successors, or append it.
-        previous, place = END, entry.first
+        previous = END
+        place = entry.first
         while place != END and successors[place].row != next_rows[i]:
-            previous, place = place, np.int64(successors[place].next)
+            previous = place
+            place = np.int64(successors[place].next)
         if place == END:
             place = successor_count
             successor_count += 1
@@ -260,7 +264,9 @@ def _replay(
     for index in tried:
         slopes[index] = 0.0
     for index in tried:
-        entry, ahead, depth = entries[index], 0.0, 0.0
+        entry = entries[index]
+        ahead = 0.0
+        depth = 0.0
         own = entry.first
         while own != END:
             successor = successors[own]

@@ -75,7 +75,9 @@ class _Reporter(BaseCallback):
 
     def __init__(self, task: Task, policy: Callable[[], Policy]) -> None:
         super().__init__()
-        self._task, self._policy, self._checkpoints = task, policy, Checkpoints(task, first=1e-2)
+        self._task = task
+        self._policy = policy
+        self._checkpoints = Checkpoints(task, first=1e-2)
 
     def _on_step(self) -> bool:
         if self._checkpoints.due():

@@ -34,7 +34,9 @@ class ExactScoreCallback(BaseCallback):
     ) -> None:
         super().__init__()
         self._deterministic = deterministic
-        self._every, self._env, self._max_age = whole_number("every", every, 1), env, max_age
+        self._every = whole_number("every", every, 1)
+        self._env = env
+        self._max_age = max_age
         self.history: list[tuple[int, Evaluation]] = []
 
     def _on_training_start(self) -> None:

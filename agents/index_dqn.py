@@ -39,13 +39,16 @@ class Scales(NamedTuple):
 
     @classmethod
     def observe(cls, task: Task, seed: int) -> "Scales":
-        layout, sources = task.layout, np.arange(task.layout.source_count)
+        layout = task.layout
+        sources = np.arange(task.layout.source_count)
         sizes = counts = costs = ages = np.zeros(())
-        slots, envs = 0, int(np.clip(task.steps // 200_000, 1, 8))
+        slots = 0
+        envs = int(np.clip(task.steps // 200_000, 1, 8))
         steps = max(task.steps // LOOK_DIVISOR, 1)
         for batch in transitions(task, steps, envs, layout.finish, seed):
             entries = source_entries(layout, batch.states, np.arange(envs)[:, None], sources)
-            sizes, counts = sizes + abs(entries).sum(axis=0), counts + (entries != 0).sum(axis=0)
+            sizes = sizes + abs(entries).sum(axis=0)
+            counts = counts + (entries != 0).sum(axis=0)
             costs = costs + source_costs(batch).sum(axis=0)
             ages = ages + layout.ages(batch.states).sum(axis=0)
             slots += envs
@@ -116,7 +119,8 @@ class Replay:
     """Transitions of single sources, a row each. The newest replace the oldest."""
 
     def __init__(self, capacity: int, scales: Scales) -> None:
-        self._scales, self._added = scales, 0
+        self._scales = scales
+        self._added = 0
         self._inputs = 3 * scales.units.shape[1]
         self._rows = torch.empty(capacity, 3 + 2 * self._inputs)
 
@@ -145,8 +149,11 @@ class Actor:
     """Acts by the latest policy, explores, and keeps the price."""
 
     def __init__(self, policy: IndexNetwork, random: np.random.Generator) -> None:
-        self.policy, self.price, self.exploration = policy, 0.0, 1.0
-        self._layout, self._random = policy.layout, random
+        self.policy = policy
+        self.price = 0.0
+        self.exploration = 1.0
+        self._layout = policy.layout
+        self._random = random
         self._ways = np.diff(policy.layout.first_actions)
         self.oldest = np.zeros(policy.layout.source_count, np.int64)
 
@@ -172,7 +179,9 @@ class Actor:
 
     def worth_keeping(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Envs and sources. Most sources just wait, so close calls get more than their share."""
-        layout, random, envs = self._layout, self._random, len(actions)
+        layout = self._layout
+        random = self._random
+        envs = len(actions)
         served = np.argwhere(layout.own_actions(actions))
         served = served[random.permutation(len(served))[:KEPT_A_STEP]]
         count = min(envs * layout.channels, KEPT_A_STEP)
@@ -189,7 +198,8 @@ class Learner:
 
     def __init__(self, layout: Layout, scales: Scales, settings: IndexSettings) -> None:
         self.network = Network(layout, scales, settings.width)
-        self._target, self.averaged = copy.deepcopy(self.network), copy.deepcopy(self.network)
+        self._target = copy.deepcopy(self.network)
+        self.averaged = copy.deepcopy(self.network)
         self._adam = torch.optim.Adam(self.network.parameters(), fused=True)
         self._settings = settings
         self._values = torch.tensor(scales.values, dtype=torch.float32)
@@ -231,7 +241,8 @@ def train(task: Task, settings: IndexSettings) -> IndexNetwork:
     torch.manual_seed(seeds.agent)
 
     scales = Scales.observe(task, seeds.look)
-    learner, replay = Learner(layout, scales, settings), Replay(settings.buffer_size, scales)
+    learner = Learner(layout, scales, settings)
+    replay = Replay(settings.buffer_size, scales)
     actor = Actor(learner.network.policy(layout, scales), random)
     checkpoints = Checkpoints(task, first=0.02, points=6)
     batch_size = max(settings.batch_size, 4 * layout.source_count)

@@ -46,8 +46,10 @@ def _monotone_policy(table: QTable, space: Numbering) -> TablePolicy:
     saving = (keep["q"] - start["q"]) * keep["visits"] * (start["visits"] > 0)
     weights = (saving * (UNCUTTABLE / 2 / max(np.abs(saving).sum(), 1e-9))).astype(np.int32)
 
-    source, sink = space.size, space.size + 1
-    gains, losses = np.flatnonzero(weights > 0), np.flatnonzero(weights < 0)
+    source = space.size
+    sink = space.size + 1
+    gains = np.flatnonzero(weights > 0)
+    losses = np.flatnonzero(weights < 0)
     edges = [
         (np.full_like(gains, source), gains, weights[gains]),
         (losses, np.full_like(losses, sink), -weights[losses]),

@@ -61,9 +61,11 @@ class Task:
     ) -> None:
         self.steps = whole_number("steps", steps, 1)
         self.seed = whole_number("seed", seed, 0, MAX_SEED)
-        self._keywords, self._on_report = keywords, on_report
+        self._keywords = keywords
+        self._on_report = on_report
         problem, _ = configure(**keywords)
-        self._env_id, self.layout = problem.env_id, problem.layout
+        self._env_id = problem.env_id
+        self.layout = problem.layout
         self.k = getattr(self.layout, "k", None)
         self.bursty = self.layout.keywords.get("bursty", False)
         self.observation_space = self.layout.observation_space()

@@ -28,7 +28,8 @@ def check_not_below(cost: float, bound: float, allowance: float, what: str) -> N
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
     """The known name that a wrong one was most likely meant to be."""
-    names, wanted = list(known), name.lower()
+    names = list(known)
+    wanted = name.lower()
     containing = [each for each in names if wanted in each.replace("-", "_").split("_")]
     close = difflib.get_close_matches(wanted, names, n=1, cutoff=0.7)
     return next(iter(close or containing), None)

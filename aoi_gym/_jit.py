@@ -60,7 +60,8 @@ class _KernelFiles:
     """
 
     def __init__(self, folder: Path, name: str, function: Callable[..., Any]) -> None:
-        self._folder, self._name = folder, name
+        self._folder = folder
+        self._name = name
         self._version = _digest(numba.__version__.encode(), *_sources(function))
 
     def load(self, key: object) -> Any:

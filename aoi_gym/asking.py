@@ -12,7 +12,7 @@ import numpy as np
 
 MAX_ROUNDING = 1e-4  # by which a neural network's probabilities may differ between two calls
 MAX_RECHECKED = 20  # states, whose answers alone and in a batch differ
-RECHECKS = 5
+RECHECKS = 5  # of each of those, to tell a misread batch from a random policy
 SEARCH_DEPTH = 4  # of references, from a policy to a `defaultdict` that it reads
 REMEDY = (
     "Only a deterministic function of the state, or a random one wrapped as "
@@ -208,5 +208,6 @@ def _explained(error: Exception, observation: object) -> Exception:
         "score asks about every state. Give max_age=, past which the fallback policy acts; or "
         "pass a dict itself, whose missing states get that policy"
     )
-    error.__cause__, explained.__context__ = None, error
+    error.__cause__ = None
+    explained.__context__ = error
     return explained

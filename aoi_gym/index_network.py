@@ -75,7 +75,8 @@ class IndexNetwork:
     model: Model | Problem | None = field(default=None, repr=False)
 
     def __call__(self, observation: ArrayLike) -> Any:
-        layout, batch = self.layout, np.shape(observation)[:-1]
+        layout = self.layout
+        batch = np.shape(observation)[:-1]
         states = self._rows_of(observation)
         actions = layout.serving(*self.best_gains(states))
         if self.max_age is not None:
@@ -108,7 +109,8 @@ class IndexNetwork:
         return self.layout.last_ages(self.max_age)
 
     def _rows_of(self, observation: ArrayLike) -> np.ndarray:
-        states, width = np.asarray(observation), len(self.layout.start)
+        states = np.asarray(observation)
+        width = len(self.layout.start)
         if states.shape[-1:] != (width,) or (states.dtype.kind == "f" and (states % 1).any()):
             raise ValueError(
                 f"this policy reads the env's own observations of {width} integers; got an array "
@@ -124,8 +126,10 @@ class _Memory:
         from aoi_gym.core.source_index import SourceIndex  # one env must not load Numba
 
         self.index: SourceIndex = SourceIndex(layout, np.arange(layout.source_count))
-        self._weights, self._ways = weights, np.diff(layout.first_actions)
-        self._gains, self._actions = np.zeros(0), np.zeros(0, np.int64)
+        self._weights = weights
+        self._ways = np.diff(layout.first_actions)
+        self._gains = np.zeros(0)
+        self._actions = np.zeros(0, np.int64)
 
     def look_up(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         numbers = self.index.add(states)

@@ -95,7 +95,8 @@ class TablePolicy:
         numbering = link_layout(k, bursty).numbering(max_age)
         if isinstance(policy, StochasticPolicy):
             raise TypeError("a TablePolicy holds one action a state, and this policy is random")
-        answer, states = batched(policy), numbering.states
+        answer = batched(policy)
+        states = numbering.states
         if not isinstance(policy, KnownPolicy):
             some = np.random.default_rng(0).integers(len(states), size=CHECKED_STATES)
             check_markov(None, answer, states[some])
@@ -104,10 +105,14 @@ class TablePolicy:
     def _fill(
         self, actions: ArrayLike, numbering: Numbering, model: Model | Problem | None
     ) -> None:
-        self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
+        self.numbering = numbering
+        self.max_age = numbering.max_age
+        self.model = model
         layout = numbering.layout
-        self.k, self.bursty = getattr(layout, "k", None), layout.keywords.get("bursty", False)
-        actions, shape = np.asarray(actions), (numbering.size, *layout.action_shape)
+        self.k = getattr(layout, "k", None)
+        self.bursty = layout.keywords.get("bursty", False)
+        actions = np.asarray(actions)
+        shape = (numbering.size, *layout.action_shape)
         if actions.shape != shape:
             raise ValueError(
                 f"a table up to age {self.max_age} has {numbering.size} actions, in an array of "
@@ -212,7 +217,8 @@ class StochasticPolicy:
     def __init__(self, probabilities: Callable[[Any], Any], seed: int | None = None) -> None:
         if not callable(probabilities):
             raise TypeError(f"probabilities must be a function, got {short(probabilities)}")
-        self.probabilities, self._random = probabilities, np.random.default_rng(seed)
+        self.probabilities = probabilities
+        self._random = np.random.default_rng(seed)
         self._asker = Asker(probabilities, rank=1)
 
     def __call__(self, observation: ArrayLike) -> Any:
@@ -243,7 +249,9 @@ class RandomTable(StochasticPolicy):
     def __init__(
         self, numbering: Numbering, chances: ArrayLike, model: Model | Problem | None = None
     ) -> None:
-        self.numbering, self.max_age, self.model = numbering, numbering.max_age, model
+        self.numbering = numbering
+        self.max_age = numbering.max_age
+        self.model = model
         layout = numbering.layout
         self.k = getattr(layout, "k", None)
         shape = numbering.size, *layout.action_shape, layout.action_count
@@ -281,7 +289,10 @@ class Rule:
         model: Model | Problem | None = None,
         fair: bool = False,
     ) -> None:
-        self.act, self.layout, self.model, self.fair = act, layout, model, fair
+        self.act = act
+        self.layout = layout
+        self.model = model
+        self.fair = fair
 
     def __call__(self, observation: ArrayLike) -> Any:
         if self.layout is None:
@@ -300,7 +311,9 @@ class RandomRule(StochasticPolicy):
         fair: bool = False,
     ) -> None:
         super().__init__(lambda observation: probabilities(observed(observation, layout)))
-        self.layout, self.model, self.fair = layout, model, fair
+        self.layout = layout
+        self.model = model
+        self.fair = fair
 
 
 Table = TablePolicy | RandomTable
@@ -465,7 +478,8 @@ def batched(policy: Policy) -> Callable[[np.ndarray], np.ndarray]:
 
 def observed(observation: ArrayLike, layout: Layout) -> np.ndarray:
     """Checked states. A policy for the plain link may be shown a last outcome, and ignores it."""
-    states, width = np.asarray(observation), len(layout.start)
+    states = np.asarray(observation)
+    width = len(layout.start)
     is_plain_link = isinstance(layout, LinkLayout) and not layout.bursty
     has_a_spare_outcome = is_plain_link and states.shape[-1:] == (4,)
     if states.shape[-1:] != (width,) and not has_a_spare_outcome:

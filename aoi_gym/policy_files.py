@@ -15,7 +15,7 @@ from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import StoredPolicy, Table, tabulated
 from aoi_gym.policy_format import policy_bytes, read_policy
 
-MAX_TABLE_NUMBERS = 16_000_000
+MAX_TABLE_NUMBERS = 16_000_000  # actions or probabilities, in a policy that is written down
 
 
 def save_policy(

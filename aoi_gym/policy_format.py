@@ -149,7 +149,8 @@ def _link_policy(arrays: dict[str, np.ndarray], model: Model | Problem | None) -
     k = whole_number("k", arrays["k"].item(), 0, MAX_K)
     if "tau" in arrays:
         return ThresholdPolicy(arrays["tau"], k or None, model)
-    max_age, bursty = arrays["max_age"].item(), arrays["bursty"].item()
+    max_age = arrays["max_age"].item()
+    bursty = arrays["bursty"].item()
     return TablePolicy(arrays["actions"], k, max_age, bursty, model)
 
 
@@ -175,7 +176,8 @@ def _listed_states(arrays: dict[str, np.ndarray], layout: Layout, source: int) -
     is_whole = states.dtype.kind == "i" and states.shape == (len(defaults), len(shape.entries))
     if not (is_whole and np.isin(defaults, range(len(shape.actions))).all()):
         raise ValueError(f"the states of its source {source} are damaged")
-    cap, endless = int(arrays["max_age"][source]), bool(arrays["endless"][source])
+    cap = int(arrays["max_age"][source])
+    endless = bool(arrays["endless"][source])
     return ListedStates(shape, cap, states, defaults, endless)
 
 

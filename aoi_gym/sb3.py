@@ -58,7 +58,8 @@ class SB3VecEnv(VecEnv):
         mode = getattr(envs.unwrapped, "autoreset_mode", envs.metadata.get("autoreset_mode"))
         self._resets_itself = mode == AutoresetMode.SAME_STEP
         self._check_partial_resets()
-        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+        self._returns = np.zeros(self.num_envs)
+        self._lengths = np.zeros(self.num_envs, int)
         self._began = time.time()
 
     def reset(self) -> Any:
@@ -69,7 +70,8 @@ class SB3VecEnv(VecEnv):
                 observations, _ = self.gym_envs.reset(options={**options, "reset_mask": alone})
         self._reset_seeds()
         self._reset_options()
-        self._returns[:], self._lengths[:] = 0, 0
+        self._returns[:] = 0
+        self._lengths[:] = 0
         return self._typed(observations)
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -94,7 +96,8 @@ class SB3VecEnv(VecEnv):
         info["terminal_observation"] = self._typed(info.pop("final_obs", observation))
         record = {"r": float(self._returns[index]), "l": int(self._lengths[index])}
         info.setdefault("episode", record | {"t": time.time() - self._began})
-        self._returns[index], self._lengths[index] = 0, 0
+        self._returns[index] = 0
+        self._lengths[index] = 0
 
     def _typed(self, observations: Any) -> Any:
         space = self.observation_space

@@ -35,7 +35,8 @@ class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Recor
         gym.utils.RecordConstructorArgs.__init__(self, max_age=max_age)
         super().__init__(env)
         self.view = DiscreteView(_layout(env), max_age)
-        self.max_age, self.observation_space = self.view.numbering.max_age, self.view.space
+        self.max_age = self.view.numbering.max_age
+        self.observation_space = self.view.space
 
     def observation(self, observation: np.ndarray) -> Any:
         return self.view(observation)
@@ -61,7 +62,8 @@ class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCons
         gym.utils.RecordConstructorArgs.__init__(self, age_scale=age_scale)
         super().__init__(env)
         self.view = _layout(env).features(age_scale)
-        self.age_scale, self.observation_space = self.view.age_scale, self.view.space
+        self.age_scale = self.view.age_scale
+        self.observation_space = self.view.space
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         return self.view(observation)
@@ -78,7 +80,8 @@ class VectorDiscreteObservation(gym.vector.VectorObservationWrapper):
     def __init__(self, env: gym.vector.VectorEnv, max_age: MaxAge | None = None) -> None:
         super().__init__(env)
         self.view = DiscreteView(_layout(env), max_age)
-        self.max_age, self.single_observation_space = self.view.numbering.max_age, self.view.space
+        self.max_age = self.view.numbering.max_age
+        self.single_observation_space = self.view.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def observations(self, observations: np.ndarray) -> Any:
@@ -96,7 +99,8 @@ class VectorScaledFeatures(gym.vector.VectorObservationWrapper):
     def __init__(self, env: gym.vector.VectorEnv, age_scale: AgeScale | None = None) -> None:
         super().__init__(env)
         self.view = _layout(env).features(age_scale)
-        self.age_scale, self.single_observation_space = self.view.age_scale, self.view.space
+        self.age_scale = self.view.age_scale
+        self.single_observation_space = self.view.space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
     def observations(self, observations: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import stdtrit
 
-MIN_BLOCKS, USUAL_BLOCKS = 8, 32  # into which a series is cut
+USUAL_BLOCKS = 32  # into which a series is cut
+MIN_BLOCKS = 8
 AGES_A_BLOCK = 40  # a block should be so many mean ages long
 BLOCK_LEVEL = 0.97  # covers 95%, since a short trace may show no long outage at all
 
@@ -13,12 +14,15 @@ def mean_interval(samples: np.ndarray, confidence: float = 0.95) -> tuple[float,
 
     The stretch is the first term of the Cornish–Fisher expansion of the t statistic.
     """
-    count, mean, spread = len(samples), float(samples.mean()), float(samples.std(ddof=1))
+    count = len(samples)
+    mean = float(samples.mean())
+    spread = float(samples.std(ddof=1))
     if not spread:
         return mean, mean
     t = float(stdtrit(count - 1, (1 + confidence) / 2))
     skew = float(np.mean(((samples - mean) / spread) ** 3)) * count**2 / (count - 1) / (count - 2)
-    stretch, error = skew * (2 * t**2 + 1) / (6 * count**0.5), spread / count**0.5
+    stretch = skew * (2 * t**2 + 1) / (6 * count**0.5)
+    error = spread / count**0.5
     return mean - (t + max(-stretch, 0)) * error, mean + (t + max(stretch, 0)) * error
 
 

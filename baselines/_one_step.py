@@ -10,7 +10,8 @@ from aoi_gym.baselines._chain.renewal import Settled, settle_values
 from aoi_gym.rateless.network import Network
 
 GRID_CELLS = 2 * 10**7  # of all the sources' tables together
-FINEST, COARSEST = 400, 60  # ages in one of those tables
+MOST_AGES = 400  # in one of those tables
+FEWEST_AGES = 60
 
 
 class OneStep:
@@ -19,7 +20,7 @@ class OneStep:
     def __init__(self, network: Network) -> None:
         self._layout = network.layout
         self._own = own = network.arrays
-        cap = int(np.clip((GRID_CELLS / own.k.sum()) ** 0.5, COARSEST, FINEST))
+        cap = int(np.clip((GRID_CELLS / own.k.sum()) ** 0.5, FEWEST_AGES, MOST_AGES))
         usual = network.ages_at_random
         self._last_ages = np.maximum(np.minimum(cap // 2, 6 * usual), 3 * own.k).astype(int)
         # A source that is seldom served is solved on a faster clock, and its values scaled back.
@@ -102,10 +103,13 @@ def _sweep(
     oldest: np.ndarray, costs: np.ndarray, p: float, share: float, layers: np.ndarray
 ) -> np.ndarray:
     """From the oldest layer down. Returns that layer anew, with the new values after a decoding."""
-    k, depth, cap = len(oldest) - 1, oldest.shape[1] - 2, len(costs) - 1
+    k = len(oldest) - 1
+    depth = oldest.shape[1] - 2
+    cap = len(costs) - 1
     ahead, layer, result = oldest.copy(), oldest.copy(), oldest.copy()
     for age in range(cap + depth, k - 1, -1):  # at the cap the age stands still, so repeat it
-        cost, resting = costs[min(age, cap)], ahead[0, 0]
+        cost = costs[min(age, cap)]
+        resting = ahead[0, 0]
         anew = p * ahead[1, 1] + (1 - p) * resting
         layer[0, 0] = cost + min(resting, (1 - share) * resting + share * anew)
         for l in range(1, k):
@@ -115,11 +119,13 @@ def _sweep(
                 layer[l, d] = cost + min(resting, (1 - share) * waiting + share * served)
             layer[l, depth + 1] = layer[l, depth]
         if age == cap:
-            result[:k], result[0] = layer[:k], layer[0, 0]
+            result[:k] = layer[:k]
+            result[0] = layer[0, 0]
         if age <= depth:
             result[k, age] = layer[0, 0]
         if age < len(layers):
             layers[age] = layer
         ahead, layer = layer, ahead
-    result[k, :k], result[k, depth + 1] = result[k, k], result[k, depth]
+    result[k, :k] = result[k, k]
+    result[k, depth + 1] = result[k, depth]
     return result

@@ -55,7 +55,8 @@ class CappedModel:
         self.numbering = problem.layout.numbering(cap)
         if self.numbering.size > MAX_STATES:
             raise TooLarge(f"that is {self.numbering.size:,} states; the limit is {MAX_STATES:,}")
-        self.cap, self.states = self.numbering.max_age, self.numbering.states
+        self.cap = self.numbering.max_age
+        self.states = self.numbering.states
         self.start = int(self.index(problem.layout.start))
         self.actions = problem.layout.distinct_actions
         table = listed_table(problem, self.numbering)

@@ -190,7 +190,8 @@ def _most_starved(problem: Problem, result: Evaluation) -> int:
 
 def explain_starving(policy: Policy, problem: Problem, result: Evaluation) -> str:
     """Where the policy starves a source, how rarely, and what `max_age` would give."""
-    layout, state = problem.layout, np.array(result.starves_from)
+    layout = problem.layout
+    state = np.array(result.starves_from)
     starved = _most_starved(problem, result)
     age = int(layout.ages(state)[starved])
     whom = "the monitor" if len(layout.shapes) == 1 else f"source {starved}"

@@ -50,7 +50,8 @@ def hindsight(trace: TraceLike, **keywords: Unpack[ProblemKeywords]) -> Replay:
     # Knowing the trace, a source needs no feedback. A delay only makes it idle after the reset.
     deliveries = np.flatnonzero(delivered)
     deliveries = deliveries[deliveries >= given.get("feedback_delay", 0)]
-    k, length = model.k, len(delivered)
+    k = model.k
+    length = len(delivered)
     below = np.append(0.0, np.cumsum(model.cost(np.arange(length + k))))
     firsts = _best_schedule(deliveries, k, length, below)
 
@@ -74,7 +75,8 @@ def _best_schedule(slots: np.ndarray, k: int, length: int, below: np.ndarray) ->
     count = max(len(slots) - k + 1, 0)
     best = np.full(count, np.inf)  # the cost up to the decoding of an update begun at each
     before = np.full(count, -1)  # the update that comes before each, in that schedule
-    lowest, last = _cost(below, -k, 0, length), -1
+    lowest = _cost(below, -k, 0, length)
+    last = -1
     for j in range(count):
         decoded = slots[j + k - 1] + 1
         if j < k:
@@ -82,11 +84,14 @@ def _best_schedule(slots: np.ndarray, k: int, length: int, below: np.ndarray) ->
         for i in range(max(j - 2 * k + 1, 0), j - k + 1):
             total = best[i] + _cost(below, slots[i], slots[i + k - 1] + 1, decoded)
             if total < best[j]:
-                best[j], before[j] = total, i
+                best[j] = total
+                before[j] = i
         total = best[j] + _cost(below, slots[j], decoded, length)
         if total < lowest:
-            lowest, last = total, j
+            lowest = total
+            last = j
     chosen = np.zeros(count, np.bool_)
     while last >= 0:
-        chosen[last], last = True, before[last]
+        chosen[last] = True
+        last = before[last]
     return np.flatnonzero(chosen)

@@ -19,7 +19,7 @@ from aoi_gym.rateless.link import Link
 from aoi_gym.rateless.state_space import Offsets, StateSpace, state_index
 
 CHUNK = 2**16  # slots whose path is held in memory at once
-REMEMBERED_STATES = 2**20
+REMEMBERED_STATES = 2**20  # whose actions need not be asked for again
 _advance, _state_index = inlined(advance), inlined(state_index)
 
 
@@ -102,8 +102,10 @@ def _run_remembering(
     def act(state: tuple[int, ...]) -> int:
         return int(policy(np.array([state]))[0])
 
-    ages, costs = np.empty(len(trace), np.int64), np.empty(len(trace))
-    state, draws = problem.layout.start, np.random.default_rng(seed).random(len(trace))
+    ages = np.empty(len(trace), np.int64)
+    costs = np.empty(len(trace))
+    state = problem.layout.start
+    draws = np.random.default_rng(seed).random(len(trace))
     for slot, clear in enumerate(trace.tolist()):
         ages[slot] = state[0]
         state, costs[slot], _ = problem.step(state, act(state), draws.item(slot), clear)
@@ -111,7 +113,8 @@ def _run_remembering(
 
 
 def _run_in_env(subject: Subject, trace: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    ages, costs = np.empty(len(trace), np.int64), np.empty(len(trace))
+    ages = np.empty(len(trace), np.int64)
+    costs = np.empty(len(trace))
     with seeded_draws(seed):
         loop = subject.loop(1, seed, trace)
         for first in range(0, len(trace), CHUNK):
@@ -149,8 +152,12 @@ def _run_stored(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The age in each slot, and whether a symbol was sent in it."""
     k = len(novelty)
-    ages, sent = np.empty(len(trace), np.int64), np.empty(len(trace), np.bool_)
-    age, d, l, last = k, 0, 0, 1
+    ages = np.empty(len(trace), np.int64)
+    sent = np.empty(len(trace), np.bool_)
+    age = k
+    d = 0
+    l = 0
+    last = 1
     for slot in range(len(trace)):
         if tau.size:
             starts, depths, channels = tau.shape
@@ -160,6 +167,7 @@ def _run_stored(
         else:
             action = 1 * (d == 0)  # the fallback policy
         useful = trace[slot] and draws[slot % len(draws)] < novelty[l * (1 - action)]
-        ages[slot], last = age, 1 * trace[slot]
+        ages[slot] = age
+        last = 1 * trace[slot]
         age, d, l, sent[slot], _ = _advance(k, age, d, l, action, useful)
     return ages, sent

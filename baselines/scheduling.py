@@ -169,7 +169,8 @@ def randomized(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) 
 
     def probabilities(states: np.ndarray) -> np.ndarray:
         empty = layout.sources(states)[2] == 0
-        continuing, starting = shares * ~empty, shares * empty
+        continuing = shares * ~empty
+        starting = shares * empty
         return np.stack([continuing, starting], axis=-1).reshape(*empty.shape[:-1], -1)
 
     return RandomRule(probabilities, layout, network, fair=True)

@@ -27,7 +27,7 @@ from aoi_gym.policies import Policy, sampled, with_fallback
 
 WARM_UP_AGES = 20  # an env runs this many times its mean age before it is counted
 USUAL_ENVS = 32  # parallel envs, or batches of a single one: enough for an interval
-FEWEST_ROUGH_ENVS = 4
+FEWEST_ROUGH_ENVS = 4  # for a point of a learning curve
 SLOTS_AT_ONCE = 1000  # between reports of progress, and in a path that is held in memory
 
 
@@ -102,7 +102,8 @@ def simulate(
         >>> 13.9 < low < 14 < high < 14.1
         True
     """
-    steps, seed = whole_number("steps", steps, 100), whole_number("seed", seed, 0)
+    steps = whole_number("steps", steps, 100)
+    seed = whole_number("seed", seed, 0)
     confidence = number_in("confidence", confidence, "(0, 1)")
     subject = adapt(policy, env, keywords, deterministic, max_age)
     try:

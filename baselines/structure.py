@@ -145,7 +145,9 @@ def check_run(
         max_age = getattr(policy, "max_age", None) or Service(model).quantile(1e-6) + 2 * model.k
     space = StateSpace(model.k, max_age, model.bursty)
     states = space.states
-    actions, d, l = policy(states), states[:, 1], states[:, 2]
+    actions = policy(states)
+    d = states[:, 1]
+    l = states[:, 2]
     failures = {
         "Corollary 1": np.flatnonzero((d == 0) & (actions == CONTINUE)),
         "Corollary 2": np.flatnonzero((d > 0) & (l == 0) & (actions == CONTINUE)),

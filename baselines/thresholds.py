@@ -41,7 +41,8 @@ class Thresholds:
             raise TypeError("a random policy has no thresholds")
         if isinstance(policy, KnownPolicy):
             policy = fitted(policy, link_layout(k, bursty))
-        self._policy, self._bursty = batched(policy), bursty
+        self._policy = batched(policy)
+        self._bursty = bursty
         self.k = whole_number("k", k, 1)
         self.max_age = whole_number("max_age", max_age, k)
 

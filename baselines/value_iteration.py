@@ -99,7 +99,8 @@ def discounted_value_iteration(
     Returns:
         The values, Q-values and policy of the capped model.
     """
-    alpha, mdp = number_in("alpha", alpha, "(0, 1)"), _capped(env, keywords)
+    alpha = number_in("alpha", alpha, "(0, 1)")
+    mdp = _capped(env, keywords)
     return _iterate(mdp, _plain_sweep(mdp, alpha), alpha, tolerance, max_iterations)
 
 
@@ -158,10 +159,13 @@ def _iterate(
     actions: np.ndarray | None = None,
 ) -> CappedSolution:
     tolerance = number_in("tolerance", tolerance, "(0, 1)")
-    values, iterations = np.zeros(len(mdp.states)), 0
+    values = np.zeros(len(mdp.states))
+    iterations = 0
     while True:
         change = sweep(values) - values
-        low, high, iterations = change.min(), change.max(), iterations + 1
+        low = change.min()
+        high = change.max()
+        iterations = iterations + 1
         if high - low <= tolerance * abs(high) + 1e-14:
             break
         if iterations >= whole_number("max_iterations", max_iterations, 1):
@@ -181,7 +185,8 @@ def _iterate(
 
 
 def _greedy(mdp: CappedModel, q_values: np.ndarray, margin: float) -> np.ndarray:
-    layout, biased = mdp.numbering.layout, q_values.copy()
+    layout = mdp.numbering.layout
+    biased = q_values.copy()
     if isinstance(layout, RatelessLayout):  # a tie keeps an update, unless it holds no symbol
         _, _, l = layout.sources(mdp.states)
         biased[:, layout.disruptive_actions] -= np.where(l == 0, margin, -margin)

@@ -50,12 +50,14 @@ def envs_against_cartpole() -> None:
     random = np.random.default_rng(0)
 
     def many(name: str) -> Timed:
-        envs, actions = gym.make_vec(name, 4096, **ENVS[name]), random.integers(2, size=(16, 4096))
+        envs = gym.make_vec(name, 4096, **ENVS[name])
+        actions = random.integers(2, size=(16, 4096))
         envs.reset(seed=0)
         return lambda: all(envs.step(actions[i % 16]) for i in range(1024))
 
     def one(name: str) -> Timed:
-        env, actions = gym.make(name, **ENVS[name]), random.integers(2, size=50_000).tolist()
+        env = gym.make(name, **ENVS[name])
+        actions = random.integers(2, size=50_000).tolist()
         env.reset(seed=0)
 
         def run() -> None:

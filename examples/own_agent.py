@@ -15,15 +15,18 @@ def with_slope(slope: float):
 def slope_search(task: Task, candidates: int = 8):
     envs = task.make_vec(16)
     slots = task.steps // (envs.num_envs * candidates)
-    best, best_reward = with_slope(0.0), -np.inf
+    best = with_slope(0.0)
+    best_reward = -np.inf
     for slope in np.linspace(0.0, 0.35, candidates):
-        policy, reward = with_slope(slope), 0.0
+        policy = with_slope(slope)
+        reward = 0.0
         states, _ = envs.reset(seed=task.seed)  # the same erasures for every candidate
         for _ in range(slots):
             states, rewards, *_ = envs.step(policy(states))
             reward += rewards.sum()
         if reward > best_reward:
-            best, best_reward = policy, reward
+            best = policy
+            best_reward = reward
         task.report(best)  # a point on the learning curve
     return best
 

@@ -10,14 +10,20 @@ from raptorq import Decoder, Encoder
 
 from aoi_gym.baselines import solve
 
-K, P, SYMBOL_BYTES = 5, 0.5, 64
+K = 5
+P = 0.5
+SYMBOL_BYTES = 64
 BATCHES = 20
 
 slots = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
 best = solve(k=K, p=P)
 random = np.random.default_rng(0)
-ages, decoded, needed_more = [], 0, 0
-stamp, started, held = -K, None, 0  # when the monitor's update, and the one in flight, were made
+ages = []
+decoded = 0
+needed_more = 0
+stamp = -K  # when the monitor's update was made
+started = None  # when the one in flight was
+held = 0  # its symbols delivered
 
 for now in range(slots):
     ages.append(now - stamp)
@@ -26,14 +32,19 @@ for now in range(slots):
     if best.policy((ages[-1], d, min(held, K - 1))):
         payload = now.to_bytes(8) + random.bytes(K * SYMBOL_BYTES - 8)
         packets = iter(Encoder.with_defaults(payload, SYMBOL_BYTES).get_encoded_packets(100))
-        decoder, started, held = Decoder.with_defaults(len(payload), SYMBOL_BYTES), now, 0
+        decoder = Decoder.with_defaults(len(payload), SYMBOL_BYTES)
+        started = now
+        held = 0
     packet = next(packets)
     if random.random() < P:
         held += 1
         if (received := decoder.decode(packet)) is not None:
             assert received == payload, f"the update of slot {started} was decoded wrongly"
-            decoded, needed_more = decoded + 1, needed_more + (held > K)
-            stamp, started, held = int.from_bytes(received[:8]), None, 0
+            decoded += 1
+            needed_more += held > K
+            stamp = int.from_bytes(received[:8])
+            started = None
+            held = 0
 
 means = [batch.mean() for batch in np.array_split(np.array(ages), BATCHES)]
 margin = 2.09 * np.std(means, ddof=1) / BATCHES**0.5  # Student's t at 95%

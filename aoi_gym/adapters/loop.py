@@ -36,7 +36,8 @@ class Loop:
     def __init__(
         self, stack: Stack, act: Transform, count: int, seed: int, trace: np.ndarray | None = None
     ) -> None:
-        self._act, self._taps = act, [_Tap(stack, trace) for _ in range(count)]
+        self._act = act
+        self._taps = [_Tap(stack, trace) for _ in range(count)]
         self._envs: list[gym.Env] = list(self._taps)
         self._outer: list[Stage] = []  # those that act on all the copies at once
         for stage in stack.stages:
@@ -104,7 +105,8 @@ class _Tap(gym.Wrapper):
         return self._view(after), reward, False, False, info
 
     def take(self, count: int) -> list[Slot]:
-        taken, self.slots = self.slots[:count], self.slots[count:]
+        taken = self.slots[:count]
+        self.slots = self.slots[count:]
         return taken
 
 

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecNormalize
 
 # SB3 saves a model's attributes. With these two, a saved model says what it was trained on.
-AGE_SCALE, PROBLEM = "aoi_gym_age_scale", "aoi_gym_problem"
+AGE_SCALE = "aoi_gym_age_scale"
+PROBLEM = "aoi_gym_problem"
 FEWEST_SAMPLES = 100  # a normaliser that has seen fewer was not there during training
 _NORMALISER = (
     "Pass its normaliser as the env: VecNormalize.load(path, venv), from what `VecNormalize.save` "
@@ -201,7 +202,8 @@ def action_probabilities(model: SB3Model, observations: np.ndarray) -> np.ndarra
             f"{type(model).__name__} has no action distribution and no exploration rate that we "
             "know of; wrap its probabilities in `StochasticPolicy`"
         )
-    count, epsilon = int(model.action_space.n), model.exploration_rate
+    count = int(model.action_space.n)
+    epsilon = model.exploration_rate
     greedy = predict(model, observations, deterministic=True).actions
     return np.eye(count)[greedy] * (1 - epsilon) + epsilon / count
 

@@ -22,7 +22,8 @@ from aoi_gym.policies import (
     draw,
 )
 
-EPISODES, EPISODE_SLOTS = 16, 500  # of the run that looks for randomness and memory
+EPISODES = 16  # of the run that looks for randomness and memory
+EPISODE_SLOTS = 500
 SAMPLED_STATES = 4000  # that are asked about besides those of that run
 LAST_SAMPLED_AGE = 400
 
@@ -120,7 +121,8 @@ class Subject:
         return probabilities @ np.eye(layout.action_count)[actions]
 
     def _checked(self, probabilities: np.ndarray) -> np.ndarray:
-        layout, shape = self.problem.layout, probabilities.shape[1:]
+        layout = self.problem.layout
+        shape = probabilities.shape[1:]
         wanted = (*layout.action_shape, layout.action_count)
         if any(stage.changes_actions for stage in self.stack.stages):
             if layout.channels > 1:

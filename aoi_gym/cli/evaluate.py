@@ -81,7 +81,8 @@ def _structure_table(report: StructureReport) -> Table:
 
 def _policy_and_problem(name: str, given: Keywords) -> tuple[Policy, Problem]:
     """A file goes before a baseline of the same name."""
-    path, rule = Path(name), name.lower().replace("_", "-")
+    path = Path(name)
+    rule = name.lower().replace("_", "-")
     names = [*RULES, *SCHEDULERS, "fixed-redundancy", "optimal"]
     if not path.exists() and rule in names:
         problem = configure(**given).problem

@@ -17,7 +17,11 @@ if TYPE_CHECKING:
     from aoi_gym.experiments.tables import Part
 
 PATIENCE = 2.0  # seconds of work, before its progress is shown
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130  # exit codes
+
+# Exit codes
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 class Output(NamedTuple):
@@ -49,8 +53,10 @@ def progress_bars(transient: bool = False) -> Progress:
 @contextmanager
 def showing_long_work() -> Iterator[None]:
     """Once a computation has taken a while, show how far it is: as a bar, or in a file as lines."""
-    bars, began = progress_bars(transient=True), time.monotonic()
-    bar, due = bars.add_task(""), began + PATIENCE
+    bars = progress_bars(transient=True)
+    began = time.monotonic()
+    bar = bars.add_task("")
+    due = began + PATIENCE
 
     def show(what: str, done: float | None) -> None:
         nonlocal due

@@ -87,7 +87,8 @@ def run(args: argparse.Namespace) -> Output:
 
 def _costs(problem: Problem, best: Solution) -> tuple[dict[str, float], dict[str, str]]:
     """Of the optimum and the baselines; and longer names for some of them."""
-    costs, keywords = {"optimal": best.average_cost}, problem.keywords
+    costs = {"optimal": best.average_cost}
+    keywords = problem.keywords
     if problem.variants:
         with contextlib.suppress(TooLarge):  # the link can be solved where it cannot be scored
             costs |= rule_costs(problem, best, list(problem.rules))

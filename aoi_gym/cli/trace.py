@@ -19,7 +19,8 @@ from aoi_gym.traces.reader import read_log
 def run(args: argparse.Namespace) -> Output:
     k = Model(k=args.k).k
     request = reading_request(args)
-    trace, understood = read_log(args.file, request), request.notes
+    trace = read_log(args.file, request)
+    understood = request.notes
     saved = {str(path): load_policy(path) for path in args.policy}
     if args.out:
         check_writable(args.out)

@@ -43,7 +43,9 @@ class Numbering:
     """
 
     def __init__(self, layout: Layout, last_ages: np.ndarray, parts: Sequence[Part]) -> None:
-        self.layout, self.last_ages, self.parts = layout, last_ages, parts
+        self.layout = layout
+        self.last_ages = last_ages
+        self.parts = parts
         self.max_age = one_or_all(last_ages.tolist())
         self.size = math.prod(part.size for part in parts)
         if self.size > MAX_STATES:

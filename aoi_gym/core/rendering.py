@@ -33,7 +33,8 @@ class Renderer:
     """Remembers the latest slots of an episode, and shows the first few sources' ages."""
 
     def __init__(self, layout: Layout, fps: int) -> None:
-        self._layout, self._fps = layout, fps
+        self._layout = layout
+        self._fps = fps
         self._shown = range(min(layout.source_count, SOURCES_SHOWN))
         self._records = deque[Record](maxlen=SLOTS_SHOWN)
         self._window: Figure | None = None
@@ -41,7 +42,8 @@ class Renderer:
 
     def restart(self, state: tuple[int, ...]) -> None:
         self._records.clear()
-        self._state, self._time = np.array(state), 0
+        self._state = np.array(state)
+        self._time = 0
 
     def record(self, action: ArrayLike, info: Info, after: tuple[int, ...]) -> None:
         self._records.append(Record(self._state, np.array(action), dict(info)))
@@ -99,7 +101,8 @@ class Renderer:
         return f"slot {self._time}: {self._name(source)}{state}"
 
     def _bars(self, source: int) -> list[str]:
-        ages, rows = self._ages(source), max(TEXT_ROWS // len(self._shown), 4)
+        ages = self._ages(source)
+        rows = max(TEXT_ROWS // len(self._shown), 4)
         step = max(math.ceil(max(ages) / rows), 1)
         lines = []
         for level in range(step * rows, 0, -step):
@@ -120,7 +123,8 @@ class Renderer:
 
     def _draw(self, figure: "Figure") -> None:
         figure.clear()
-        first, height = self._time - len(self._records), self._inches[1]
+        first = self._time - len(self._records)
+        height = self._inches[1]
         margins = {"left": 0.08, "right": 0.97, "bottom": 0.52 / height, "top": 1 - 0.64 / height}
         column = figure.subplots(len(self._shown), sharex=True, squeeze=False, gridspec_kw=margins)
         for source, axes in enumerate(column[:, 0]):
@@ -129,7 +133,8 @@ class Renderer:
             axes.label_outer()
 
     def _draw_source(self, axes: "Axes", source: int, first: int) -> None:
-        shape, ages = self._layout.shapes[source], self._ages(source)
+        shape = self._layout.shapes[source]
+        ages = self._ages(source)
         top = max(max(ages) + 2, 6)
         axes.stairs(ages, first + np.arange(len(ages) + 1), color=AGE_COLOUR, label=shape.ages[0])
         actions = np.array(self._own_actions(source))

@@ -15,7 +15,8 @@ class SourceIndex:
     """
 
     def __init__(self, layout: Layout, kinds: np.ndarray) -> None:
-        self._kinds, self._first_columns = kinds, layout.first_columns
+        self._kinds = kinds
+        self._first_columns = layout.first_columns
         self._unclipped = np.full(len(layout.start), UNBOUNDED)
         self._index = StateIndex(1 + int(np.diff(layout.first_columns).max()))
 

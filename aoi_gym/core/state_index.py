@@ -108,7 +108,8 @@ def _add(
 def _find(
     rows: np.ndarray, slots: np.ndarray, highest: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
-    numbers, state = np.empty(len(states), np.int64), np.empty(len(highest), np.int64)
+    numbers = np.empty(len(states), np.int64)
+    state = np.empty(len(highest), np.int64)
     for i in range(len(states)):
         for entry in range(len(state)):
             state[entry] = min(states[i, entry], highest[entry])

@@ -102,7 +102,8 @@ def product_of(numbering: Numbering, tables: Sequence[Table], slowest: int) -> P
     layout = numbering.layout
     others = [source for source in range(len(tables)) if source != slowest]
     # The largest tables join the outer one, until the inner one is small enough.
-    outer, inner = [slowest], sorted(others, key=lambda source: -tables[source].size)
+    outer = [slowest]
+    inner = sorted(others, key=lambda source: -tables[source].size)
     while len(inner) > 1 and math.prod(tables[s].size for s in inner) > MAX_INNER_STATES:
         outer.append(inner.pop(0))
 
@@ -123,7 +124,9 @@ def joint_table(tables: Sequence[Table], own_actions: np.ndarray) -> Table:
     widths = [math.prod(map(np.take, counts, actions)) for actions in own_actions]
     joint = Table.zeros(math.prod(table.size for table in tables), len(own_actions), max(widths))
     for action, width in enumerate(widths):
-        costs, targets, probabilities = np.zeros(1), np.zeros((1, 1), np.int32), np.ones((1, 1))
+        costs = np.zeros(1)
+        targets = np.zeros((1, 1), np.int32)
+        probabilities = np.ones((1, 1))
         for table, own, count in zip(tables, own_actions[action], counts, strict=True):
             needed = np.s_[:, own, : count[own]]
             costs = np.add.outer(costs, table.costs[:, own]).ravel()

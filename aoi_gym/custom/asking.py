@@ -14,7 +14,7 @@ State = tuple[int, ...]
 Law = dict[State, float]  # each next state's probability
 LARGEST_ENTRY = 2**31 - 1  # tables hold states in 32 bits
 LARGEST_START = 10**8  # of an entry at a reset
-SUM_TOLERANCE = 1e-9
+SUM_TOLERANCE = 1e-9  # by which the outcomes' probabilities may miss 1
 SAMPLING_REMEDY = (
     "It must not draw random numbers or keep a memory: yield every outcome with its probability, "
     "as in `for delivered, probability in aoi_gym.coin(p)`"
@@ -33,7 +33,9 @@ class Asker:
     """
 
     def __init__(self, source: Source, repeats: int) -> None:
-        self.source, self.name, self._repeats = source, type(source).__name__, repeats
+        self.source = source
+        self.name = type(source).__name__
+        self._repeats = repeats
         self.shape = _shape_of(source)
         self._named: Callable[[State], State] = type(source.start)._make
         self._width = len(self.shape.entries)

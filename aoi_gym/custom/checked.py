@@ -92,7 +92,8 @@ class CheckedSource:
         taken = np.arange(table.size), served
         going_on = table.probabilities[taken] * ~self.overview.refreshes[taken]
         targets = table.targets[taken]
-        unrefreshed, highest = np.ones(table.size), [1.0]
+        unrefreshed = np.ones(table.size)
+        highest = [1.0]
         while highest[-1] > RARELY and len(highest) < LONGEST_SERVICE:
             unrefreshed = (going_on * unrefreshed[targets]).sum(axis=1)
             highest.append(unrefreshed.max())
@@ -134,7 +135,8 @@ class CheckedSource:
         """It changes with the behaviour, even where only a global variable was edited."""
         states, table = self.overview.states, self.overview.table
         numbers = [*table.costs.ravel(), *table.probabilities.ravel()]
-        oldest, actions = states[-1].tolist(), range(len(self.shape.actions))
+        oldest = states[-1].tolist()
+        actions = range(len(self.shape.actions))
         for slots, action in itertools.product(DIGESTED_SLOTS, actions):
             state = older(self.asker, oldest, slots)
             with contextlib.suppress(OverflowError):

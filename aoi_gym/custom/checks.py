@@ -16,7 +16,7 @@ LONGEST_SPAN = 2048  # a source may wait for nearly so long before it can be ref
 MAX_SURVEYED = 120_000  # states
 REPEATS_AT_START = 200  # of the same question, to catch a source that samples
 PROBED_AGES = (4096, 8192)  # an entry that differs between these follows the age
-PROBED_STATES = 16
+PROBED_STATES = 16  # that are taken to those ages
 
 
 def survey(asker: Asker, may_sample: bool) -> Listing:

@@ -28,7 +28,8 @@ class GrowingTable:
     """
 
     def __init__(self, layout: Layout, sources: Sequence[CheckedSource]) -> None:
-        self._layout, self._kinds = layout, list(dict.fromkeys(sources))
+        self._layout = layout
+        self._kinds = list(dict.fromkeys(sources))
         numbers = {kind: number for number, kind in enumerate(self._kinds)}
         self._kind_of_source = np.array([numbers[source] for source in sources])
         self.clear()
@@ -37,7 +38,8 @@ class GrowingTable:
         actions = max(len(kind.shape.actions) for kind in self._kinds)
         self.index = SourceIndex(self._layout, self._kind_of_source)
         self.default_actions = np.zeros(0, np.int32)
-        self.costs, self.counts = np.zeros((0, actions)), np.zeros((0, actions), np.int32)
+        self.costs = np.zeros((0, actions))
+        self.counts = np.zeros((0, actions), np.int32)
         self.targets = np.zeros((0, actions, 1), np.int32)
         self.probabilities = np.zeros((0, actions, 1))
 
@@ -127,7 +129,9 @@ class TableCopies:
     def __init__(
         self, layout: Layout, sources: Sequence[CheckedSource], weights: np.ndarray, count: int
     ) -> None:
-        self._layout, self._weights, self._table = layout, weights, GrowingTable(layout, sources)
+        self._layout = layout
+        self._weights = weights
+        self._table = GrowingTable(layout, sources)
         self._rows = self._table.rows_of(np.array([layout.start])).repeat(count, axis=0)
 
     def put(self, chosen: np.ndarray, states: np.ndarray) -> None:
@@ -142,7 +146,9 @@ class TableCopies:
     def step(
         self, actions: np.ndarray, key: int, recorded: np.ndarray | None
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        table, layout, count = self._table, self._layout, len(actions)
+        table = self._table
+        layout = self._layout
+        count = len(actions)
         by_channel = actions.reshape(count, -1)
         own_actions = _own_actions(by_channel, layout.action_meanings, layout.source_count)
         rewards, costs, met_new = _step(
@@ -188,15 +194,19 @@ def _step(
     probabilities: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Advance `rows` in place. Returns the rewards, each source's cost, and if any row is new."""
-    rewards, source_costs = np.zeros(len(rows)), np.empty(rows.shape)
-    counter, met_new = np.uint64(key), False
+    rewards = np.zeros(len(rows))
+    source_costs = np.empty(rows.shape)
+    counter = np.uint64(key)
+    met_new = False
     for copy in range(len(rows)):
         for source in range(len(weights)):
-            row, action = np.uint64(rows[copy, source]), own_actions[copy, source]
+            row = np.uint64(rows[copy, source])
+            action = own_actions[copy, source]
             source_costs[copy, source] = weights[source] * costs[row, action]
             rewards[copy] -= source_costs[copy, source]
             counter += STRIDE  # one draw for each source, whatever it does
-            level, outcome = draw(counter) * (1.0 / DRAWS), 0
+            level = draw(counter) * (1.0 / DRAWS)
+            outcome = 0
             # With no branch on the draw or the action, which the processor could not foresee.
             for passed in range(targets.shape[2] - 1):
                 level -= probabilities[row, action, passed]
@@ -224,8 +234,10 @@ def _combine(
     for i in range(len(rows)):
         period = 1  # for how many outcomes in a row this source's digit stays the same
         for source in range(rows.shape[1]):
-            row, action = rows[i, source], own_actions[i, source]
-            first, count = first_columns[source], counts[row, action]
+            row = rows[i, source]
+            action = own_actions[i, source]
+            first = first_columns[source]
+            count = counts[row, action]
             digit = repeats = 0
             for outcome in range(most):
                 joint[i, outcome] *= probabilities[row, action, digit]

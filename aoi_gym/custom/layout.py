@@ -28,7 +28,8 @@ class SourcesLayout(Layout):
     """It asks the sources only which states they can reach, and for their default actions."""
 
     def __init__(self, sources: tuple[CheckedSource, ...], channels: int) -> None:
-        self._sources, self.channels = sources, channels
+        self._sources = sources
+        self.channels = channels
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SourcesLayout) and self._meaning == other._meaning

@@ -42,8 +42,10 @@ def list_states(asker: Asker, caps: tuple[int, ...], most: int = MAX_LISTED) -> 
     """`caps` has one cap for each of the source's ages."""
     shape = asker.shape
     limits = list(zip(shape.age_places, caps, strict=True))
-    age, actions = shape.age_places[0], range(len(shape.actions))
-    states, rows = [shape.start], {shape.start: 0}
+    age = shape.age_places[0]
+    actions = range(len(shape.actions))
+    states = [shape.start]
+    rows = {shape.start: 0}
     costs, counts, targets, refreshes = [], [], [], []
     probabilities: list[float] = []
     for state in states:  # the list grows as states are met
@@ -104,7 +106,9 @@ class ListedStates:
     def __init__(
         self, shape: Shape, cap: int, states: np.ndarray, default_actions: np.ndarray, endless: bool
     ) -> None:
-        self.states, self.default_actions, self.endless = states, default_actions, endless
+        self.states = states
+        self.default_actions = default_actions
+        self.endless = endless
         self.size, self.width = states.shape
         self._highest = np.full(self.width, np.iinfo(np.int64).max)
         self._highest[list(shape.age_places)] = cap
@@ -134,7 +138,8 @@ class ListedNumbering(Numbering):
         self._fallback_ages = np.where([part.endless for part in parts], UNBOUNDED, last_ages)
 
     def locate(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, held = np.zeros(len(states), np.int64), self.layout.young(states, self._fallback_ages)
+        rows = np.zeros(len(states), np.int64)
+        held = self.layout.young(states, self._fallback_ages)
         for part, entries in zip(self.parts, self.split(states), strict=True):
             own = part.find(entries)
             held &= own >= 0

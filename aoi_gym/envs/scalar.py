@@ -86,7 +86,8 @@ class AoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             draws = self.np_random.random((DRAWN_AT_ONCE, *self.problem.draws_shape))
             self._draws = iter(draws.tolist())
             draw = next(self._draws)
-        recorded, truncated = None, False
+        recorded = None
+        truncated = False
         if self.trace is not None:
             recorded = bool(self.trace[self._position])
             self._position = (self._position + 1) % len(self.trace)

@@ -16,7 +16,7 @@ from aoi_gym.core.problem import Problem
 from aoi_gym.envs.base import ProblemEnv
 from aoi_gym.keywords import TraceLike
 
-MAX_ENVS = 2**24
+MAX_ENVS = 2**24  # in one vector env
 
 
 class AoIVectorEnv(ProblemEnv, VectorEnv):
@@ -63,7 +63,8 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, Info]:
         """Start in the start state, or in `options["state"]`: one state, or one for each env."""
-        count, width = self.num_envs, len(self.layout.start)
+        count = self.num_envs
+        width = len(self.layout.start)
         states = self._start_states(options, "reset_mask")
         if states.shape not in ((width,), (count, width)):
             raise ValueError(f"give one state or {count}, got an array of shape {states.shape}")
@@ -79,7 +80,8 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         self._begin_episodes(chosen, np.broadcast_to(states, (count, width))[chosen])
         info = {}
         for name, blank in self.problem.blank_info().items():
-            info[name], info[f"_{name}"] = np.repeat([blank], count, axis=0), chosen.copy()
+            info[name] = np.repeat([blank], count, axis=0)
+            info[f"_{name}"] = chosen.copy()
         return self._observe(), info
 
     def step(
@@ -136,7 +138,8 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
 
     def _final_info(self, info: dict[str, np.ndarray], ended: np.ndarray) -> Info:
         """The last step of the envs that are reset in the same step, in Gymnasium's form."""
-        observations, last = self._observe(), np.full(self.num_envs, None)
+        observations = self._observe()
+        last = np.full(self.num_envs, None)
         for env in np.flatnonzero(ended):
             last[env] = observations[env]
         last_info = {name: (values.T * ended).T for name, values in info.items()}

@@ -68,7 +68,9 @@ def _outcome(future: "Future") -> Outcome:
 
 def _task() -> Callable[[bytes, dict[str, bytes]], bytes | str]:
     """A nested function is sent as code. It must use nothing of ours but these plain values."""
-    module, version, tries = __name__, __version__, TRIES
+    module = __name__
+    version = __version__
+    tries = TRIES
     one_thread = dict.fromkeys(THREAD_VARIABLES, "1")
 
     def run(plan: bytes, sources: dict[str, bytes]) -> bytes | str:

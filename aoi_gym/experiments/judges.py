@@ -69,7 +69,8 @@ class Judge(ABC):
     """
 
     def __init__(self, problem: Problem, max_age: MaxAge, made_for: Model | Problem | None) -> None:
-        self._problem, self._made_for = problem, made_for
+        self._problem = problem
+        self._made_for = made_for
         self._last_ages = problem.layout.last_ages(max_age)
         self.max_age = one_or_all(self._last_ages.tolist())
 
@@ -256,7 +257,8 @@ class ReplayJudge(Judge):
     def __init__(
         self, problem: Problem, held_out: np.ndarray, max_age: MaxAge | None = None
     ) -> None:
-        self._problem, self._trace = problem, held_out
+        self._problem = problem
+        self._trace = held_out
         baselines = map(self._replay, zero_rules(problem).values())
         self._baseline = min(baselines, key=lambda run: run.average_cost)
         usual = max(*problem.old_ages, 2 * int(self._baseline.ages.max()))
@@ -267,7 +269,8 @@ class ReplayJudge(Judge):
         return dict.fromkeys(FIGURES) | _sampled(self._replay(self._stored(policy) or policy))
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
-        run, block = self._replay(stored or policy), block_length(self._baseline.ages)
+        run = self._replay(stored or policy)
+        block = block_length(self._baseline.ages)
         return {
             "method": "replay",
             **dict.fromkeys(FIGURES),

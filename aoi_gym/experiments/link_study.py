@@ -103,11 +103,14 @@ def _compare(
     rule = replay(restart, trace, k=k).ages
     block = block_length(rule)
     enough = len(trace) >= MIN_BLOCKS * 4 * rule.mean()  # or a block would not span an update
-    rows, best_name, best_ages = {}, "restart", rule
+    rows = {}
+    best_name = "restart"
+    best_ages = rule
     for name, policy in policies.items():
         run = replay(policy, trace, k=k)
         if run.average_age < best_ages.mean():
-            best_name, best_ages = name, run.ages
+            best_name = name
+            best_ages = run.ages
         rows[name] = {
             "replayed_age": run.average_age,
             "interval": block_interval(run.ages, block) if enough else None,
@@ -163,7 +166,8 @@ def _policy_verdicts(rows: dict[str, Json]) -> list[str]:
 
 def _model_verdict(model: str, best: Solution, parts: dict[str, Json]) -> str:
     """Judge a model by whether it predicts the age of its own optimal policy."""
-    name, verdict = MODELS[model], ""
+    name = MODELS[model]
+    verdict = ""
     # How far a replay would stray if the model were true. The trace's own spread would not do:
     # outages that the model lacks widen it, and so would hide the very misfit.
     simulated = max(SIMULATED_SLOTS, int(2000 * best.average_age))
@@ -173,7 +177,8 @@ def _model_verdict(model: str, best: Solution, parts: dict[str, Json]) -> str:
         row = part["policies"].get(f"{name} optimum")
         if row is None:
             continue
-        predicted, replayed = row["predicted_age"][model], row["replayed_age"]
+        predicted = row["predicted_age"][model]
+        replayed = row["replayed_age"]
         figures = (
             f"it predicts an age of {predicted:.2f}, and replay on {where} gives {replayed:.2f}"
         )

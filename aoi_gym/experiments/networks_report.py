@@ -20,9 +20,11 @@ RULES = {"max-age-first": "nothing", "whittle": "the model", "gain-index": "the 
 
 def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
     """A row for each agent and baseline. `absent` says why an agent has no runs of a task."""
-    agents, rows = by_agent(results), []
+    agents = by_agent(results)
+    rows = []
     for agent in dict.fromkeys([*agents, *absent]):
-        own, excuses = agents.get(agent, []), absent.get(agent, {})
+        own = agents.get(agent, [])
+        excuses = absent.get(agent, {})
         runs = by_task(own)
         tasks = {task: _cell(runs.get(task, []), excuses.get(task)) for task in NETWORK_TASKS}
         rows.append({"agent": agent, "knows": own[0]["knows"] if own else "", "tasks": tasks})

@@ -36,7 +36,8 @@ class RegretMeter:
         """A negative action is that of a step that only resets."""
         if actions.min() < 0:
             is_step = actions.reshape(len(actions), -1)[:, 0] >= 0
-            states, actions = states[is_step], actions[is_step]
+            states = states[is_step]
+            actions = actions[is_step]
         numbers = self._layout.action_numbers(actions)
         rows, held = self._numbering.locate(states)
         _count(self._counts, rows, held, numbers)
@@ -59,7 +60,8 @@ class RegretMeter:
         if self._older:
             steps = np.concatenate(self._older)
             self._value(steps[:, :-1], steps[:, -1], np.ones(len(steps)))
-        self._older, self._waiting = [], 0
+        self._older = []
+        self._waiting = 0
 
     def _value(self, states: np.ndarray, numbers: np.ndarray, counts: np.ndarray) -> None:
         if self._total is None or not len(states):
@@ -67,7 +69,8 @@ class RegretMeter:
         try:
             losses = self._best.losses(states)[np.arange(len(states)), numbers]
         except ValueError as error:
-            self._total, self.obstacle = None, f"the run has no regret, since {error}"
+            self._total = None
+            self.obstacle = f"the run has no regret, since {error}"
         else:
             self._total += float((counts * losses).sum())
 

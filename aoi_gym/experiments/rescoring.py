@@ -11,7 +11,7 @@ from aoi_gym.experiments.judges import bounded_references
 from aoi_gym.experiments.statistics import Result
 from aoi_gym.problems import configure
 
-LAST_OLD_FORMAT = 2
+LAST_OLD_FORMAT = 2  # of result.json, with the earlier scale
 
 
 def has_outdated_score(result: Result) -> bool:

@@ -20,7 +20,7 @@ from aoi_gym.policy_format import policy_bytes, read_policy
 from aoi_gym.problems import as_problem, configure
 
 FORMAT_VERSION = 3
-MAX_RESULT_BYTES = 2**26
+MAX_RESULT_BYTES = 2**26  # of a JSON file that is read
 CURVE_COLUMNS = ("steps", *FIGURES)
 
 

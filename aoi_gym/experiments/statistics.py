@@ -57,7 +57,8 @@ def stratified_interval(strata: Sequence[Sequence[float]]) -> list[float] | None
     if math.isinf(low):
         return [-math.inf, float(high)]
     squares = np.array([np.var(np.clip(each, low, high), ddof=1) * len(each) for each in strata])
-    mean, error = interquartile_mean(scores), float(squares.sum()) ** 0.5 / kept
+    mean = interquartile_mean(scores)
+    error = float(squares.sum()) ** 0.5 / kept
     if not error:
         return [mean, mean]
     # Satterthwaite's degrees of freedom, for the seeds that are not cut.

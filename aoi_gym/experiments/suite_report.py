@@ -24,14 +24,18 @@ from aoi_gym.experiments.suite import STEPS, TASKS, Excuses
 from aoi_gym.experiments.tables import Table, count, number
 from aoi_gym.problems import configure
 
-HIGHEST_DRAWN, LOWEST_DRAWN = 0.999, -99.0  # scores past these are drawn at them
+# A score past one of these is drawn at it.
+HIGHEST_DRAWN = 0.999
+LOWEST_DRAWN = -99.0
 
 
 def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
     """A row for each agent and baseline. `absent` says why an agent has no runs of a task."""
-    agents, rows = by_agent(results), []
+    agents = by_agent(results)
+    rows = []
     for agent in dict.fromkeys([*agents, *absent]):
-        own, excuses = agents.get(agent, []), absent.get(agent, {})
+        own = agents.get(agent, [])
+        excuses = absent.get(agent, {})
         runs = by_task(own)
         tasks = {task: _cell(runs.get(task, []), excuses.get(task)) for task in TASKS}
         overall = summarise(own) if _is_complete(tasks) else None

@@ -119,7 +119,8 @@ class SweepFolder:
 
 def problem_name(problem: Problem) -> str:
     """What tells a sweep's problems apart."""
-    k, p = problem.keywords.get("k"), problem.keywords.get("p")
+    k = problem.keywords.get("k")
+    p = problem.keywords.get("p")
     if not isinstance(k, int):
         return f"sources{problem.layout.source_count}"
     return f"k{k}" if p is None else f"k{k}-p{p!r}"

@@ -11,7 +11,9 @@ _advance, _slot_cost = inlined(advance), inlined(slot_cost)
 # The rows of a step's flags, in the order of `problem.EVENTS`. Gymnasium's masks follow them.
 SENT, DELIVERED, DECODED, PREEMPTED = range(4)
 EVENT_COUNT = 4
-DELIVERED_BIT, DECODED_BIT, PREEMPTED_BIT = 2**DELIVERED, 2**DECODED, 2**PREEMPTED
+DELIVERED_BIT = 2**DELIVERED
+DECODED_BIT = 2**DECODED
+PREEMPTED_BIT = 2**PREEMPTED
 
 
 @compiled
@@ -37,7 +39,8 @@ def step(
 
     # The same draws whatever the actions, so the erasures do not depend on the policy.
     counter = np.uint64(key)
-    after_erasure, after_success = np.int64(delivery[0] * DRAWS), np.int64(delivery[1] * DRAWS)
+    after_erasure = np.int64(delivery[0] * DRAWS)
+    after_success = np.int64(delivery[1] * DRAWS)
     for i in range(count):
         counter += STRIDE
         clear[i] = draw(counter) < (after_success if clear[i] else after_erasure)
@@ -81,7 +84,8 @@ def step_network(
 
     One draw a slot serves all the sources, since only one of them is heard.
     """
-    count, counter = len(actions), np.uint64(key)
+    count = len(actions)
+    counter = np.uint64(key)
     draws = np.empty(count, np.int64)
     for i in range(count):
         counter += STRIDE
@@ -91,7 +95,8 @@ def step_network(
     costs = np.empty((len(sizes), count))
     for source, k in enumerate(sizes):
         ages, ds, ls = columns[3 * source], columns[3 * source + 1], columns[3 * source + 2]
-        weight, exponent = weights[source], exponents[source]
+        weight = weights[source]
+        exponent = exponents[source]
         level = np.int64(delivery[source] * DRAWS)
         for i in range(count):
             costs[source, i] = weight * _slot_cost(ages[i], False, 0.0, exponent, 0)
@@ -123,7 +128,8 @@ def observe(columns: np.ndarray) -> np.ndarray:
     flat = np.empty(count * width, np.int64)
     if width == 3:  # a constant stride is much the faster
         for i in range(count):
-            flat[3 * i], flat[3 * i + 1] = columns[0, i], columns[1, i]
+            flat[3 * i] = columns[0, i]
+            flat[3 * i + 1] = columns[1, i]
             flat[3 * i + 2] = columns[2, i]
     elif width == 6:
         for i in range(count):
@@ -141,13 +147,15 @@ def table_rows(
     offsets: np.ndarray, sizes: np.ndarray, merged: bool, states: np.ndarray
 ) -> np.ndarray:
     """`Numbering.index`, from each source's count of the states before an age, and before a d."""
-    rows, last = np.zeros(len(states), np.int64), offsets.shape[2] - 1
+    rows = np.zeros(len(states), np.int64)
+    last = offsets.shape[2] - 1
     for source in range(len(sizes)):
         before_age, before_d = offsets[source, 0], offsets[source, 1]
         for i in range(len(states)):
             age, d, l = states[i, 3 * source], states[i, 3 * source + 1], states[i, 3 * source + 2]
             if merged:
-                d, l = d * (l > 0), l - (l > 0)
+                d = d * (l > 0)
+                l = l - (l > 0)
             place = before_age[min(max(age, 0), last)] + before_d[min(max(d, 0), last)] + l
             rows[i] = rows[i] * sizes[source] + place
     for bit in range(3 * len(sizes), states.shape[1]):

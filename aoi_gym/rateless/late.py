@@ -14,7 +14,7 @@ from aoi_gym.rateless.link import Link, LinkLayout
 from aoi_gym.rateless.problem import ManySteps, RatelessProblem
 from aoi_gym.rateless.redundancy import best_period
 
-MAX_DELAY = 1000
+MAX_DELAY = 1000  # slots, each of which adds an entry to the state
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ WAIT, CONTINUE, START = 0, 1, 2  # a source's own actions
 
 def source_shape(k: int, bits: dict[str, int] | None = None) -> Shape:
     bits = bits or {}
-    entries, start = ("age", "d", "l", *bits), (k, 0, 0, *bits.values())
+    entries = ("age", "d", "l", *bits)
+    start = (k, 0, 0, *bits.values())
     return Shape(entries, start, ages=("age", "d"), actions=("wait", "continue", "start"))
 
 
@@ -109,7 +110,8 @@ class RatelessLayout(Layout):
         return spaces.Box(np.array(low), np.array(high + [1] * len(self.bits)), dtype=np.int64)
 
     def valid(self, values: np.ndarray) -> np.ndarray:
-        (age, d, l), k = self.sources(values), np.array(self.sizes)
+        (age, d, l) = self.sources(values)
+        k = np.array(self.sizes)
         possible = (age >= d + k) & (age < MAX_START_AGE) & (l >= 0) & (l <= d) & (l < k)
         return possible.all(axis=-1) & np.isin(self.bits_of(values), (0, 1)).all(axis=-1)
 

@@ -82,7 +82,8 @@ class Link(RatelessProblem):
 
     @cached_property
     def old_ages(self) -> tuple[int, ...]:
-        model, longest = self.model, self.service_time(RARELY)
+        model = self.model
+        longest = self.service_time(RARELY)
         # With a price on energy, the best policy idles for about so long after a decoding.
         idling = 2 * (model.energy_price * self.service_time(0.4)) ** (1 / (model.age_exponent + 1))
         return (max(2 * longest + int(idling), (model.deadline or 0) + longest),)
@@ -113,7 +114,8 @@ class Link(RatelessProblem):
 
     def with_queue(self, layout: RatelessLayout, caps: np.ndarray, queue: np.ndarray) -> Product:
         """The capped link, whose actions pass through a queue: the inner table's targets."""
-        own, numbering = self.layout.numbering(caps), layout.numbering(caps)
+        own = self.layout.numbering(caps)
+        numbering = layout.numbering(caps)
         order = tuple(range(len(numbering.parts)))
         return Product(numbering, listed_table(self, own), own.states[:, 0], certain(queue), order)
 
@@ -122,7 +124,8 @@ class Link(RatelessProblem):
         if bursty:
             age, d, l, last = state
         else:
-            (age, d, l), last = state, 1
+            (age, d, l) = state
+            last = 1
         probability = delivery[last] if clear is None else clear  # a trace's entry is certain
         clear = draw < probability
         useful = draw < probability * novelty[0 if action else l]
@@ -154,5 +157,6 @@ class Link(RatelessProblem):
     def _plain(self) -> tuple[int, bool, list[float], list[float], float, float, int]:
         """Plain Python values, because NumPy scalars would triple the time of a step."""
         model = self.model
-        delivery, novelty = model.delivery.tolist(), model.novelty.tolist()
+        delivery = model.delivery.tolist()
+        novelty = model.novelty.tolist()
         return model.k, model.bursty, delivery, novelty, *model.pricing

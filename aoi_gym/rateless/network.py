@@ -153,7 +153,8 @@ class Network(RatelessProblem):
         return tuple(np.ceil(ages).astype(int).tolist())
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        ages, exponents = self.layout.ages(states), self.arrays.exponents
+        ages = self.layout.ages(states)
+        exponents = self.arrays.exponents
         costs = ages if (exponents == 1).all() else ages**exponents
         return np.asarray(costs @ self.arrays.weights)
 

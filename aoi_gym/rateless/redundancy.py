@@ -40,7 +40,8 @@ def _unfinished(model: Model, slots: int) -> np.ndarray:
 
 def _cost(model: Model, unfinished: np.ndarray, n: int) -> float:
     """In slot t of a period the age is t if its update is in. If not, each failure adds n."""
-    moves, failing = channel_moves(model), unfinished[n]
+    moves = channel_moves(model)
+    failing = unfinished[n]
     stationary = np.array([moves[1, 0], moves[0, 1]]) / (moves[1, 0] + moves[0, 1])
     slots = np.arange(n)
     waiting = unfinished[:n].sum(axis=2)  # [t, c]
@@ -50,7 +51,8 @@ def _cost(model: Model, unfinished: np.ndarray, n: int) -> float:
     unaccounted = stationary
     for periods_ago in range(1, MOST_FAILURES):
         total += (waiting @ last_success) @ model.cost(slots + periods_ago * n)
-        last_success, unaccounted = last_success @ failing, unaccounted @ failing
+        last_success = last_success @ failing
+        unaccounted = unaccounted @ failing
         if unaccounted.sum() < 1e-16:
             break
     total += (waiting @ unaccounted) @ model.cost(slots + (periods_ago + 1) * n)

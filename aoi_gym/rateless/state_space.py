@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from aoi_gym._checks import TooLarge, whole_number
 from aoi_gym.model import MAX_K
 
-MAX_STATES = 20_000_000
+MAX_STATES = 20_000_000  # of one rateless source's table
 
 
 class Offsets(NamedTuple):

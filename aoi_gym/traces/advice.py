@@ -79,7 +79,8 @@ class _Trials:
     """Reads a log again with each remedy, up to `MAX_TRIALS` times in all."""
 
     def __init__(self, read: Reader) -> None:
-        self._read, self._left = read, MAX_TRIALS
+        self._read = read
+        self._left = MAX_TRIALS
 
     def working(self, error: ValueError, request: Request, steps: int) -> Iterator[Tried]:
         """The remedies that give a trace. Of alternatives, the first that shows a loss is best."""

@@ -79,7 +79,8 @@ def believable(counter: Column, passed: np.ndarray, request: Request) -> np.ndar
 
     At the end of a run only the failed frame's own counter does, if it fits its neighbour.
     """
-    good, failed = np.flatnonzero(passed), np.flatnonzero(~passed)
+    good = np.flatnonzero(passed)
+    failed = np.flatnonzero(~passed)
     if not len(good):
         raise ValueError("the trace has no deliveries: every frame failed its CRC")
     numbers = counter.measurements / (request.counter_step or 1)

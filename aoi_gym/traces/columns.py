@@ -13,7 +13,7 @@ import numpy as np
 from aoi_gym.traces import names
 
 MAX_VALUES = 4096  # a column with more is no label
-SAMPLE_CELLS = 1000
+SAMPLE_CELLS = 1000  # by which a column's kind is guessed
 _BETWEEN = "\x1f"  # cells, in a block; the reader has taken this character out of the text
 # Three zeros after a separator may be a thousand, so they are judged by the whole column.
 _WHOLE = re.compile(r"(\d+)(?:[.,](?:0{1,2}|0{4,})|[,;])?|(0x[\da-f]+)", re.IGNORECASE)
@@ -36,14 +36,17 @@ class BadCell(ValueError):
     """A cell that is no whole number."""
 
     def __init__(self, row: int, cell: str) -> None:
-        self.row, self.cell = row, cell
+        self.row = row
+        self.cell = cell
 
 
 class Column:
     """Its cells are kept joined in blocks, which takes no more memory than the file did."""
 
     def __init__(self, name: str, position: int) -> None:
-        self.name, self.position, self.plain = name, position, names.plain(name)
+        self.name = name
+        self.position = position
+        self.plain = names.plain(name)
         self._blocks: list[str] = []
 
     def __str__(self) -> str:
@@ -70,7 +73,8 @@ class Column:
         return map(str.strip, chain.from_iterable(self.blocks()))
 
     def kept(self, rows: np.ndarray) -> "Column":
-        column, first = Column(self.name, self.position), 0
+        column = Column(self.name, self.position)
+        first = 0
         for cells in self.blocks():
             column.extend(list(compress(cells, rows[first : first + len(cells)].tolist())))
             first += len(cells)
@@ -173,7 +177,8 @@ class Column:
             if match := _WHOLE.fullmatch(cell):
                 return int(match[1]) if match[1] else int(match[2], 16)
             if match := _EXPONENT.fullmatch(cell):
-                digits, power = match[2], int(match[3])
+                digits = match[2]
+                power = int(match[3])
                 if len(digits) >= power and not digits[power:].strip("0"):  # not rounded
                     return int(match[1] + digits[:power])
             raise BadCell(row, cell)

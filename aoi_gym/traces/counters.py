@@ -21,7 +21,8 @@ def check_length(slots: int) -> None:
 
 def steps_of(numbers: np.ndarray, request: Request) -> np.ndarray:
     """From each row to the next, through the counter's wraps."""
-    steps, highest = np.diff(numbers.astype(np.uint64)).view(np.int64), int(numbers.max())
+    steps = np.diff(numbers.astype(np.uint64)).view(np.int64)
+    highest = int(numbers.max())
     bits = request.counter_bits
     if bits and bits < 63:  # a wider counter has wrapped in the subtraction itself
         if highest >= 2**bits:
@@ -175,7 +176,8 @@ def to_trace(
     slots -= slots.min()
     check_length(int(slots.max()) + 1)
     trace, listed = np.zeros((2, slots.max() + 1), bool)
-    trace[slots[received]], listed[slots] = True, True
+    trace[slots[received]] = True
+    listed[slots] = True
     if repeats := np.count_nonzero(received) - np.count_nonzero(trace):
         request.assume(f"duplicates dropped: {repeats:,}")
     if late := np.count_nonzero((steps < 0) & received[1:]):
@@ -219,7 +221,8 @@ def _check_16_bits(highest: int) -> None:
 
 def _goes_back(numbers: np.ndarray, steps: np.ndarray, resets: np.ndarray) -> Refusal:
     """Offers only the readings that the numbers allow."""
-    first, bits = resets[0], int(numbers.max()).bit_length()
+    first = resets[0]
+    bits = int(numbers.max()).bit_length()
     cause = f"the counter goes back from {numbers[first]} to {numbers[first + 1]}"
     for row in (first, first + 1):
         if _is_a_stray(steps, row):

@@ -24,7 +24,8 @@ def recognises(text: str) -> bool:
 def split(text: str) -> Table:
     documents = list(islice(_documents(text), 2))
     if len(documents) > 1:
-        kind, remarks = "JSON Lines", ""
+        kind = "JSON Lines"
+        remarks = ""
 
         def records() -> Iterator[tuple[int, Record]]:
             return ((line, _record(document)) for line, document in _documents(text))
@@ -32,7 +33,8 @@ def split(text: str) -> Table:
         document = documents[0][1]
         items = max(_arrays(document), key=len) or [document]
         totals = _record(document).items() if isinstance(document, dict) else []
-        kind, remarks = "JSON", "\n".join(f"{name}: {value}" for name, value in totals)
+        kind = "JSON"
+        remarks = "\n".join(f"{name}: {value}" for name, value in totals)
 
         def records() -> Iterator[tuple[int, Record]]:
             return enumerate(map(_record, items), 1)
@@ -48,9 +50,12 @@ def split(text: str) -> Table:
 
 def _documents(text: str) -> Iterator[tuple[int, object]]:
     """Each JSON value after any title, with the line on which it begins."""
-    opening, decoder = _OPENING.search(text[:4096]), json.JSONDecoder()
+    opening = _OPENING.search(text[:4096])
+    decoder = json.JSONDecoder()
     assert opening is not None
-    line, counted, place = 1, 0, opening.start(1)
+    line = 1
+    counted = 0
+    place = opening.start(1)
     while place < len(text):
         line += text.count("\n", counted, place)
         counted = place

@@ -74,7 +74,8 @@ def _in_order_of_time(reading: Reading, request: Request) -> np.ndarray:
 
 def _by_counter(reading: Reading, steps: np.ndarray, way: int, request: Request) -> np.ndarray:
     assert reading.numbers is not None
-    numbers, steps = reading.numbers[::way], way * steps[::way]
+    numbers = reading.numbers[::way]
+    steps = way * steps[::way]
     _check_it_moves(reading, steps[::way])
     _check_it_counts(reading, numbers, steps, request)
     steps = counters.in_frames(numbers, steps, request)
@@ -123,7 +124,8 @@ def _check_it_moves(reading: Reading, steps: np.ndarray) -> None:
         return
     spread_in_time = False  # copies of one frame would come close together
     if reading.times is not None and steps.any():
-        waits, moves = abs(np.diff(reading.times)), steps != 0
+        waits = abs(np.diff(reading.times))
+        moves = steps != 0
         spread_in_time = np.median(waits[~moves]) >= np.median(waits[moves]) / 2 > 0
     stands_still = rows_a_number > counters.MAX_COPIES or not steps.any()
     if stands_still or spread_in_time or _better_counter(reading):
@@ -313,7 +315,8 @@ def counts_losses(column: Column, numbers: np.ndarray) -> bool:
     """Whether a column named for losses counts them, and does not mark its own row as one."""
     if column.plain not in names.LOST or not column.is_numeric:
         return False
-    counts, gaps = column.measurements, np.maximum(np.diff(numbers).view(np.int64) - 1, 0)
+    counts = column.measurements
+    gaps = np.maximum(np.diff(numbers).view(np.int64) - 1, 0)
     as_gaps = np.array_equal(counts[1:], gaps) or np.array_equal(np.diff(counts), gaps)
     are_no_bits = np.nanmax(counts) > 1 or (counts % 1 > 0).any()
     return bool(are_no_bits or (gaps.any() and as_gaps))
@@ -325,7 +328,8 @@ def _check_counts_of_losses(reading: Reading, trace: np.ndarray) -> None:
         if column.plain in names.LOST and column.is_numeric:
             counts = np.nan_to_num(column.measurements)
             a_rate = (counts % 1 > 0).any() and lost > 0
-            before_each_row, after_each_row = counts[1:].sum(), counts[:-1].sum()
+            before_each_row = counts[1:].sum()
+            after_each_row = counts[:-1].sum()
             running_total = np.ptp(counts)
             if not a_rate and lost not in (before_each_row, after_each_row, running_total):
                 raise ValueError(

@@ -135,7 +135,8 @@ def _trace(
 ) -> np.ndarray:
     steps = counting.steps_of(numbers, request)
     way = counting.direction(steps)
-    numbers, steps = numbers[::way], way * steps[::way]
+    numbers = numbers[::way]
+    steps = way * steps[::way]
     if way < 0:
         request.assume("newest first")
     if len(steps) and np.count_nonzero(steps) < len(steps) / counting.MAX_COPIES:
@@ -146,7 +147,8 @@ def _trace(
     trace = counting.to_trace(numbers, steps, np.ones(len(numbers), bool), request)
 
     slots = counting.places(steps)
-    earliest, latest = int(numbers[slots.argmin()]), int(numbers[slots.argmax()])
+    earliest = int(numbers[slots.argmin()])
+    latest = int(numbers[slots.argmax()])
     before = 0 if first is None else _frames_beyond("first", first, earliest, -1, request)
     after = 0 if last is None else _frames_beyond("last", last, latest, 1, request)
     return totals.padded(trace, before, after, request)

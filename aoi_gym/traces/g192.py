@@ -2,7 +2,8 @@
 
 import numpy as np
 
-GOOD, ERASED = 0x6B21, 0x6B20
+GOOD = 0x6B21
+ERASED = 0x6B20
 
 
 def read(data: bytes | bytearray) -> np.ndarray | None:
@@ -20,7 +21,8 @@ def read(data: bytes | bytearray) -> np.ndarray | None:
 
 def _frame_headers(words: np.ndarray) -> np.ndarray | None:
     """In a bitstream, each header is followed by the number of soft bits, and then by those."""
-    headers, place = [], 0
+    headers = []
+    place = 0
     while place + 1 < len(words) and words[place] in (GOOD, ERASED):
         headers.append(words[place])
         place += 2 + int(words[place + 1])

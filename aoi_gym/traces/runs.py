@@ -49,7 +49,8 @@ def _between_runs(
     restarts = np.zeros(len(steps), bool)
     for column in others:
         restarts |= _restarts(column, way)
-    new_run, label = restarts & long, None
+    new_run = restarts & long
+    label = None
     for column in filter(_may_name_runs, others):
         assert column.labels is not None
         changes = np.diff(column.labels.codes[::way]) != 0

@@ -75,7 +75,8 @@ def _puts_in_order(
     places: np.ndarray, codes: np.ndarray, copies: np.ndarray | int, timed: bool
 ) -> bool:
     """Whether the counter is a mess as a whole, and an ordinary one for each value."""
-    whole, apart = _steps_within(places, copies), _steps_within(places, _joined([copies, codes]))
+    whole = _steps_within(places, copies)
+    apart = _steps_within(places, _joined([copies, codes]))
     if len(apart) < len(whole) / 2 or not (apart > 0).any():
         return False
     usual = np.gcd.reduce(apart[apart > 0])

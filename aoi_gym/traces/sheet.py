@@ -27,7 +27,9 @@ class Sheet:
     @classmethod
     def of(cls, table: Table, request: Request) -> "Sheet":
         columns = [Column(name, position) for position, name in enumerate(table.header)]
-        width, rows, remarks = len(columns), table.rows(), [table.remarks]
+        width = len(columns)
+        rows = table.rows()
+        remarks = [table.remarks]
         counted = bool(margins.counter_columns(table.header))
         lines: list[np.ndarray] = []
         ragged: list[np.ndarray] = []
@@ -90,7 +92,8 @@ class Sheet:
         """Only the rows asked for, and no header repeated by files joined end to end."""
         sheet = self if self.table.sparse else self._without_repeated_headers(request)
         for name, values in request.where.items():
-            column, wanted = sheet.one(name, "where"), {value.lower() for value in values}
+            column = sheet.one(name, "where")
+            wanted = {value.lower() for value in values}
             rows = column.where(lambda cell: cell.lower() in wanted)  # noqa: B023
             if not rows.any():
                 found = listing(column.values or column.sample)

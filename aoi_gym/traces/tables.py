@@ -40,7 +40,8 @@ def _read_sheet(sheet: Sheet, request: Request) -> np.ndarray:
         intact = checksums.passed(check, request)
         if counter is not None:
             keep = checksums.believable(sheet.columns[counter.position], intact, request)
-            sheet, intact = sheet.kept(keep), intact[keep]
+            sheet = sheet.kept(keep)
+            intact = intact[keep]
         outcome = outcome or check
     counter, outcome = sheet.own(counter), sheet.own(outcome)
 
@@ -141,7 +142,8 @@ def _roles(sheet: Sheet, request: Request) -> tuple[Column | None, Column | None
         chosen = sheet.one(request.column or 0, "column")
         if chosen not in counters and (chosen in outcomes or _can_show_losses(chosen)):
             return _only(counters), chosen
-        counters, outcomes = [chosen], [column for column in outcomes if column is not chosen]
+        counters = [chosen]
+        outcomes = [column for column in outcomes if column is not chosen]
     evidence.check_not_a_capture(sheet, _only(counters), named=bool(counters or outcomes))
     if len(outcomes) > 1 and len(counters) == 1:  # a count of losses is checked as a total
         outcomes = [column for column in outcomes if _holds_outcomes(column)] or outcomes

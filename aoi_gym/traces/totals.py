@@ -45,7 +45,8 @@ def reconcile(
     Args:
         before: How many frames were sent before the trace's first, if that is known.
     """
-    delivered, sent = int(trace.sum()), totals.sent
+    delivered = int(trace.sum())
+    sent = totals.sent
     if sent is None and totals.lost is not None:
         sent = delivered + totals.lost
     received = totals.received

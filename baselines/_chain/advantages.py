@@ -32,7 +32,9 @@ class Advantages:
     """
 
     def __init__(self, problem: Problem, caps: np.ndarray, gain: float) -> None:
-        self._problem, self._caps, self._gain = problem, caps, gain
+        self._problem = problem
+        self._caps = caps
+        self._gain = gain
         self._tables: list[Values] = []
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
@@ -101,7 +103,8 @@ class Advantages:
         return self._tables[-1]
 
     def _q_values(self, states: np.ndarray, table: Values) -> np.ndarray:
-        problem, columns = self._problem, []
+        problem = self._problem
+        columns = []
         for action in problem.layout.distinct_actions:
             actions = np.repeat(action[None], len(states), axis=0)
             outcomes = problem.outcomes(states, actions)

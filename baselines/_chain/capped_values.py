@@ -68,7 +68,8 @@ class Sweeper:
 
 def solve_capped(product: Product, gain: float, tolerance: float) -> CappedValues:
     """`gain` is a first guess at the optimal cost."""
-    sweeper, cycles = Sweeper(product), Cycles.of(product.outer, product.ages)
+    sweeper = Sweeper(product)
+    cycles = Cycles.of(product.outer, product.ages)
     values = np.zeros(product.shape)
 
     def sweep(carried: np.ndarray, gain: float) -> np.ndarray:
@@ -93,15 +94,18 @@ def _solve_plainly(
     It is slow, but converges even where some states have another optimal cost than the start,
     such as two sources with clocks that are out of step.
     """
-    start, reachable = product.start, sweeper.reachable(product.start)
+    start = product.start
+    reachable = sweeper.reachable(product.start)
     if not np.isfinite(values).all():
         values[:] = 0.0
-    result, before = np.empty_like(values), np.full(int(reachable.sum()), np.inf)
+    result = np.empty_like(values)
+    before = np.full(int(reachable.sum()), np.inf)
     before_the_leap = before
     for _ in range(min(PLAIN_WORK // values.size, MAX_PLAIN_SWEEPS)):
         sweeper.sweep(values, result, 0.0)
         result -= values
-        gain, change = float(result.flat[start]), result[reachable]
+        gain = float(result.flat[start])
+        change = result[reachable]
         rounding = 8 * np.spacing(abs(values[reachable]))
         allowed = tolerance * gain + 1e-13
         lower = float((change - rounding).min())
@@ -136,17 +140,23 @@ def _sweep(
     inner_counts: np.ndarray,
 ) -> None:
     """The inner table's arrays have j as their last index, so that loops over it vectorise."""
-    width, moves = np.uint64(values.shape[1]), costs.shape[1]
+    width = np.uint64(values.shape[1])
+    moves = costs.shape[1]
     ahead = np.empty(moves * values.shape[1])  # [move, j'], the mean over the outer outcomes
-    q, best, chosen = np.empty(width), np.empty(width), np.empty(width, np.uint16)
+    q = np.empty(width)
+    best = np.empty(width)
+    chosen = np.empty(width, np.uint16)
     for row in range(len(values) - 1, first_row - 1, -1):
         for move in range(moves):
-            offset, cost = np.uint64(move) * width, costs[row, move] - gain
-            weight, target = probabilities[row, move, 0], targets[row, move, 0]
+            offset = np.uint64(move) * width
+            cost = costs[row, move] - gain
+            weight = probabilities[row, move, 0]
+            target = targets[row, move, 0]
             for j in range(width):
                 ahead[offset + j] = cost + weight * values[target, j]
             for outcome in range(1, targets.shape[2]):
-                weight, target = probabilities[row, move, outcome], targets[row, move, outcome]
+                weight = probabilities[row, move, outcome]
+                target = targets[row, move, outcome]
                 if weight > 0.0:
                     for j in range(width):
                         ahead[offset + j] += weight * values[target, j]
@@ -170,7 +180,8 @@ def _sweep(
                 chosen[j] = action if is_better else chosen[j]
                 best[j] = q[j] if is_better else best[j]
         for j in range(width):
-            result[row, j], actions[row, j] = best[j], chosen[j]
+            result[row, j] = best[j]
+            actions[row, j] = chosen[j]
 
 
 @compiled
@@ -185,8 +196,10 @@ def _reachable(
     """Which states some policy can reach, as a flat mask."""
     width = inner_targets.shape[2]
     seen = np.zeros(len(targets) * width, np.bool_)
-    stack, height = np.empty(len(seen), np.int32), 1
-    stack[0], seen[start] = start, True
+    stack = np.empty(len(seen), np.int32)
+    height = 1
+    stack[0] = start
+    seen[start] = True
     while height:
         height -= 1
         row, j = divmod(stack[height], width)
@@ -197,6 +210,7 @@ def _reachable(
                     state = np.int64(targets[row, move, outer]) * width + next_j
                     weight = probabilities[row, move, outer] * inner_probabilities[action, inner, j]
                     if weight > 0.0 and not seen[state]:
-                        stack[height], seen[state] = state, True
+                        stack[height] = state
+                        seen[state] = True
                         height += 1
     return seen

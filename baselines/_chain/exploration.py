@@ -11,7 +11,10 @@ from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Chooser, Problem
 from aoi_gym.core.state_index import UNKNOWN, StateIndex, lengthened, slot_of
 
-OPEN, QUEUED = -1, -2  # in place of a state's first edge
+# In place of a state's first edge, until it has been followed.
+OPEN = -1
+QUEUED = -2
+
 BATCH = 2**14  # states whose outcomes are held at once
 MAX_ROUNDS = 50_000  # slots that a way from the states so far may take
 
@@ -33,11 +36,14 @@ class Chain:
         start: np.ndarray | None = None,
         simplify: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self.problem, self._choose, self._simplify = problem, choose, simplify
+        self.problem = problem
+        self._choose = choose
+        self._simplify = simplify
         self._index = StateIndex.of(np.array([problem.layout.start if start is None else start]))
         self._spans = np.full((1, 2), OPEN, np.int32)  # of each state's edges
         self.inflow = np.ones(1)
-        self._targets, self._weights = np.zeros(0, np.int32), np.zeros(0)
+        self._targets = np.zeros(0, np.int32)
+        self._weights = np.zeros(0)
         self._edges = 0
 
     @property
@@ -111,7 +117,8 @@ class Chain:
         self._index.reserve(max(edges, 2**12))
         room = len(self._index.rows)
         if room > len(self.inflow):
-            self._spans, self.inflow = lengthened(self._spans, room), lengthened(self.inflow, room)
+            self._spans = lengthened(self._spans, room)
+            self.inflow = lengthened(self.inflow, room)
 
 
 @compiled
@@ -130,7 +137,8 @@ def _add_edges(
     threshold: float,
 ) -> tuple[int, int, np.ndarray]:
     """Returns the new counts of states and edges, and the states to follow next."""
-    queue, queued = np.empty(probabilities.size, np.int64), 0
+    queue = np.empty(probabilities.size, np.int64)
+    queued = 0
     for choice, origin in enumerate(origins):
         if spans[origin, 0] < 0:
             spans[origin, 0] = edges
@@ -140,17 +148,21 @@ def _add_edges(
                 continue
             slot = slot_of(states, slots, successors[choice, outcome])
             if slots[slot] == UNKNOWN:
-                slots[slot], spans[size, 0], inflow[size] = size, OPEN, 0.0
+                slots[slot] = size
+                spans[size, 0] = OPEN
+                inflow[size] = 0.0
                 for entry in range(states.shape[1]):
                     states[size, entry] = successors[choice, outcome, entry]
                 size += 1
             target = slots[slot]
-            targets[edges], weights[edges] = target, probability
+            targets[edges] = target
+            weights[edges] = probability
             edges += 1
             if spans[target, 0] < 0:
                 inflow[target] += inflow[origin] * probability
             if spans[target, 0] == OPEN and inflow[target] > threshold:
-                spans[target, 0], queue[queued] = QUEUED, target
+                spans[target, 0] = QUEUED
+                queue[queued] = target
                 queued += 1
         spans[origin, 1] = edges
     return size, edges, queue[:queued]
@@ -164,12 +176,15 @@ def _gather(
     places = np.empty(len(order), np.int32)
     for place, row in enumerate(order):
         places[row] = place
-    data, indices = np.empty(len(targets)), np.empty(len(targets), np.int32)
-    starts, filled = np.zeros(len(order) + 1, np.int32), 0
+    data = np.empty(len(targets))
+    indices = np.empty(len(targets), np.int32)
+    starts = np.zeros(len(order) + 1, np.int32)
+    filled = 0
     for place, row in enumerate(order):
         if spans[row, 0] >= 0:
             for edge in range(spans[row, 0], spans[row, 1]):
-                data[filled], indices[filled] = weights[edge], places[targets[edge]]
+                data[filled] = weights[edge]
+                indices[filled] = places[targets[edge]]
                 filled += 1
         starts[place + 1] = filled
     return data, indices, starts

@@ -68,7 +68,8 @@ def averages(choose: Chooser, problem: Problem, visits: Visits) -> LongRun:
 
     def figures(steps: Steps) -> np.ndarray:
         states, actions, _ = steps
-        ages, outcomes = layout.ages(states), problem.outcomes(states, actions)
+        ages = layout.ages(states)
+        outcomes = problem.outcomes(states, actions)
         is_refreshed = layout.ages(outcomes.states) <= ages[:, None]
         refreshes = np.einsum("so,soa->sa", outcomes.probabilities, is_refreshed)
         preempts = problem.preempts(states, actions)
@@ -159,7 +160,8 @@ def _limit_of_cost(problem: Problem, states: np.ndarray, actions: np.ndarray) ->
     beyond_the_lowest = states - states[far].min(initial=2 * FAR)
     cost = np.zeros(len(states))
     for age in GROWING_AGES:
-        before, cost = cost, problem.cost(np.where(far, age + beyond_the_lowest, states), actions)
+        before = cost
+        cost = problem.cost(np.where(far, age + beyond_the_lowest, states), actions)
         if np.isinf(cost).any():
             return cost
     return np.where(cost > before * (1 + 1e-6), math.inf, cost)

@@ -50,15 +50,18 @@ class Stage(NamedTuple):
 
 
 def optimise(problem: Problem) -> Optimum:
-    caps, found = _past_any_relief(problem, problem.first_caps), None
+    caps = _past_any_relief(problem, problem.first_caps)
+    found = None
     start = np.array([problem.layout.start])
     gain = 2 * float(problem.cost(start, problem.layout.idle_actions(1))[0]) + 0.1
     last_gain = math.inf
     while _fits(problem, caps, MAX_STATES):
         product = problem.capped(caps)
         capped = solve_capped(product, gain, tolerance=1e-9)
-        gain, width = capped.gain, _width(capped.gain)
-        caveat, lower = _why_unproved(problem, product, capped), capped.lower
+        gain = capped.gain
+        width = _width(capped.gain)
+        caveat = _why_unproved(problem, product, capped)
+        lower = capped.lower
         policy = _policy(problem, product, capped)
         del capped  # evaluating the policy needs the memory
         uncapped = _evaluate_uncapped(policy, problem, gain)
@@ -125,7 +128,8 @@ def _why_unproved(problem: Problem, product: Product, capped: CappedValues) -> s
     sizes = product.part_sizes
     for place, source in enumerate(product.order):
         values = capped.values.reshape(math.prod(sizes[:place]), sizes[place], -1)
-        shape, states = problem.layout.shapes[source], numbering.parts[source].states
+        shape = problem.layout.shapes[source]
+        states = numbering.parts[source].states
         if reason := falling_value(shape, states, values, capped.gain):
             return f"for source {source}, {reason}"
     return _relief(problem, numbering.last_ages)
@@ -164,7 +168,8 @@ def _evaluate_uncapped(policy: TablePolicy, problem: Problem, gain: float) -> Un
         seen = Visits(*run.visits(), run.left_out) if run.visits else None
         return Uncapped(run.average_cost, run.source_ages, run.left_out, seen)
 
-    chain, needed = Chain(problem, choose), min(0.1 * _width(gain) / (gain + 1e-6), 1e-7)
+    chain = Chain(problem, choose)
+    needed = min(0.1 * _width(gain) / (gain + 1e-6), 1e-7)
     stages = [Stage(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
     if (
         policy.numbering.size > STAGED_STATES
@@ -204,7 +209,8 @@ def _proved(problem: Problem, policy: TablePolicy, uncapped: Uncapped, lower: fl
 
 def _tails(problem: Problem, visits: Visits) -> list[np.ndarray]:
     """For each source, the share of the time in which one of its ages is at least x."""
-    layout, tails = problem.layout, []
+    layout = problem.layout
+    tails = []
     for source, shape in enumerate(layout.shapes):
         ages = layout.entries_of(source, visits.states)[:, list(shape.age_places)].max(axis=1)
         tails.append(np.bincount(ages, visits.shares)[::-1].cumsum()[::-1])

@@ -13,7 +13,7 @@ import numpy as np
 
 from aoi_gym.core.tables import Table
 
-MAX_SWEEPS = 3000
+MAX_SWEEPS = 3000  # after which plain value iteration takes over
 UNDAMPED_SWEEPS = 40  # after that a periodic chain is the likely cause
 PATIENCE = 100  # sweeps without progress, after which the iteration is given up
 ROUNDING = 64 * 2.0**-52  # the share of a value that rounding can change in one sweep
@@ -65,7 +65,9 @@ def settle_values(
         sweep: From the carried values and g to the new carried values.
         costs: Of the carried states.
     """
-    lower, least_error, stalled = 0.0, np.inf, 0
+    lower = 0.0
+    least_error = np.inf
+    stalled = 0
     for count in range(MAX_SWEEPS):
         measures_spans = _is_power_of_two(count + 1)
         if measures_spans:  # how many slots each value spans, from its slope in g

@@ -66,7 +66,8 @@ class Search:
 
     def endings(self) -> list[Ending]:
         """The traps that the policy can end in, and the closed sets that starve no one."""
-        chain, count = self.chain, len(self.traps)
+        chain = self.chain
+        count = len(self.traps)
         order = in_order_of_age(chain)
         frontier = np.argsort(order)[chain.open]
         trap_of = np.full(len(frontier), -1)
@@ -91,12 +92,15 @@ class Prober:
     """Asks a policy about the states in which it might starve a source."""
 
     def __init__(self, problem: Problem, choose: Chooser) -> None:
-        self._problem, self._layout, self._choose = problem, problem.layout, choose
+        self._problem = problem
+        self._layout = problem.layout
+        self._choose = choose
         self._patience = int(max(256, 3 * max(problem.old_ages)))  # slots that count as for good
         self._random = np.random.default_rng(0)
 
     def search(self, most_states: int = SEARCHED_STATES) -> Search:
-        layout, chain = self._layout, Chain(self._problem, self._choose)
+        layout = self._layout
+        chain = Chain(self._problem, self._choose)
         horizon = max(LEAST_HORIZON, 2 * max(self._problem.old_ages))
         last_ages = np.full(layout.source_count, horizon)
         complete = chain.grow(-math.inf, most_states // layout.source_count, last_ages)
@@ -168,7 +172,9 @@ class Prober:
     def _refresh_probability(self, state: np.ndarray, source: int, enough: float = 0.5) -> float:
         """The probability that this source is refreshed soon, or any figure above `enough`."""
         column = self._layout.age_columns[source]
-        states, weights, total = state[None], np.ones(1), 0.0
+        states = state[None]
+        weights = np.ones(1)
+        total = 0.0
         for _ in range(self._patience):
             choices = self._choose(states)
             before = states[choices.rows]
@@ -189,9 +195,11 @@ class Prober:
 
         Returns the last states, who is still waiting, and the slots that nearly all the runs took.
         """
-        states, waiting = states.copy(), watched.copy()
+        states = states.copy()
+        waiting = watched.copy()
         running = np.flatnonzero(waiting.any(axis=1))
-        few, usual_slots = len(running) // 100, 0
+        few = len(running) // 100
+        usual_slots = 0
         for slot in range(self._patience):
             if slot == max(self._problem.old_ages) // 2:  # the others stay suspects as they are
                 running = running[_some_of_each(waiting[running], MOST_SUSPECTS)]
@@ -231,7 +239,8 @@ class Prober:
 
     def _moved_far(self, states: np.ndarray, past: int) -> np.ndarray:
         """All the old entries move alike, so that their differences stay."""
-        moved, columns = states.copy(), self._layout.unbounded_columns
+        moved = states.copy()
+        columns = self._layout.unbounded_columns
         moved[:, columns] += FAR * ((states[:, columns] > past) & (states[:, columns] < FAR))
         return moved
 

@@ -50,7 +50,9 @@ def long_run_shares(
         figures: [state, figure]. Fates with the same means of these need no sure probabilities,
             like the orders in which equal sources can take turns.
     """
-    shares, length, unsure_means = np.zeros(matrix.shape[0]), 0.0, []
+    shares = np.zeros(matrix.shape[0])
+    length = 0.0
+    unsure_means = []
     for fate in fates(matrix, start):
         visits = _cycle_visits(matrix, fate.members)
         length = max(length, float(visits.sum()))
@@ -77,7 +79,8 @@ def fates(matrix: sparse.csr_array, start: int) -> list[Fate]:
     leaving = (labels[edges.row] != labels[edges.col]) & np.isfinite(steps[edges.col])
     closed = cyclic.copy()
     closed[labels[edges.row[leaving]]] = False
-    probabilities, is_sure = np.ones(count), True
+    probabilities = np.ones(count)
+    is_sure = True
     if closed.sum() > 1:
         leaving &= cyclic[labels[edges.row]]
         exits = _Exits(edges.row[leaving], edges.col[leaving], edges.data[leaving], labels)
@@ -109,8 +112,10 @@ def _absorbed(
     every set has mixed.
     """
     onward = sparse.csr_array(sparse.diags_array((~closed).astype(float)) @ matrix)
-    size, sets = len(closed), exits.labels[exits.origins]
-    arrivals, absorbed = np.eye(1, size, start)[0], np.zeros(size)
+    size = len(closed)
+    sets = exits.labels[exits.origins]
+    arrivals = np.eye(1, size, start)[0]
+    absorbed = np.zeros(size)
     proportions = np.zeros(len(sets))
     for _ in range(MAX_CYCLES):
         # Only half moves on, so that a periodic set mixes too.
@@ -122,7 +127,8 @@ def _absorbed(
 
         flows = visits[exits.origins] * exits.probabilities
         outflows = np.bincount(sets, flows, size)
-        before, proportions = proportions, flows / np.maximum(outflows[sets], 1e-300)
+        before = proportions
+        proportions = flows / np.maximum(outflows[sets], 1e-300)
         mixed = (outflows > 1e-300) & (np.bincount(sets, abs(proportions - before), size) < STEADY)
         held = np.bincount(exits.labels, arrivals, size) * mixed
         arrivals *= ~mixed[exits.labels]
@@ -186,7 +192,8 @@ def _sweep(
     starts: np.ndarray, targets: np.ndarray, probabilities: np.ndarray, arrivals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Push `arrivals` through the states in order. Returns the visits, and what went back."""
-    visits, back = arrivals.copy(), np.zeros(len(arrivals))
+    visits = arrivals.copy()
+    back = np.zeros(len(arrivals))
     for state in range(len(visits)):
         for edge in range(starts[state], starts[state + 1]):
             if targets[edge] > state:

@@ -16,7 +16,8 @@ class Advantages:
     """Each state is answered from the smallest of a ladder of lattices, made when first needed."""
 
     def __init__(self, model: Model, values: Values) -> None:
-        self._model, self._values = model, values
+        self._model = model
+        self._values = values
         self._lattices: dict[int, np.ndarray] = {}
 
     def __call__(self, states: np.ndarray) -> np.ndarray:

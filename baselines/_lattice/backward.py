@@ -20,7 +20,7 @@ import numpy as np
 from aoi_gym._jit import bare, inlined
 
 VALUE, COUNT = 0, 1
-LANES = 32
+LANES = 32  # epochs that run side by side
 CACHE_LINE = 64  # bytes
 LOW, HIGH = 0, 1  # the columns of `Tables.band`
 Moves = tuple[tuple[float, ...], ...]  # [c][c']; as tuples, their number is known when compiling
@@ -128,7 +128,8 @@ def _start_or_idle(
     age = slot.age
     for q in (VALUE, COUNT):
         tables.start[q, c, age] = tables.layer[_cell(moves, q, c, 0, slot.first_lane)]
-    value, count = tables.cost[age] - gain, tick
+    value = tables.cost[age] - gain
+    count = tick
     for after in range(len(moves)):
         value += moves[c][after] * tables.rest[VALUE, after, age + 1]
         count += moves[c][after] * tables.rest[COUNT, after, age + 1]

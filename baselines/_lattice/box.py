@@ -174,7 +174,8 @@ class Box:
             self._run(oldest, max(oldest - step + 1, youngest), gain, count, differences)
 
     def _result(self, gain: float, count: Count, assumed_top: np.ndarray) -> Sweep:
-        start, youngest = self._tables.start, self.youngest
+        start = self._tables.start
+        youngest = self.youngest
         # Just after a decoding nothing is in flight, and the last slot has delivered.
         decoded = self._tables.rest[:, -1, : self.reach + 1].copy()
         decoded[:, :youngest] = decoded[:, youngest, None]
@@ -189,7 +190,8 @@ class Box:
 
         Also returns the probabilities [c, c'] of coming back.
         """
-        top, found = values.top, self._tables.start[:, :, self.reach]
+        top = values.top
+        found = self._tables.start[:, :, self.reach]
         returning = np.empty((len(top), len(top)))
         closeness = 1e-13 if self.anchored else 0.1  # later sweeps do the rest
         for _ in range(MAX_NEWTON_STEPS):
@@ -247,7 +249,8 @@ class Box:
 
     def _band(self, layers: int) -> np.ndarray:
         """[d]: the lowest and highest l. Hoeffding's inequality says how far l strays."""
-        d, model = np.arange(layers), self.model
+        d = np.arange(layers)
+        model = self.model
         band = np.zeros((layers, 2), np.int64)
         band[:, HIGH] = np.minimum(d, model.k - 1)
         if self.unlikely and model.k >= LARGE_K:

@@ -62,7 +62,8 @@ def profile(
 
 def last_epochs(limits: np.ndarray, channel: Channel) -> np.ndarray:
     """[c, event, d]: the events of an epoch that starts at the reach, in each channel state."""
-    last, one = limits.shape[3] - 1, np.ones(1)
+    last = limits.shape[3] - 1
+    one = np.ones(1)
     origins = range(len(channel.moves))
     events = [_walk(limits, *channel, last, c, one, NEGLIGIBLE, NOT_WANTED) for c in origins]
     return np.array(events)[..., 0]

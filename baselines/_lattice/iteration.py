@@ -76,7 +76,8 @@ class Iteration:
             raise RuntimeError(f"value iteration for {self.box.model} does not come to an end")
         sweep = self.box.sweep(self.values, count, carried)
         if count is SLOTS:
-            self._slots, self._slots_at_top = sweep.counted, sweep.counted_at_top
+            self._slots = sweep.counted
+            self._slots_at_top = sweep.counted_at_top
         change = sweep.values.decoded - self.values.decoded
         if self.box.anchored:
             new = self._gain_from_the_top(sweep)
@@ -95,11 +96,13 @@ class Iteration:
 
         Also returns `change` without the part that g cannot take up, being at its highest.
         """
-        excess, slots = float(self._weights @ change), self._slots
+        excess = float(self._weights @ change)
+        slots = self._slots
         length = float(self._weights @ slots)
         step = min(excess / length, self._highest - swept.gain)
         level = excess - step * length
-        decoded, top = swept.decoded - step * slots - level, swept.top - step * slots[-1]
+        decoded = swept.decoded - step * slots - level
+        top = swept.top - step * slots[-1]
         return Values(swept.gain + step, decoded, top), change - level
 
     def _gain_from_the_top(self, sweep: Sweep) -> Values:

@@ -119,8 +119,10 @@ def _is_negligible(exit_rate: float, stay: float, model: Model, run: LongRun) ->
 
 
 def _averages(policy: Policy, model: Model, found: Pass) -> LongRun:
-    shares, decoded = found.shares, found.by_age[DECODED]
-    ages, send_rate = np.arange(len(shares)), float(found.by_age[SENDING].sum())
+    shares = found.shares
+    decoded = found.by_age[DECODED]
+    ages = np.arange(len(shares))
+    send_rate = float(found.by_age[SENDING].sum())
     past_table = shares[policy.max_age + 1 :].sum() if isinstance(policy, TablePolicy) else None
     return LongRun(
         source_ages=(float(ages @ shares),),
@@ -183,7 +185,8 @@ def _pass(
     policy: Policy, model: Model, reach: int, skipping: Skipping, occupancy: np.ndarray
 ) -> Pass:
     _check_size(policy, model, reach, skipping)
-    limits, channel = policy_limits(policy, model, reach), grid.Channel.of(model)
+    limits = policy_limits(policy, model, reach)
+    channel = grid.Channel.of(model)
     flow, duration, late_starts, unfinished = forward.epochs(limits, channel, skipping)
     mixes_quickly = _keeps_old_updates(policy) and not model.deadline
     if len(duration) > (QUICK_EPOCHS if mixes_quickly else MAX_EPOCHS):
@@ -199,7 +202,8 @@ def _pass(
 def _first_epoch(limits: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """[a − k, c]: the distribution of the first start after a reset."""
     starts = limits[0, :, 0].T > 0
-    first, waiting = np.zeros(starts.shape), np.eye(len(moves))[-1]
+    first = np.zeros(starts.shape)
+    waiting = np.eye(len(moves))[-1]
     for age, start in enumerate(starts):
         first[age] = waiting * start
         waiting = (waiting * ~start) @ moves

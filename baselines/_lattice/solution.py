@@ -28,7 +28,8 @@ def link_optimum(model: Model) -> Optimum:
 
 
 def _policy(tau: np.ndarray, model: Model) -> ThresholdPolicy:
-    k, reach = model.k, len(tau) - 1
+    k = model.k
+    reach = len(tau) - 1
     if not model.variants:  # past the reach, the lattice's edge bends τ down, against Theorem 4
         for first in range(k, reach + 1, ROWS_AT_ONCE):
             rows = tau[first : first + ROWS_AT_ONCE]

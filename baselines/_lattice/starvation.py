@@ -145,7 +145,8 @@ def _frontier(policy: Policy, model: Model, horizon: int) -> np.ndarray:
             "whether it gets there; give max_age to have it finish its updates past that age"
         )
     seen = np.zeros(shape, bool)
-    states, beyond = np.array([model.start]), []
+    states = np.array([model.start])
+    beyond = []
     while len(states):
         seen[tuple(states.T)] = True
         states = _successors(model, states, policy(states))

@@ -23,7 +23,8 @@ def with_tail(
     run: LongRun, limits: np.ndarray, channel: Channel, skipping: Skipping, rates: np.ndarray
 ) -> LongRun:
     """Correct the ages of a run whose epochs past the reach were counted at the reach."""
-    channels, reach = len(channel.moves), len(limits) - 1
+    channels = len(channel.moves)
+    reach = len(limits) - 1
     top_rates = rates[-channels:]
     younger_rates = np.append(rates[:-channels], np.zeros(channels))
     younger = forward.profile(limits, channel, skipping, younger_rates, NOT_WANTED)
@@ -31,7 +32,8 @@ def with_tail(
 
     events = forward.last_epochs(limits, channel)
     drops = events[:, PREEMPTED : PREEMPTED + channels]  # [c, c', d]
-    sending, decoding = events[:, SENDING], events[:, DECODED].sum(axis=1)
+    sending = events[:, SENDING]
+    decoding = events[:, DECODED].sum(axis=1)
     depths = np.arange(reach + 1)
     added = inflow @ depths + top_rates @ (drops @ depths)
     excess = _total_excess(drops.sum(axis=2), decoding, added)

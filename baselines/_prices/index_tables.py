@@ -12,7 +12,7 @@ from aoi_gym.core.problem import LoneSource, Problem
 from aoi_gym.core.source_index import SourceIndex
 from aoi_gym.policies import Rule, observed
 
-FEWEST_AGES = 40
+FEWEST_AGES = 40  # that a thinned table keeps
 
 
 class IndexTable(NamedTuple):
@@ -107,7 +107,8 @@ class IndexRule(Rule):
         return self._layout.serving(*self._look_up(states))
 
     def _look_up(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        layout, shape = self._layout, (*states.shape[:-1], -1)
+        layout = self._layout
+        shape = (*states.shape[:-1], -1)
         states = layout.canonical(states.reshape(-1, states.shape[-1]))
         ages = layout.ages(states)
         # An age that its table lacks is looked up at a listed one, and its index is scaled.

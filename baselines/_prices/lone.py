@@ -34,7 +34,8 @@ class PricedSource:
     """Its caps grow until it spends less than the share `rare` of its time at them."""
 
     def __init__(self, source: LoneSource, period: float, rare: float) -> None:
-        self.source, self._rare = source, rare
+        self.source = source
+        self._rare = rare
         tail = source.longest_service * np.log(rare) / np.log(RARELY)
         first, *others = (max(source.shape.start[place], 1) for place in source.shape.age_places)
         cap = int(first + ROOM * period + tail) + 2
@@ -71,9 +72,12 @@ class PricedSource:
                 return response
 
     def _solve(self, price: float) -> tuple[float, np.ndarray, np.ndarray]:
-        table, cycles = self.lone.table, self._cycles
-        values, actions = np.zeros(table.size), np.zeros(table.size, np.int64)
-        first_rows, counts = np.array(cycles.first_rows), table.outcome_counts()
+        table = self.lone.table
+        cycles = self._cycles
+        values = np.zeros(table.size)
+        actions = np.zeros(table.size, np.int64)
+        first_rows = np.array(cycles.first_rows)
+        counts = table.outcome_counts()
 
         def sweep(carried: np.ndarray, gain: float) -> np.ndarray:
             values[cycles.carried] = carried
@@ -83,7 +87,8 @@ class PricedSource:
         costs = table.costs[cycles.carried].min(axis=1)
         gain, carried = self._last or (0.0, np.zeros(0))
         if len(carried) != len(costs):
-            gain, carried = gain or self._first_gain(price), self._first_values(price, costs)
+            gain = gain or self._first_gain(price)
+            carried = self._first_values(price, costs)
         settled = settle_values(sweep, carried, costs, gain, tolerance=self._rare / 10)
         self._last = settled.gain, settled.carried
         return settled.lower, values, actions
@@ -151,15 +156,18 @@ def _sweep(
     """V = min (cost + price − g + E[V']), in place, from the last row down to each first one."""
     for first_row in first_rows:
         for row in range(len(values) - 1, first_row - 1, -1):
-            best, chosen = np.inf, 0
+            best = np.inf
+            chosen = 0
             for action in range(len(counts)):
                 q = costs[row, action] + price * (action > 0)
                 for outcome in range(counts[action]):
                     target = np.uint64(targets[row, action, outcome])
                     q += probabilities[row, action, outcome] * values[target]
                 if q < best:
-                    best, chosen = q, action
-            values[row], actions[row] = best - gain, chosen
+                    best = q
+                    chosen = action
+            values[row] = best - gain
+            actions[row] = chosen
 
 
 @compiled

@@ -87,7 +87,8 @@ class _Market:
     """The sources, and a sample that stands for them while the price is searched for."""
 
     def __init__(self, problem: Problem, counts: Counter[Kind]) -> None:
-        self._counts, self._checks = counts, not problem.age_never_helps
+        self._counts = counts
+        self._checks = not problem.age_never_helps
         self.channels = problem.layout.channels
         # With linear costs, each source's share of the service would be in proportion to this.
         claims = {kind: math.sqrt(kind.weight * kind.source.service_time) for kind in counts}
@@ -118,10 +119,12 @@ class _Market:
     def settle(self, price: float) -> tuple[list[_Solved], float]:
         """Every kind at this price, and how many channels they would use together."""
         found: list[_Solved] = []
-        demand, held = 0.0, 0
+        demand = 0.0
+        held = 0
         for kind, count in self._counts.items():
             progress.report("solving each source alone", len(found) / len(self._counts))
-            source, response = self._sources[kind], self._respond(kind, price)
+            source = self._sources[kind]
+            response = self._respond(kind, price)
             gains = _gains(source, response, price / kind.weight)
             gains = thinned(gains.weighted(kind.weight), KEPT_STATES // len(self._counts))
             caveat = _caveat(source, response) if self._checks else None
@@ -183,13 +186,18 @@ def _highest_point(concave: Callable[[float], float], guess: float) -> float:
         return concave(guess * math.exp(log_ratio))
 
     if height(0.0) >= height(-FIRST_STEP):
-        behind, here, step = -FIRST_STEP, 0.0, FIRST_STEP
+        behind = -FIRST_STEP
+        here = 0.0
+        step = FIRST_STEP
     else:
-        behind, here, step = 0.0, -FIRST_STEP, -FIRST_STEP
+        behind = 0.0
+        here = -FIRST_STEP
+        step = -FIRST_STEP
     for _ in range(MAX_STEPS):
         if height(here + step) <= height(here) + 1e-9 * abs(height(here)):
             break
-        behind, here = here, here + step
+        behind = here
+        here = here + step
         step = float(np.clip(1.2 * step, -2, 0.8))  # short upward, where the tables grow
     ends = sorted([behind, here + step])
     best = minimize_scalar(lambda x: -height(x), bounds=ends, options={"xatol": 5e-3})

@@ -41,7 +41,9 @@ def whittle_table(source: LoneSource, caps: tuple[int, ...], serve: int, step: f
     if table.size > EXACT_STATES:
         step = max(step, float(np.clip(table.size / STATES_A_RATIO, *NEARLY_EQUAL)))
     young = states[:, source.shape.age_places[0]] <= caps[0] // 2  # clipping can upset the others
-    indices, served, price = np.zeros(table.size), _served_for_free(table), 0.0
+    indices = np.zeros(table.size)
+    served = _served_for_free(table)
+    price = 0.0
     while served.any():
         progress.report("Whittle's indices", 1 - served.mean())
         savings = _savings(table, served)

@@ -74,7 +74,8 @@ def figure_files() -> dict[str, bytes | str]:
 
 
 def _sample_path() -> Drawing:
-    env, policy = gym.make("RatelessAoI-v0", k=3, p=0.5), solve(k=3, p=0.5).policy
+    env = gym.make("RatelessAoI-v0", k=3, p=0.5)
+    policy = solve(k=3, p=0.5).policy
     state, _ = env.reset(seed=25)
     slots = []
     for _ in range(30):
@@ -90,7 +91,8 @@ def _sample_path() -> Drawing:
 
 
 def _thresholds() -> Drawing:
-    figure, rows = Figure(figsize=(7, 6), layout="constrained"), []
+    figure = Figure(figsize=(7, 6), layout="constrained")
+    rows = []
     slices = [
         Slice("a", k=5, fixed=L, value=3, x=AGE, y=D),
         Slice("b", k=10, fixed=AGE, value=19, x=D, y=L),
@@ -134,7 +136,8 @@ def _performance() -> Drawing:
 
 
 def _age_and_energy() -> Drawing:
-    figure, rows = Figure(figsize=(4.2, 3.1), layout="constrained"), []
+    figure = Figure(figsize=(4.2, 3.1), layout="constrained")
+    rows = []
     axes = figure.add_subplot()
     for p, style, colour in zip((0.3, 0.5, 0.8), ("s--", "o-", "^:"), COLOURS, strict=False):
         prices = [0.0, *np.geomspace(2, 200, 21).tolist()]

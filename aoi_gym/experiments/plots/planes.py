@@ -23,7 +23,8 @@ class Plane(NamedTuple):
 
 def axes_of(layout: Layout, source: int) -> list[Axis]:
     """A source's entries, with its reported age first."""
-    shape, first = layout.shapes[source], int(layout.first_columns[source])
+    shape = layout.shapes[source]
+    first = int(layout.first_columns[source])
     owner = f"source {source}'s " if layout.source_count > 1 else ""
     names = dict.fromkeys([shape.ages[0], *shape.entries])
     meanings = MEANINGS if shape.entries[:3] == ("age", "d", "l") else {}

@@ -14,7 +14,8 @@ from aoi_gym.experiments.plots.planes import Axis, axes_of, plane_of
 from aoi_gym.experiments.plots.style import panels, wrapped
 from aoi_gym.policies import Policy, sampled
 
-SLOTS, SOURCE_SLOTS = 1000, 10**6  # of each env; and of all the envs and sources together
+SLOTS = 1000  # of each env
+SOURCE_SLOTS = 10**6  # of all the envs and sources together
 CELLS = 60  # along an axis
 FEWEST_VISITS = 3  # a cell with fewer stays white
 
@@ -67,10 +68,12 @@ def _subject(problem: Problem) -> Subject:
 
 def _sample(problem: Problem, policy: Policy, subject: Subject) -> np.ndarray:
     """[x, y or whether the action was taken, slot]."""
-    layout, random = problem.layout, np.random.default_rng(0)
+    layout = problem.layout
+    random = np.random.default_rng(0)
     count = int(np.clip(SOURCE_SLOTS // SLOTS // layout.source_count, 8, 256))
     envs = endless_envs(problem, count)
-    states, found = envs.reset(seed=0)[0], []
+    states = envs.reset(seed=0)[0]
+    found = []
     for _ in range(SLOTS):
         actions = sampled(policy, states, random)
         taken = np.isin(layout.own_actions(actions)[:, subject.source], subject.actions)
@@ -81,6 +84,7 @@ def _sample(problem: Problem, policy: Policy, subject: Subject) -> np.ndarray:
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
-    lowest, top = int(values.min()), int(np.quantile(values, 0.9995)) + 1
+    lowest = int(values.min())
+    top = int(np.quantile(values, 0.9995)) + 1
     step = math.ceil((top - lowest) / CELLS)
     return np.arange(lowest, top + step, step) - 0.5

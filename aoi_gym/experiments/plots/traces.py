@@ -37,7 +37,8 @@ def age_over_time(study: Study) -> Figure:
 def outage_lengths(study: Study, trace: np.ndarray) -> Figure:
     """How many outages are of each length or longer: on the trace, and by each fitted model."""
     figure, [axes] = panels(1, width=6)
-    lengths, report = np.sort(outages(trace)), study.report
+    lengths = np.sort(outages(trace))
+    report = study.report
     seen, first = np.unique(lengths, return_index=True)
     axes.plot(seen, len(lengths) - first, "o", color="black", markersize=3, label="the trace")
     p, after_erasure = report["p"], report["p_after_erasure"]
