@@ -39,6 +39,14 @@ def test_counters_in_any_container(form):
     assert trace_from_counters(form(SEEN)).tolist() == WANTED
 
 
+@pytest.mark.parametrize("bits", [62, 63, 64])
+def test_a_very_wide_counter_that_goes_back_is_refused_with_advice(bits):
+    numbers = [2**bits - 1000 + each for each in SEEN] * 2
+    with pytest.raises(ValueError, match="goes back.*on_reset='join'"):
+        trace_from_counters(numbers)
+    assert trace_from_counters(numbers, on_reset="join").tolist() == WANTED * 2
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_counters_give_back_the_trace_that_made_them(seed):
     random = np.random.default_rng(seed)

@@ -232,7 +232,8 @@ def _goes_back(numbers: np.ndarray, steps: np.ndarray, resets: np.ndarray) -> Re
                 [_SORT] if _fills_a_gap(numbers, row) else [],
             )
     remedies = [_JOIN]
-    if bits >= 4 and (steps[resets] + 2**bits < 2**bits / 4).all():
+    # The steps of a 64-bit counter have gone through its wraps already.
+    if 4 <= bits < 63 and (steps[resets] + 2**bits < 2**bits / 4).all():
         remedies.append(Remedy("it wrapped", {"counter_bits": bits}))
     is_one_stretch = np.diff(np.unique(numbers)).max() <= NEARBY
     if _is_dense(numbers, 1) and (len(resets) > 1 or is_one_stretch):
