@@ -133,6 +133,13 @@ AGENTS = {
 OWN_AGENT_STEPS = 10**5  # the default budget of a user's agent
 
 
+def knowledge(knows: str) -> str:
+    """A result's `knows`, as reports and the help show it."""
+    if knows == MODEL_FREE:
+        return "model-free"
+    return knows if knows in ("", NOT_STATED) else f"knows {knows}"
+
+
 def load_agent(name: str) -> Callable[..., object]:
     """The function behind a name. It takes a `Task`, and settings as keywords."""
     if name in AGENTS:

@@ -349,9 +349,10 @@ def _fitted_to_rateless(
     suits_any_k = isinstance(policy, ThresholdPolicy) and policy.k is None
     if suits_any_k and not own.keywords["bursty"] and (adopted := layout.adopt(policy)):
         warnings.warn(
-            "this rule is for instant feedback. With late feedback, it is scored in the form that "
-            "starts only while no start of its own is unreported, which is not what calling it on "
-            "the env's observations does. `reference_rules(env)` has the rules in that form",
+            "this policy is for instant feedback. With late feedback, it is scored in the form "
+            "that starts only while no start of its own is unreported, which is not what calling "
+            "it on the env's observations does. `reference_rules(env)` has the baselines in that "
+            "form",
             stacklevel=5,
         )
         return Rule(adopted, layout)
@@ -485,7 +486,7 @@ def observed(observation: ArrayLike, layout: Layout) -> np.ndarray:
     if states.shape[-1:] != (width,) and not has_a_spare_outcome:
         raise ValueError(
             f"this policy reads observations of {width} entries, got shape {states.shape}; for "
-            "late feedback or a network, `reference_rules(env)` has the rules"
+            "late feedback or a network, `reference_rules(env)` has the baselines"
         )
     if states.dtype != np.int64 and (states != np.floor(states)).any():
         raise ValueError("this policy reads the env's own integer observation, not features")

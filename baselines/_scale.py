@@ -73,7 +73,8 @@ def scale_of(problem: Problem) -> Scale:
         zero = _zero_cost(problem, best)
     except TooLarge as error:
         zero = math.nan
-        warnings.append(UserWarning(f"there is no score, since a simple rule has no cost: {error}"))
+        message = f"there is no score, since a baseline's cost cannot be computed: {error}"
+        warnings.append(UserWarning(message))
     return Scale(
         problem,
         optimal=best.average_cost if best.average_cost > NEGLIGIBLE_COST else 0.0,

@@ -107,7 +107,7 @@ def best_redundancy_rule(problem: Problem) -> Policy:
     """`fixed_redundancy` with the n that is best for a link's channel, code and cost of age."""
     if not isinstance(problem, Link):
         raise ValueError(
-            f"fixed redundancy is a rule for one rateless source, and not for {problem}"
+            f"fixed redundancy is a policy for one rateless source, and not for {problem}"
         )
     return fixed_redundancy(best_period(problem.model, problem.service_time(RARELY)))
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from aoi_gym._types import Json
-from aoi_gym.agents.catalogue import MODEL_FREE
+from aoi_gym.agents.catalogue import MODEL_FREE, knowledge
 from aoi_gym.baselines import gain_index, hindsight, replay
 from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
@@ -85,11 +85,11 @@ def _as_rows(references: References) -> list[Json]:
 
 
 def _exact_parts(plan: Plan, references: References, results: list[Result]) -> list[Part]:
-    header = ["policy", "knows", "steps", "average age", "cost", "gap", "score", "past table"]
+    header = ["policy", "knowledge", "steps", "average age", "cost", "gap", "score", "past table"]
     rows = [
         [
             row["agent"],
-            row.get("knows", ""),
+            knowledge(row.get("knows", "")),
             count(row["steps_taken"]) if "steps" in row else "",
             number(row["average_age"]),
             number(row["average_cost"]),
@@ -117,16 +117,16 @@ def _exact_parts(plan: Plan, references: References, results: list[Result]) -> l
 
 
 def _replay_parts(references: References, results: list[Result]) -> list[Part]:
-    header = ["policy", "knows", "average age", "cost"]
+    header = ["policy", "knowledge", "average age", "cost"]
     header += ["cost less restart's (95%)", "against restart"]
     rows = []
     for name, row in references.items():
-        knows = "the whole trace: a bound" if name == BOUND else ""
+        knows = "knows the whole trace: a bound" if name == BOUND else ""
         rows.append([name, knows, number(row["average_age"]), number(row["average_cost"]), "", ""])
     for row in results:
         ends = row["against_restart_interval"]
         figures = number(row["average_age"]), number(row["average_cost"]), interval(ends)
-        rows.append([row["agent"], row["knows"], *figures, _finding(*ends)])
+        rows.append([row["agent"], knowledge(row["knows"]), *figures, _finding(*ends)])
 
     slots = results[0]["held_out_slots"]
     parts: list[Part] = [

@@ -89,8 +89,8 @@ def _policy_and_problem(name: str, given: Keywords) -> tuple[Policy, Problem]:
         return _rule(rule, problem), problem
     if not path.exists() and not path.suffix:
         guess = nearest(rule, names)
-        remedy = f"did you mean {guess}?" if guess else f"the rules are {', '.join(names)}"
-        raise ValueError(f"there is no file or rule called {name!r}; {remedy}")
+        remedy = f"did you mean {guess}?" if guess else f"the baselines are {', '.join(names)}"
+        raise ValueError(f"there is no file or baseline called {name!r}; {remedy}")
     policy = load_policy(path / "policy.npz" if path.is_dir() else path)
     return policy, _problem(policy, given)
 

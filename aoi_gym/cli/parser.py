@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_gym._checks import nearest
 from aoi_gym._version import __version__
-from aoi_gym.agents.catalogue import AGENTS, MODEL_FREE, imported
+from aoi_gym.agents.catalogue import AGENTS, imported, knowledge
 from aoi_gym.traces.request import RESET_CHOICES, Request
 
 VARIANTS = {
@@ -360,8 +360,7 @@ def _agent_help() -> str:
     lines = ["agents and their hyperparameters:"]
     described: dict[type, str] = {}
     for name, entry in AGENTS.items():
-        kind = "model-free" if entry.knows == MODEL_FREE else f"knows {entry.knows}"
-        lines.append(f"\n  {name} ({kind}; {entry.steps:,} steps)")
+        lines.append(f"\n  {name} ({knowledge(entry.knows)}; {entry.steps:,} steps)")
         if entry.settings in described:
             changes = " ".join(f"{key}={value}" for key, value in entry.preset.items())
             lines.append(f"    as {described[entry.settings]}, with {changes}")

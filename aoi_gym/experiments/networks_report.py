@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym._types import Json, Keywords
+from aoi_gym.agents.catalogue import MODEL_FREE, knowledge
 from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.experiments.judges import against_bound, bounded_references, simulated
 from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
@@ -15,7 +16,8 @@ from aoi_gym.experiments.suite import NETWORK_TASKS, Excuses
 from aoi_gym.experiments.tables import Table, percent
 from aoi_gym.problems import configure
 
-RULES = {"max-age-first": "nothing", "whittle": "the model", "gain-index": "the model"}
+# The baselines, and what each knows.
+RULES = {"max-age-first": MODEL_FREE, "whittle": "the model", "gain-index": "the model"}
 
 
 def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
@@ -52,7 +54,7 @@ def _rule_rows() -> list[Json]:
     rows = []
     for name, knows in RULES.items():
         tasks = {task: _rule_cell(name, keywords) for task, keywords in NETWORK_TASKS.items()}
-        rows.append({"agent": name, "knows": f"{knows} (a rule)", "tasks": tasks})
+        rows.append({"agent": name, "knows": knows, "tasks": tasks})
     return rows
 
 
@@ -79,14 +81,20 @@ def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
         return str(cell.get("absent") or percent(cell["worst"], 1))
 
     header = [f"{task} (simulated)" for task in NETWORK_TASKS]
-    middles = [[row["agent"], row["knows"], *map(distance, row["tasks"].values())] for row in rows]
+
+    def name(row: Json) -> str:
+        return f"{row['agent']} (baseline)" if row["agent"] in RULES else str(row["agent"])
+
+    middles = [
+        [name(row), knowledge(row["knows"]), *map(distance, row["tasks"].values())] for row in rows
+    ]
     agents = [row for row in rows if row["agent"] not in RULES]
     worsts = [[row["agent"], *map(worst, row["tasks"].values())] for row in agents]
     return [
         (
             "The simulated cost above the lower bound, with its 95% interval; for an agent, of the "
             "median seed. The optimum lies above the bound too, so 0% cannot be reached.",
-            Table(["policy", "knows", *header], middles, text_columns=2),
+            Table(["policy", "knowledge", *header], middles, text_columns=2),
         ),
         ("The same for each agent's worst seed.", Table(["agent", *header], worsts)),
     ]

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._types import Json
+from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments import networks_report, suite_report
@@ -62,12 +63,12 @@ def summaries(results: Sequence[Result]) -> list[Json]:
 
 
 def summary_table(results: Sequence[Result]) -> Table:
-    header = ["agent", "knows", "steps", "runs", "IQM score", "95% interval", "worst score"]
-    header += ["median gap", "worst gap", "beats restart at"]
+    header = ["agent", "knowledge", "steps", "runs", "IQM score", "95% interval", "worst score"]
+    header += ["median gap", "worst gap", "beats the baseline at"]
     rows = [
         [
             row["agent"],
-            row["knows"],
+            knowledge(row["knows"]),
             count(row["steps"]) + (" (exceeded)" if row["over_budget"] else ""),
             count(row["runs"]),
             number(row["iqm_score"], 3),
@@ -91,7 +92,7 @@ def sections(results: Sequence[Result], board: Board = None) -> list[tuple[str, 
     exact = [result for result in results if result.get("method") != "simulated"]
     found = []
     if exact or not simulated:
-        caption = "IQM: interquartile mean. A score of 1 is optimal, and 0 is the problem's rule."
+        caption = "IQM: interquartile mean. The optimum scores 1, and the best simple baseline 0."
         found.append((caption, summary_table(exact)))
     if simulated:
         caption = "Too large for an exact score, and so simulated."
@@ -104,11 +105,18 @@ def incomplete(runs: int) -> str:
 
 
 def simulated_table(rows: Sequence[Result]) -> Table:
-    header = ["policy", "knows", "seed", "simulated cost", "95% interval", "above the lower bound"]
+    header = [
+        "policy",
+        "knowledge",
+        "seed",
+        "simulated cost",
+        "95% interval",
+        "above the lower bound",
+    ]
     cells = [
         [
             row["agent"],
-            row.get("knows", ""),
+            knowledge(row.get("knows", "")),
             str(row.get("seed", "")),
             number(row["average_cost"], 3),
             interval(row["cost_interval"]),
@@ -120,7 +128,7 @@ def simulated_table(rows: Sequence[Result]) -> Table:
 
 
 def problem_table(results: Sequence[Result]) -> Table:
-    header = ["problem", "agent", "IQM score", "median gap", "optimal action", "violations"]
+    header = ["problem", "agent", "IQM score", "median gap", "optimal action", "theorem violations"]
     rows = [
         [
             problem,
@@ -208,9 +216,9 @@ def remarks(results: Sequence[Result]) -> list[str]:
         lines += [f"{agent}: warning: {note}" for note in notes]
     if any("as_stored" in result for result in results):
         lines.append(
-            "Some runs were stored by aoi-gym 0.2.0, whose zero was a weaker rule. The scores here "
-            "are all on today's scale. Each result.json keeps its own, and so does a results.csv "
-            f"with format_version {LAST_OLD_FORMAT}."
+            "Some runs were stored by aoi-gym 0.2.0, whose zero was a weaker baseline. The scores "
+            "here are all on today's scale. Each result.json keeps its own, and so does a "
+            f"results.csv with format_version {LAST_OLD_FORMAT}."
         )
     in_suite = any(result.get("task") for result in results)
     return lines + (suite_report.off_budget(results) if in_suite else [])

@@ -74,7 +74,7 @@ class Run:
         if has_outdated_score(run.result):
             warnings.warn(
                 f"the score in {folder} is on the scale of aoi-gym 0.2.0, whose zero was a weaker "
-                "rule for some networks and long delays. Its cost and gap hold; "
+                "baseline for some networks and long delays. Its cost and gap hold; "
                 "`evaluate(run.policy)` gives today's score",
                 stacklevel=2,
             )

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_gym._types import Json, Style
+from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
@@ -24,6 +25,7 @@ from aoi_gym.experiments.suite import STEPS, TASKS, Excuses
 from aoi_gym.experiments.tables import Table, count, number
 from aoi_gym.problems import configure
 
+A_BASELINE = "(a rule)"  # in place of `knows`; programs read this in the output of --json
 # A score past one of these is drawn at it.
 HIGHEST_DRAWN = 0.999
 LOWEST_DRAWN = -99.0
@@ -74,7 +76,7 @@ def _rule_rows() -> list[Json]:
             scores.setdefault(name, {})[task] = {"runs": 0, "median": score}
     absent = dict.fromkeys(TASKS, {"runs": 0, "absent": "n/a"})
     return [
-        {"agent": name, "knows": "(a rule)", "tasks": absent | own, "overall": None}
+        {"agent": name, "knows": A_BASELINE, "tasks": absent | own, "overall": None}
         for name, own in scores.items()
     ]
 
@@ -93,8 +95,11 @@ def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
             return "none"
         return score({"median": summary["iqm_score"], "worst": summary["worst_score"]})
 
+    def kind(row: Json) -> str:
+        return "baseline" if row["knows"] == A_BASELINE else knowledge(row["knows"])
+
     scores = [
-        [row["agent"], row["knows"], *map(score, row["tasks"].values()), overall(row["overall"])]
+        [row["agent"], kind(row), *map(score, row["tasks"].values()), overall(row["overall"])]
         for row in rows
     ]
     regrets = [
@@ -106,7 +111,7 @@ def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
         (
             "The median score over the seeds, and in brackets the worst. 1 is optimal, and 0 is "
             "the task's best simple baseline. Overall is the interquartile mean of all the runs.",
-            Table(["agent", "knows", *TASKS, "overall"], scores, text_columns=2),
+            Table(["agent", "knowledge", *TASKS, "overall"], scores, text_columns=2),
         ),
         ("The median regret over the whole of training.", Table(["agent", *TASKS], regrets)),
     ]

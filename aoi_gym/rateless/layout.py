@@ -68,7 +68,7 @@ class RatelessLayout(Layout):
     def since_start(self, states: np.ndarray) -> np.ndarray:
         """The slots since the last update was started."""
         if len(self.sizes) > 1:
-            raise ValueError("fixed_redundancy is a rule for one source, and not for a network")
+            raise ValueError("fixed_redundancy is a policy for one source, and not for a network")
         age, d = states[..., 0], states[..., 1]
         return np.where(d == 0, age, d)  # after a decoding, δ is that update's age
 

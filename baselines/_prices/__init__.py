@@ -1,1 +1,1 @@
-"""Many sources, each solved alone at a price for its service: the bound and the index rules."""
+"""Many sources, each solved alone at a price for its service: the bound, and index policies."""

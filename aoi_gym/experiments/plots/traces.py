@@ -26,7 +26,7 @@ def age_over_time(study: Study) -> Figure:
         label = f"the {MODELS[model]} model predicts"
         axes.axhline(best.average_age, label=label, **MODEL_STYLES[model])
     stretch = f", mean over {slots / POINTS:,.0f} slots" if slots > 1.5 * POINTS else ""
-    axes.set(xlabel="slot", ylabel=f"age{stretch}", yscale="log", xlim=(0, slots))
+    axes.set(xlabel="slot", ylabel=f"age{stretch} (log scale)", yscale="log", xlim=(0, slots))
     axes.yaxis.set_major_formatter("{x:,.0f}")
     if np.ptp(np.log10(axes.get_ylim())) < 1.2:
         axes.yaxis.set_minor_formatter("{x:,.0f}")
@@ -53,8 +53,8 @@ def outage_lengths(study: Study, trace: np.ndarray) -> Figure:
                 x, at_least_so_long, label=f"the {MODELS[model]} model", **MODEL_STYLES[model]
             )
     axes.set(xlim=(0.9, longest), ylim=(0.1, 2 * max(len(lengths), fits["iid"][0], 5)))
-    axes.set(xscale="log", yscale="log", xlabel="slots lost in a row")
-    axes.set(ylabel="outages at least that long")
+    axes.set(xscale="log", yscale="log", xlabel="slots lost in a row (log scale)")
+    axes.set(ylabel="outages at least that long (log scale)")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:,g}")
     axes.xaxis.set_minor_formatter("{x:,g}" if longest < 12 else "")
