@@ -13,11 +13,15 @@ from aoi_gym.experiments.plots.style import panels, wrapped
 
 MOST_PANELS = 6
 SHOWN_SHARE = 0.999  # of the gap, along each axis
+SMALLEST_GAP = 1e-10  # in percent; a cell with less loses only by rounding
 COLOUR_RANGE = 1e4  # a cell with a smaller part of the largest one's gap stays white
 
 
 def gap_map(policy: object, problem: Problem, max_age: MaxAge | None = None) -> Figure:
-    """Where a policy loses: over two entries of the state, with a panel for groups of a third."""
+    """Where a policy loses: over two entries of the state, with a panel for groups of a third.
+
+    A group in which next to nothing is lost gets no panel.
+    """
     split = split_gap(policy, problem, max_age=max_age)
     plane = plane_of(problem.layout)
     x, y, third = (_entries(split.states, axis) for axis in plane)
@@ -34,27 +38,41 @@ def gap_map(policy: object, problem: Problem, max_age: MaxAge | None = None) -> 
         inside = np.isin(third, group) & (x < right) & (y < top)
         np.add.at(grid, (y[inside], x[inside]), 100 * split.gap[inside])
 
-    figure, all_axes = panels(len(groups), width=3.4)
-    largest = max(grids.max(), 1e-10)
-    for axes, grid, group in zip(all_axes, grids, groups, strict=True):
+    largest = max(grids.max(), SMALLEST_GAP)
+    faintest = largest / COLOUR_RANGE
+    shown = [place for place, grid in enumerate(grids) if grid.max() >= faintest]
+    if not shown:
+        return _no_gap(problem)
+
+    figure, all_axes = panels(len(shown), columns=2 if len(shown) == 4 else 3, width=3.4)
+    for axes, place in zip(all_axes, shown, strict=True):
+        group = groups[place]
         picture = axes.imshow(
-            np.ma.masked_less(grid, largest / COLOUR_RANGE),
+            np.ma.masked_less(grids[place], faintest),
             origin="lower",
             aspect="auto",
             cmap="viridis_r",
-            norm=LogNorm(largest / COLOUR_RANGE, largest),
+            norm=LogNorm(faintest, largest),
             extent=(-0.5, right - 0.5, lowest_y - 0.5, lowest_y + top - 0.5),
         )
         if plane.panels:
             which = f"{group[0]} to {group[-1]}" if len(group) > 1 else group[0]
             lost = 100 * split.gap[np.isin(third, group)].sum()
-            axes.set_title(f"{plane.panels.name} = {which}: {lost:.2g}%")
+            title = f"{plane.panels.name} = {which}\n{lost:.2g}% is lost here"
+            axes.set_title(title, fontsize=10, parse_math=False)
         axes.set(xlabel=plane.x.name, ylabel=plane.y.name if plane.y else "")
         axes.set_xlim(left=x.min() - 0.5)
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     figure.colorbar(picture, ax=all_axes, label="part of the gap, in % (log scale)")
     title = f"Where the gap of {100 * total:.3g}% is lost\n{wrapped(problem)}"
     figure.suptitle(title, fontsize=10, parse_math=False)
+    return figure
+
+
+def _no_gap(problem: Problem) -> Figure:
+    figure = Figure(figsize=(6, 1.2))
+    text = f"The policy is optimal in every state that it visits.\n{wrapped(problem)}"
+    figure.text(0.5, 0.5, text, ha="center", va="center", parse_math=False)
     return figure
 
 

@@ -7,7 +7,7 @@ from aoi_gym._types import Style
 from aoi_gym.experiments.link_study import MODELS, Study, outages
 from aoi_gym.experiments.plots.style import COLOURS, panels
 
-POINTS = 600  # along the time axis
+POINTS = 80  # along the time axis; with more, the policies' lines hide each other
 MODEL_STYLES: dict[str, Style] = {
     "iid": {"color": COLOURS[2], "linestyle": "--"},
     "markov": {"color": COLOURS[3], "linestyle": "-."},
@@ -21,7 +21,7 @@ def age_over_time(study: Study) -> Figure:
     edges = np.unique(np.linspace(0, slots, POINTS + 1).astype(int))
     for (name, ages), colour in zip(study.ages.items(), (*COLOURS[:2], "0.35"), strict=False):
         means = np.add.reduceat(ages, edges[:-1]) / np.diff(edges)
-        axes.stairs(means, edges, baseline=None, color=colour, linewidth=0.8, label=name)
+        axes.stairs(means, edges, baseline=None, color=colour, linewidth=1.1, label=name)
     for model, best in study.solutions.items():
         label = f"the {MODELS[model]} model predicts"
         axes.axhline(best.average_age, label=label, **MODEL_STYLES[model])
