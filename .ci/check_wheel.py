@@ -27,7 +27,8 @@ def check_an_editor_catches_a_typo(home: Path) -> None:
     errors = [
         each["message"] for each in report["generalDiagnostics"] if each["severity"] == "error"
     ]
-    assert len(errors) == 1 and "feedback_dealy" in errors[0], errors
+    assert len(errors) == 1, errors
+    assert "feedback_dealy" in errors[0], errors
 
 
 def check_the_source_distribution(scratch: Path) -> None:

@@ -54,7 +54,8 @@ def cli(capsys, tmp_path, monkeypatch):
         out, err = capsys.readouterr()
         assert code == status, err
         if status in (2, 130):
-            assert not out and "Traceback" not in err
+            assert not out
+            assert "Traceback" not in err
             return err
         return json.loads(out, parse_constant=pytest.fail) if "--json" in words else out
 

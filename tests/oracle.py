@@ -25,10 +25,10 @@ def successors(
         same = (age + 1, d, l)
         cases = [(p * novel, raised, 1), (p * (1 - novel), same, 1), (1 - p, same, 0)]
     law = {}
-    for chance, after, outcome in cases:
+    for probability, after, outcome in cases:
         after += (outcome,) * len(last)
-        if chance > 0:
-            law[after] = law.get(after, 0) + chance
+        if probability > 0:
+            law[after] = law.get(after, 0) + probability
     return law
 
 
@@ -40,17 +40,23 @@ def cost(state, action, energy_price=0, age_exponent=1, deadline=None, **_):
 def stationary(policy, oldest, **problem):
     """States and their shares of time, for a policy with one recurrent class below `oldest`."""
     start = (problem["k"], 0, 0) + (1,) * ("p_after_success" in problem)
-    states, rows, entries = [start], {start: 0}, []
+    states = [start]
+    rows = {start: 0}
+    entries = []
     for state in states:
-        for after, chance in successors(state, int(policy(np.array(state))), **problem).items():
+        for after, probability in successors(
+            state, int(policy(np.array(state))), **problem
+        ).items():
             after = after if after[0] <= oldest else start
             if after not in rows:
                 rows[after] = len(states)
                 states.append(after)
-            entries.append((chance, rows[after], rows[state]))
-    chances, targets, sources = zip(*entries, strict=True)
+            entries.append((probability, rows[after], rows[state]))
+    probabilities, targets, sources = zip(*entries, strict=True)
     size = len(states)
-    balance = sparse.csr_matrix((chances, (targets, sources)), (size, size)) - sparse.eye(size)
+    balance = sparse.csr_matrix((probabilities, (targets, sources)), (size, size)) - sparse.eye(
+        size
+    )
     system = sparse.vstack([np.ones((1, size)), balance[1:]]).tocsc()
     return np.array(states), spsolve(system, np.eye(1, size)[0])
 

@@ -1,36 +1,11 @@
-"""Sources as users write them, and random small ones."""
+"""Random small sources, and a plain solver for any. examples/solar.py has one as users write it."""
 
 import itertools
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 import aoi_gym
-
-
-class State(NamedTuple):
-    age: int
-    charge: int
-
-
-@dataclass(frozen=True)
-class SolarSensor(aoi_gym.Source):
-    p: float = 0.7
-
-    start = State(age=1, charge=0)
-    actions = ("wait", "send")
-    ages = ("age",)
-
-    def outcomes(self, state, action):
-        sends = action == 1 and state.charge > 0
-        for delivered, p_link in aoi_gym.coin(self.p if sends else 0.0):
-            for harvested, p_sun in aoi_gym.coin(0.3):
-                charge = min(state.charge - sends + harvested, 3)
-                yield p_link * p_sun, State(1 if delivered else state.age + 1, charge)
-
-    def cost(self, state, action):
-        return state.age
 
 
 class Moded(NamedTuple):
@@ -39,14 +14,15 @@ class Moded(NamedTuple):
 
 
 class RandomSource(aoi_gym.Source):
-    """A mode moves at random, and it and the action set the chance and the age of a delivery."""
+    """A mode moves at random. With the action, it sets the probability and age of a delivery."""
 
     start = Moded(mode=-1, age=1)
     ages = ("age",)
 
     def __init__(self, seed, actions=None):
         random = np.random.default_rng(seed)
-        modes, count = random.integers(1, 4), actions or random.integers(2, 4)
+        modes = random.integers(1, 4)
+        count = actions or random.integers(2, 4)
         self.actions = ("wait", "one", "two")[:count]
         self.moves = random.dirichlet(np.ones(modes), (modes, count))
         self.delivery = random.choice([0.5, 0.7, 0.9, 1.0], (modes, count))
@@ -66,39 +42,50 @@ class RandomSource(aoi_gym.Source):
         return state.age**self.exponent + self.fees[state.mode + 1, action]
 
 
+class Dense(NamedTuple):
+    """One source with its ages capped."""
+
+    matrices: np.ndarray  # [action, state, next state]
+    costs: np.ndarray  # [action, state]
+
+
+def dense(source, weight, cap):
+    states = [source.start]
+    actions = range(len(source.actions))
+    moves = []
+    for origin, state in enumerate(states):  # the list grows as states are met
+        for action in actions:
+            for probability, after in source.outcomes(state, action):
+                if probability == 0:
+                    continue
+                capped = {name: min(getattr(after, name), cap) for name in source.ages}
+                after = after._replace(**capped)
+                if after not in states:
+                    states.append(after)
+                moves.append((action, origin, states.index(after), probability))
+    matrices = np.zeros((len(actions), len(states), len(states)))
+    for action, origin, target, probability in moves:
+        matrices[action, origin, target] += probability
+    costs = [[weight * source.cost(state, action) for state in states] for action in actions]
+    return Dense(matrices, np.array(costs))
+
+
+def q_values(models, actions, values):
+    """`values` has an axis for each source, along which that source moves."""
+    for axis, (model, action) in enumerate(zip(models, actions, strict=True)):
+        moved = np.moveaxis(values, axis, -1) @ model.matrices[action].T + model.costs[action]
+        values = np.moveaxis(moved, -1, axis)
+    return values
+
+
 def plain_optimum(sources, weights, channels, cap):
     """Value iteration on full tensors, which shares no code with the package."""
-    models = []
-    for source, weight in zip(sources, weights, strict=True):
-        states, moves = [source.start], []
-        for state in states:
-            for action in range(len(source.actions)):
-                for probability, after in source.outcomes(state, action):
-                    after = after._replace(**{n: min(getattr(after, n), cap) for n in source.ages})
-                    if probability and after not in states:
-                        states.append(after)
-                    if probability:
-                        moves.append(
-                            (action, states.index(state), states.index(after), probability)
-                        )
-        matrices = np.zeros((len(source.actions), len(states), len(states)))
-        for action, origin, target, probability in moves:
-            matrices[action, origin, target] += probability
-        costs = [[weight * source.cost(s, a) for s in states] for a in range(len(matrices))]
-        models.append((matrices, np.array(costs)))
-
-    every = itertools.product(*(range(len(matrices)) for matrices, _ in models))
+    models = [dense(source, weight, cap) for source, weight in zip(sources, weights, strict=True)]
+    every = itertools.product(*(range(len(source.actions)) for source in sources))
     allowed = [actions for actions in every if np.count_nonzero(actions) <= channels]
-    values = np.zeros([matrices.shape[1] for matrices, _ in models])
+    values = np.zeros([model.costs.shape[1] for model in models])
     for _ in range(5000):
-        best = np.inf
-        for actions in allowed:
-            q = values
-            for axis, (action, (matrices, costs)) in enumerate(zip(actions, models, strict=True)):
-                q = np.moveaxis(
-                    np.moveaxis(q, axis, -1) @ matrices[action].T + costs[action], -1, axis
-                )
-            best = np.minimum(best, q)
+        best = np.min([q_values(models, actions, values) for actions in allowed], axis=0)
         change = best - values
         if np.ptp(change) < 1e-8:
             break

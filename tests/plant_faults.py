@@ -5,49 +5,60 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 ROOT = Path(__file__).parent.parent
-# A fault's name: the file, the right text, the wrong text, and the tests that should notice.
+
+
+class Fault(NamedTuple):
+    file: str
+    right: str
+    wrong: str
+    tests: str  # that should notice
+
+
 FAULTS = {
-    "an age off by one": ("aoi_gym/model.py", "+ d * decoded", "+ (d + 1) * decoded", "env"),
-    "swapped actions": (
+    "an age off by one": Fault("aoi_gym/model.py", "+ d * decoded", "+ (d + 1) * decoded", "env"),
+    "swapped actions": Fault(
         "aoi_gym/envs/scalar.py",
         "{action: action for",
         "{action: 1 - action for",
         "env",
     ),
-    "the next state's reward": ("aoi_gym/rateless/kernels.py", "(before[i],", "(ages[i],", "env"),
-    "learning across a reset": (
+    "the next state's reward": Fault(
+        "aoi_gym/rateless/kernels.py", "(before[i],", "(ages[i],", "env"
+    ),
+    "learning across a reset": Fault(
         "agents/_experience.py",
         "if truncated.any():",
         "if False:",
         "agents",
     ),
-    "no terminal observation": (
+    "no terminal observation": Fault(
         "aoi_gym/sb3.py",
         "_row(observations, index)",
         "0 * _row(observations, index)",
         "sb3_env",
     ),
-    "an upper bound that ignores the reach": (
+    "an upper bound that ignores the reach": Fault(
         "baselines/_lattice/optimum.py",
         "sign=1) + truncation",
         "sign=1)",
         "solvers",
     ),
-    "a waiting source that keeps its age": (
+    "a waiting source that keeps its age": Fault(
         "aoi_gym/rateless/network.py",
         "            after += moved",
         "            after += moved if own else (age, d, l)",
         "late_and_network",
     ),
-    "starving unnoticed": (
+    "starving unnoticed": Fault(
         "baselines/_lattice/starvation.py",
         "return traps & reached",
         "return set()",
         "evaluate",
     ),
-    "a wrong policy past the table": (
+    "a wrong policy past the table": Fault(
         "baselines/_lattice/policy_grid.py",
         "limits[0] = k",
         "limits[0, :, :, 40:] = k",

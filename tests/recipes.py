@@ -54,7 +54,9 @@ def test_a_recurrent_model_keeps_its_memory():
     trace = np.random.default_rng(0).random(8000) < 0.5
     env = gym.make("RatelessAoIScaled-v0", k=2, trace=trace, max_episode_steps=-1)
     torch.manual_seed(0)
-    seen, memory, ages = env.reset(seed=0)[0], None, []
+    seen = env.reset(seed=0)[0]
+    memory = None
+    ages = []
     for _ in trace:
         action, memory = model.predict(seen, memory)
         seen, reward, *_ = env.step(action)

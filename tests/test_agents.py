@@ -56,7 +56,8 @@ def test_q_learning_without_replay_still_learns():
 def test_discounted_q_learning_finds_the_discounted_policy():
     learned = train("q-learning", steps=5 * 10**6, settings={"gamma": 0.7}, k=3).result["gap"]
     myopic = evaluate(discounted_value_iteration(alpha=0.7, k=3).policy).gap
-    assert myopic > 0.005 and learned == pytest.approx(myopic, rel=0.3)
+    assert myopic > 0.005
+    assert learned == pytest.approx(myopic, rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -77,9 +78,8 @@ def test_the_seed_decides_the_result_and_the_budget_holds(agent):
     budget = SHORT_STEPS.get(agent, 7000)
 
     def run(seed, steps=budget):
-        result = train(
-            agent, seed=seed, steps=steps, k=[2] if agent == "index-dqn" else 2, p=0.5
-        ).result
+        k = [2] if agent == "index-dqn" else 2  # that agent needs a network
+        result = train(agent, seed=seed, steps=steps, k=k, p=0.5).result
         assert 0.9 * steps <= result["steps_taken"] <= steps
         return result | {"seconds": None, "seed": None}
 
@@ -94,13 +94,16 @@ def test_agents_learn_from_the_envs_answers_alone(agent):
     The envs' own `spec` and problem lie as well, while their erasures stay true.
     """
     steps = SHORT_STEPS.get(agent, 7000)
-    honest, misled = Task(steps=steps, k=3, p=0.4), Task(steps=steps, k=3, p=0.9)
+    honest = Task(steps=steps, k=3, p=0.4)
+    misled = Task(steps=steps, k=3, p=0.9)
     envs = Task(steps=1, k=3, p=0.4)
 
     def lying(made):
-        core, made._ledger = made.unwrapped, misled._ledger
+        core = made.unwrapped
+        made._ledger = misled._ledger
         core.spec = dataclasses.replace(core.spec, kwargs={"k": 3, "p": 0.9})
-        true, core.problem = core.problem, configure(k=3, p=0.9).problem
+        true = core.problem
+        core.problem = configure(k=3, p=0.9).problem
         vars(core.problem).update(step=true.step, step_many=true.step_many)
         return made
 
@@ -110,7 +113,8 @@ def test_agents_learn_from_the_envs_answers_alone(agent):
     def make_env():
         return lying(envs.make_env())
 
-    misled.make_vec, misled.make_env = make_vec, make_env
+    misled.make_vec = make_vec
+    misled.make_env = make_env
     states = discounted_value_iteration(alpha=0.5, k=3, cap=30).mdp.states
     assert np.array_equal(load_agent(agent)(honest)(states), load_agent(agent)(misled)(states))
     assert "p" not in honest.known
@@ -118,12 +122,13 @@ def test_agents_learn_from_the_envs_answers_alone(agent):
 
 def test_no_transition_spans_a_reset():
     batches = list(transitions(Task(steps=5000), 5000, 2, persistent, seed=0))
-    assert len(batches) == 2500 and batches[1000].states.tolist() == [[5, 0, 0]] * 2
+    assert len(batches) == 2500
+    assert batches[1000].states.tolist() == [[5, 0, 0]] * 2
     for batch in batches:
-        for state, action, reward, after in zip(
-            *(part.tolist() for part in batch[:4]), strict=True
-        ):
-            assert tuple(after) in oracle.successors(state, action) and reward == -state[0]
+        assert np.array_equal(batch.rewards, -batch.states[:, 0])
+        moves = zip(batch.states.tolist(), batch.actions, batch.next_states.tolist(), strict=True)
+        for state, action, after in moves:
+            assert tuple(after) in oracle.successors(state, action)
 
 
 def test_a_dqn_run_saves_an_ordinary_model(cli, tmp_path):
@@ -161,9 +166,11 @@ def test_many_sources_get_the_inputs_of_one_in_linear_space():
         return matrix(smoothing(configure(k=[3] * sources, p=0.5).problem.layout.features(), 1.0))
 
     one, many = mix(1), mix(1000)
-    assert many.is_sparse and len(many.values()) == 1000 * one.count_nonzero()
+    assert many.is_sparse
+    assert len(many.values()) == 1000 * one.count_nonzero()
     features = torch.rand(1000, 6, generator=torch.Generator().manual_seed(0))
-    inputs, each = (features.reshape(1, -1) @ many.t())[0], features @ one.T
+    inputs = (features.reshape(1, -1) @ many.t())[0]
+    each = features @ one.T
     assert torch.allclose(inputs, torch.cat([each[:, :6].ravel(), each[:, 6:].ravel()]), atol=1e-6)
 
 
@@ -218,14 +225,14 @@ def test_an_env_at_another_age_scale_is_pointed_out(agent, library, recwarn):
     recwarn.clear()
     matching = gym.make("RatelessAoIScaled-v0", k=2, p=0.3, age_scale=model.aoi_gym_age_scale)
     by_hand = evaluate(lambda x: model.predict(x, deterministic=True)[0], matching, max_age=20)
-    assert evaluate(model, matching, max_age=20) == by_hand and not recwarn.list
+    assert evaluate(model, matching, max_age=20) == by_hand
+    assert not recwarn.list
 
 
 def test_all_of_a_ppo_model_moves_to_another_type_or_device():
     policy = PPO.load(io.BytesIO(train("ppo", steps=600, k=2).artifacts["model.zip"])).policy
-    assert (
-        policy.double().get_distribution(torch.zeros(1, 5)).distribution.probs.dtype == torch.double
-    )
+    found = policy.double().get_distribution(torch.zeros(1, 5)).distribution
+    assert found.probs.dtype == torch.double
     assert policy.to("meta").features_extractor._mix.is_meta
 
 
@@ -255,4 +262,5 @@ def test_steps_in_subprocesses_are_counted_and_leave_no_files(tmp_path, monkeypa
     assert len(list(tmp_path.glob("aoi-gym-steps-*/*"))) == 2
     envs.close()
     task.close()
-    assert (task.steps_taken, sum(heard)) == (20, 10) and not list(tmp_path.glob("aoi-gym-*"))
+    assert (task.steps_taken, sum(heard)) == (20, 10)
+    assert not list(tmp_path.glob("aoi-gym-*"))

@@ -1,5 +1,4 @@
 import contextlib
-import csv
 import json
 import math
 import os
@@ -14,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from helpers import results_in
 
 from aoi_gym.experiments.statistics import (
     interquartile_mean,
@@ -103,10 +103,6 @@ def until(condition):
         time.sleep(0.05)
 
 
-def rows(folder):
-    return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
-
-
 @pytest.mark.end_to_end
 def test_an_interrupted_sweep_ends_with_the_same_results(start, tmp_path):
     assert start("aoi_gym", *SWEEP, "--out", "whole").wait() == 0
@@ -136,15 +132,13 @@ def test_an_interrupted_sweep_ends_with_the_same_results(start, tmp_path):
 
 @pytest.mark.end_to_end
 def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
-    (elsewhere := tmp_path / "elsewhere").mkdir()  # the workers cannot import mine.py from here
+    elsewhere = tmp_path / "elsewhere"  # the workers cannot import mine.py from here
+    elsewhere.mkdir()
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     start("dask", "scheduler", *local, "--port", 0, "--scheduler-file", "where.json", cwd=elsewhere)
-    until(
-        lambda: (
-            (elsewhere / "where.json").exists() and "}" in (elsewhere / "where.json").read_text()
-        )
-    )
-    address = json.loads((elsewhere / "where.json").read_text())["address"]
+    where = elsewhere / "where.json"
+    until(lambda: where.exists() and "}" in where.read_text())
+    address = json.loads(where.read_text())["address"]
     for _ in range(2):
         start("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny", cwd=elsewhere)
     (tmp_path / "gate").touch()
@@ -155,16 +149,15 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
     (tmp_path / "gate").unlink()
     assert sweep.wait(120) == 0
     assert start("aoi_gym", *few, "--out", "local", "--jobs", 1).wait() == 0
-    assert (
-        rows(tmp_path / "remote") == rows(tmp_path / "local") and len(rows(tmp_path / "local")) == 3
-    )
+    assert results_in(tmp_path / "remote") == results_in(tmp_path / "local")
+    assert len(results_in(tmp_path / "local")) == 3
     odd = shlex.split("benchmark --agents mine:in_subprocesses --seeds 2 --steps 60 --out odd")
     assert start("aoi_gym", *odd, "--scheduler", address).wait(120) == 0
-    assert [row["steps_taken"] for row in rows(tmp_path / "odd")] == ["60", "60"]
+    assert [row["steps_taken"] for row in results_in(tmp_path / "odd")] == ["60", "60"]
     shutil.copy(Path(__file__).parents[1] / "examples/solar.py", tmp_path)
     own = shlex.split("benchmark --problem solar:problem --agent q-learning --seeds 1 --steps 2e4")
     assert start("aoi_gym", *own, "--out", "own", "--scheduler", address).wait(120) == 0
-    assert float(rows(tmp_path / "own")[0]["optimal_cost"]) == pytest.approx(3.65231879)
+    assert float(results_in(tmp_path / "own")[0]["optimal_cost"]) == pytest.approx(3.65231879)
     assert [path.name for path in elsewhere.iterdir()] == ["where.json"]
 
 
@@ -182,7 +175,7 @@ def test_a_failing_run_spoils_no_other(start, tmp_path):
     ]
     found = [
         (row["agent"], row["seed"], row["starves_without_max_age"] == "True")
-        for row in rows(tmp_path / "out")
+        for row in results_in(tmp_path / "out")
     ]
     assert found[:3] == [
         ("mine:flaky", "2", False),
@@ -196,7 +189,7 @@ def test_a_failing_run_spoils_no_other(start, tmp_path):
 def test_changed_settings_are_refused(cli, tmp_path, no_workers, no_pictures):
     command = "benchmark --agents plug-in --k 1 2 --p 0.5 1 --seeds 1 --steps 50 --out out"
     cli(command)
-    assert [row["score"] == "" for row in rows(tmp_path / "out")] == [True, True, False, True]
+    assert [row["score"] == "" for row in results_in(tmp_path / "out")] == [True, True, False, True]
     for change in ("--steps 60", "--set prior=2", "--max-age 50", "--energy-price 1", "--k 2"):
         assert "other settings" in cli(f"{command} {change}", status=2)
     assert "not empty" in cli(f"{command} --out out/runs", status=2)
@@ -207,13 +200,12 @@ def test_an_agents_name_stays_text(start, tmp_path):
     name = "=a_b|[red]$x^$&<i>"
     (tmp_path / f"{name}.py").write_text(OWN_AGENTS)
     sweep = start("aoi_gym", "benchmark", "--agents", f"{name}:rule", "--seeds", 1, "--out", "out")
-    assert name in sweep.communicate()[0].decode() and sweep.returncode == 0
-    assert rows(tmp_path / "out")[0]["agent"] == f"'{name}:rule"
+    assert name in sweep.communicate()[0].decode()
+    assert sweep.returncode == 0
+    assert results_in(tmp_path / "out")[0]["agent"] == f"'{name}:rule"
     assert r"=a\_b\|\[red\]\$x^\$\&\<i\>:rule" in (tmp_path / "out/summary.md").read_text()
-    assert (
-        r"=a\_b\textbar{}{[}red{]}\$x\textasciicircum{}\$\&"
-        in (tmp_path / "out/summary.tex").read_text()
-    )
+    latex = (tmp_path / "out/summary.tex").read_text()
+    assert r"=a\_b\textbar{}{[}red{]}\$x\textasciicircum{}\$\&" in latex
     assert latex_text("δ ≤ é 中") == "$\\delta$ $\\le$ \\'{e} {[}U+4E2D{]}\n"
     assert Table(["a"], [["x\ny"]]).markdown().count("\n") == 3
 

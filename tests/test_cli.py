@@ -1,4 +1,3 @@
-import csv
 import json
 import os
 import subprocess
@@ -6,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from helpers import csv_rows
 
 ROOT = Path(__file__).parent.parent
 
@@ -18,16 +18,8 @@ def test_the_comparison(cli, tmp_path):
     for name in ("learning_curve.png", "thresholds.png", "dqn/gap_map.png", "dqn/model.zip"):
         assert (folder / name).stat().st_size > 1000
     result = json.loads((folder / "q-learning/result.json").read_text())
-    assert {
-        "agent",
-        "k",
-        "p",
-        "seed",
-        "steps",
-        "settings",
-        "versions",
-        "format_version",
-    } < result.keys()
+    recorded = {"agent", "k", "p", "seed", "steps", "settings", "versions", "format_version"}
+    assert recorded < result.keys()
     assert cli("evaluate runs/comparison/q-learning --json")["gap"] == result["gap"]
 
 
@@ -35,11 +27,9 @@ def test_the_comparison(cli, tmp_path):
 def test_train_py_prints_one_json_document(tmp_path):
     command = [sys.executable, ROOT / "train.py", "--agent", "plug-in", "--k", "1", "--json"]
     result = json.loads(subprocess.check_output(command, cwd=tmp_path))
-    assert (result["average_age"], result["score"], result["knows"]) == (
-        pytest.approx(2),
-        None,
-        "the dynamics",
-    )
+    assert result["average_age"] == pytest.approx(2)
+    assert result["score"] is None
+    assert result["knows"] == "the dynamics"
 
 
 def test_a_run_is_never_overwritten_silently(cli, tmp_path, no_pictures):
@@ -96,22 +86,19 @@ def test_bad_input_is_named_and_leaves_nothing(cli, tmp_path, command, words):
 
 
 def test_settings_reach_the_agents_that_take_them(cli, no_pictures):
-    runs = cli(
-        "train --agent q-learning plug-in --steps 500 --set gamma=0.9 plug-in.steps=80 --json"
-    )["runs"]
+    settings = "--set gamma=0.9 plug-in.steps=80"
+    runs = cli(f"train --agent q-learning plug-in --steps 500 {settings} --json")["runs"]
     assert (runs[0]["settings"]["gamma"], runs[0]["steps"], runs[1]["steps"]) == (0.9, 500, 80)
 
 
 def test_solve_and_evaluate(cli, tmp_path):
     best = cli("solve --energy-price 20 --out best.npz --thresholds t.csv --prism m.prism --json")
     assert best["lower_bound"] <= best["average_cost"] == pytest.approx(28.48107697)
-    assert (tmp_path / "m.prism").exists() and (tmp_path / "t.csv").exists()
+    assert (tmp_path / "m.prism").exists()
+    assert (tmp_path / "t.csv").exists()
     assert cli("evaluate best.npz --json")["score"] == 1
-    assert cli("evaluate best.npz --p 0.8 --json")["problem"] == {
-        "k": 5,
-        "p": 0.8,
-        "energy_price": 20,
-    }
+    changed = cli("evaluate best.npz --p 0.8 --json")
+    assert changed["problem"] == {"k": 5, "p": 0.8, "energy_price": 20}
     assert "k = 5" in cli("evaluate best.npz --k 6", status=2)
     assert "Corollary 2" in cli("evaluate persistent --structure --gap-map map.pdf")
     assert (tmp_path / "map.pdf").read_bytes().startswith(b"%PDF")
@@ -124,20 +111,16 @@ def test_figures(cli, tmp_path):
     assert len(cli("figures --json")["files"]) == 15
 
     def rows(name):
-        return list(csv.DictReader((tmp_path / f"figures/{name}.csv").read_text().splitlines()))
+        return csv_rows(tmp_path / f"figures/{name}.csv")
 
     [half] = [row for row in rows("performance") if row["p"] == "0.5"]
     assert (float(half["optimal"]), float(half["persistent"])) == pytest.approx((13.7923689110, 15))
     first_drop = next(row for row in rows("thresholds") if row["action"] == "1")
     assert [first_drop[name] for name in ("panel", "age", "d", "l")] == ["a", "16", "11", "3"]
-    curve = [
-        (float(r["send_rate"]), float(r["average_age"]))
-        for r in rows("age_and_energy")
-        if r["p"] == "0.5"
-    ]
-    assert [age for _, age in sorted(curve)] == pytest.approx(
-        sorted((age for _, age in curve), reverse=True)
-    )
+    curve = [row for row in rows("age_and_energy") if row["p"] == "0.5"]
+    curve.sort(key=lambda row: float(row["send_rate"]))
+    ages = [float(row["average_age"]) for row in curve]
+    assert ages == pytest.approx(sorted(ages, reverse=True))
 
 
 def test_help_loads_nothing_heavy():
@@ -180,16 +163,17 @@ def stubborn(task):
 """
 
 
-def test_every_agent_gets_the_same_rule_for_old_ages(cli, tmp_path, no_pictures):
+def test_every_agent_gets_the_same_fallback_policy(cli, tmp_path, no_pictures):
     (tmp_path / "same_rule.py").write_text(OWN)
     agents = "sb3-dqn same_rule:default_dqn same_rule:random same_rule:stubborn"
-    ours, theirs, random, stubborn = cli(f"train --agent {agents} --steps 400 --out a --json")[
-        "runs"
-    ]
-    assert ours["max_age"] == theirs["max_age"] and ours["gap"] == theirs["gap"] != "inf"
+    runs = cli(f"train --agent {agents} --steps 400 --out a --json")["runs"]
+    ours, theirs, random, stubborn = runs
+    assert ours["max_age"] == theirs["max_age"]
+    assert ours["gap"] == theirs["gap"] != "inf"
     assert random["average_age"] == pytest.approx(14.81157494, abs=1e-4)
     assert (random["starves_without_max_age"], stubborn["starves_without_max_age"]) == (False, True)
     [folder] = tmp_path.glob("a/same-rule-random*")
     assert cli(["evaluate", folder, "--json"])["gap"] == random["gap"]
     text = cli("train --agent same_rule:stubborn --max-age 40 --out b")
-    assert "would starve" in text and "14.000" in text
+    assert "would starve" in text
+    assert "14.000" in text

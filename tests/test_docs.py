@@ -24,14 +24,16 @@ def test_a_page(page, cli, tmp_path, no_workers, no_pictures):
     `make recipes` runs the blocks that take minutes or need other libraries.
     """
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    text, names = page.read_text(encoding="utf-8"), {}
+    text = page.read_text(encoding="utf-8")
+    names = {}
     for language, code in re.findall(r"(?ms)^```(\w+)\n(.*?)^```", text):
         if language == "python" and page.name != "own-agent.md" and not code.startswith("# About"):
             exec(code, names)
         for line in code.replace("\\\n", "").splitlines():
             if language == "sh" and line.startswith("aoi-gym "):
                 words = shlex.split(line, comments=True)[1:]
-                assert build_parser().parse_args(words) if "#" in line else cli(words)
+                is_marked_slow = "#" in line
+                assert build_parser().parse_args(words) if is_marked_slow else cli(words)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
@@ -44,7 +46,8 @@ def test_the_examples_in_docstrings(tmp_path, monkeypatch):
             if ">>>" in path.read_text(encoding="utf-8"):
                 name = prefix + ".".join(path.relative_to(ROOT).with_suffix("").parts)
                 results.append(doctest.testmod(importlib.import_module(name)))
-    assert sum(r.attempted for r in results) > 50 and not sum(r.failed for r in results)
+    assert sum(r.attempted for r in results) > 50
+    assert not sum(r.failed for r in results)
 
 
 def run_example(name, size, capsys, monkeypatch):
@@ -69,5 +72,6 @@ def test_the_raptorq_example(capsys, monkeypatch):
 def test_the_own_agent_example(cli, tmp_path, no_pictures):
     shutil.copy(ROOT / "examples/own_agent.py", tmp_path)
     result = cli("train --agent own_agent:slope_search --steps 4e5 --set candidates=5 --json")
-    assert result["score"] > 0 and result["knows"] == "a policy's form"
+    assert result["score"] > 0
+    assert result["knows"] == "a policy's form"
     assert len(result["learning_curve"]) == 5

@@ -4,7 +4,6 @@ import pickle
 import subprocess
 import sys
 import warnings
-from collections import Counter
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +11,7 @@ import oracle
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
+from helpers import assert_drawn_from, random_starts, step
 
 from aoi_gym.baselines import CappedModel, persistent, restart
 from aoi_gym.envs.vector import RatelessAoIVectorEnv
@@ -23,10 +23,11 @@ CASES = [(ID, {}), (ID, {"k": 1}), (ID, {"p": 1}), ("RatelessAoIBursty-v0", {"fi
 
 def rollout(env, policy, slots, seed=0):
     state, _ = env.reset(seed=seed)
+    steps = []
     for _ in range(slots):
-        step = env.step(policy(state))
-        yield state, *step
-        state = step[0]
+        steps.append(step(env, policy(state)))
+        state = steps[-1].observation
+    return steps
 
 
 @pytest.mark.parametrize("name, keywords", CASES)
@@ -47,11 +48,11 @@ def test_both_checkers_pass_without_warnings(name, keywords):
 def test_a_path_worked_by_hand():
     env = gym.make(ID, k=2, trace=[1, 0, 1, 1, 0, 1, 1, 1])
     assert env.reset(seed=0)[0].tolist() == [2, 0, 0]
-    steps = [env.step(action) for action in (1, 0, 0, 0, 1, 1, 0)]
+    steps = [step(env, action) for action in (1, 0, 0, 0, 1, 1, 0)]
     states = [(3, 1, 1), (4, 2, 1), (3, 0, 0), (4, 0, 0), (5, 1, 0), (6, 1, 1), (2, 0, 0)]
-    assert [tuple(step[0]) for step in steps] == states
-    assert [step[1] for step in steps] == [-2, -3, -4, -3, -4, -5, -6]
-    events = {name: [int(step[4][name]) for step in steps] for name in steps[0][4]}
+    assert [tuple(each.observation) for each in steps] == states
+    assert [each.reward for each in steps] == [-2, -3, -4, -3, -4, -5, -6]
+    events = {name: [int(each.info[name]) for each in steps] for name in steps[0].info}
     assert events == {
         "sent": [1, 1, 1, 0, 1, 1, 1],
         "delivered": [1, 0, 1, 0, 0, 1, 1],
@@ -64,32 +65,31 @@ def test_a_path_worked_by_hand():
 def test_both_envs_and_the_matrices_follow_the_model(seed):
     random = np.random.default_rng(seed)
     problem = oracle.random_problem(random)
-    mdp, env, envs = (
-        CappedModel(cap=20, **problem),
-        gym.make(ID, **problem),
-        gym.make_vec(ID, 4000, **problem),
-    )
-    env.reset(seed=seed), envs.reset(seed=seed)
+    mdp = CappedModel(cap=20, **problem)
+    env = gym.make(ID, **problem)
+    envs = gym.make_vec(ID, 4000, **problem)
+    env.reset(seed=seed)
+    envs.reset(seed=seed)
     for row in random.choice(np.flatnonzero(mdp.states[:, 0] < 12), 4):
-        state, action = tuple(mdp.states[row].tolist()), int(random.integers(2))
-        law, cost = (
-            oracle.successors(state, action, **problem),
-            oracle.cost(state, action, **problem),
-        )
+        state = tuple(mdp.states[row].tolist())
+        action = int(random.integers(2))
+        law = oracle.successors(state, action, **problem)
+        cost = oracle.cost(state, action, **problem)
         matrix = mdp.transitions[action][row]
         targets = map(tuple, mdp.states[matrix.indices].tolist())
         assert dict(zip(targets, matrix.data, strict=True)) == pytest.approx(law)
         assert mdp.costs[row, action] == pytest.approx(cost)
         envs.reset(options={"state": state})
-        singly = [
-            (env.reset(options={"state": state}), env.step(action))[1][:2] for _ in range(300)
-        ]
-        for afters, rewards in (envs.step(np.full(4000, action))[:2], zip(*singly, strict=True)):
-            assert np.allclose(rewards, -cost)
-            seen = Counter(map(tuple, np.array(afters).tolist()))
-            assert seen.keys() <= law.keys()
-            for after, chance in law.items():
-                assert abs(seen[after] / len(afters) - chance) < 2.3 / len(afters) ** 0.5
+        together = step(envs, np.full(4000, action))
+        assert_drawn_from(law, together.observation)
+        assert np.allclose(together.reward, -cost)
+
+        singly = []
+        for _ in range(300):
+            env.reset(options={"state": state})
+            singly.append(step(env, action))
+        assert_drawn_from(law, [each.observation for each in singly])
+        assert np.allclose([each.reward for each in singly], -cost)
 
 
 def test_the_two_envs_agree_step_by_step_on_a_trace():
@@ -113,53 +113,53 @@ def test_the_two_envs_agree_step_by_step_on_a_trace():
 
 @pytest.mark.parametrize("keywords", [{}, {"field_size": 2}])
 def test_erasures_do_not_depend_on_the_policy(keywords):
-    for env in (
-        gym.make("RatelessAoIBursty-v0", **keywords),
-        gym.make_vec("RatelessAoIBursty-v0", 8, **keywords),
-    ):
-        policies = (restart, persistent, lambda s: np.zeros(s.shape[:-1], int))
-        paths = [
-            [step[1][..., 3].tolist() for step in rollout(env, policy, 300)] for policy in policies
-        ]
-        other_seed = [step[1][..., 3].tolist() for step in rollout(env, restart, 300, seed=1)]
-        assert paths[0] == paths[1] == paths[2] != other_seed
+    def outcomes(env, policy, seed=0):
+        return [each.observation[..., 3].tolist() for each in rollout(env, policy, 300, seed)]
+
+    def idle(states):
+        return np.zeros(states.shape[:-1], int)
+
+    name = "RatelessAoIBursty-v0"
+    for env in (gym.make(name, **keywords), gym.make_vec(name, 8, **keywords)):
+        assert outcomes(env, restart) == outcomes(env, persistent) == outcomes(env, idle)
+        assert outcomes(env, restart) != outcomes(env, restart, seed=1)
 
 
 def test_the_age_is_never_clipped_and_time_only_truncates():
-    steps = list(rollout(gym.make(ID), lambda _: 0, 1000))
-    assert steps[-1][1].tolist() == [1005, 0, 0]
-    assert not any(step[3] for step in steps)
-    assert [step[4] for step in steps] == [False] * 999 + [True]
+    steps = rollout(gym.make(ID), lambda _: 0, 1000)
+    assert steps[-1].observation.tolist() == [1005, 0, 0]
+    assert not any(each.terminated for each in steps)
+    assert [each.truncated for each in steps] == [False] * 999 + [True]
 
 
-@pytest.mark.parametrize("limit", [3, -1])
-def test_the_vector_env_keeps_its_own_time_limit(limit):
+@pytest.mark.parametrize(
+    "limit, ages, fourth_reward, episodes",
+    [(3, [6, 7, 8, 5, 6], 0, 300), (-1, [6, 7, 8, 9, 10], -8, 0)],
+)
+def test_the_vector_env_keeps_its_own_time_limit(limit, ages, fourth_reward, episodes):
     envs = gym.make_vec(ID, 2, max_episode_steps=limit)
     assert envs.metadata["autoreset_mode"] == gym.vector.AutoresetMode.NEXT_STEP
-    steps = list(rollout(envs, lambda _: [0, 0], 1200))
-    assert [step[1][0, 0] for step in steps[:5]] == (
-        [6, 7, 8, 5, 6] if limit == 3 else [6, 7, 8, 9, 10]
-    )
-    assert sum(step[4][0] for step in steps) == (300 if limit == 3 else 0)
-    assert steps[3][2][0] == (0 if limit == 3 else -8)
+    steps = rollout(envs, lambda _: [0, 0], 1200)
+    assert [each.observation[0, 0] for each in steps[:5]] == ages
+    assert steps[3].reward[0] == fourth_reward
+    assert sum(each.truncated[0] for each in steps) == episodes
 
 
-def test_a_masked_reset_leaves_the_other_links_alone():
+def test_a_masked_reset_leaves_the_other_envs_alone():
     envs = gym.make_vec(ID, 2)
     envs.reset(seed=0, options={"state": [(9, 2, 1), (20, 3, 3)]})
-    assert envs.reset(options={"reset_mask": np.array([True, False])})[0].tolist() == [
-        [5, 0, 0],
-        [20, 3, 3],
-    ]
+    states, _ = envs.reset(options={"reset_mask": np.array([True, False])})
+    assert states.tolist() == [[5, 0, 0], [20, 3, 3]]
 
 
 def test_specs_spaces_and_copies():
-    env, envs = gym.make(ID, k=3), gym.make_vec(ID, 4)
+    env = gym.make(ID, k=3)
+    envs = gym.make_vec(ID, 4)
     assert gym.make(EnvSpec.from_json(env.spec.to_json())).unwrapped.k == 3
     assert envs.observation_space.sample() in envs.observation_space
     assert not isinstance(envs, gym.vector.SyncVectorEnv)
     for original, action in ((env, 0), (envs, [0] * 4)):
-        list(rollout(original, restart, 7))
+        rollout(original, restart, 7)
         copies = copy.deepcopy(original), pickle.loads(pickle.dumps(original))
         paths = [[each.step(action)[0].tolist() for _ in range(30)] for each in (original, *copies)]
         assert paths[0] == paths[1] == paths[2]
@@ -168,9 +168,10 @@ def test_specs_spaces_and_copies():
 def test_observations_and_infos_are_fresh_objects():
     for env in (gym.make(ID), gym.make_vec(ID, 2)):
         first, second = rollout(env, restart, 2)
-        assert not np.shares_memory(first[1], second[1]) and first[5] is not second[5]
-        second[1][...] = -1
-        assert env.step(restart(first[1]))[0].min() >= 0
+        assert not np.shares_memory(first.observation, second.observation)
+        assert first.info is not second.info
+        second.observation[...] = -1
+        assert env.step(restart(first.observation))[0].min() >= 0
 
 
 def test_one_env_loads_nothing_heavy():
@@ -249,9 +250,9 @@ def test_rendering_shows_what_happened():
         frames[mode] = before, env.render()
         env.close()
     assert "channel |oxo.\n update |S D" in frames["ansi"][1]
-    assert frames["rgb_array"][0].shape == (320, 640, 3) and not np.array_equal(
-        *frames["rgb_array"]
-    )
+    before, after = frames["rgb_array"]
+    assert before.shape == (320, 640, 3)
+    assert not np.array_equal(before, after)
     assert frames["human"] == (None, None)
 
 
@@ -260,11 +261,11 @@ def test_discrete_observations_number_each_state_once(name):
     env = DiscreteObservation(gym.make(name, k=3), max_age=9)
     lasts = [(0,), (1,)] if "Bursty" in name else [()]
     states = [
-        (a, d, l, *c)
-        for a in range(3, 10)
-        for d in range(a - 2)
+        (age, d, l, *last)
+        for age in range(3, 10)
+        for d in range(age - 2)
         for l in range(min(d + 1, 3))
-        for c in lasts
+        for last in lasts
     ]
     assert [env.observation(state) for state in states] == list(range(env.observation_space.n))
     assert env.observation((500, 400, 2, *lasts[-1])) == env.observation_space.n - 1
@@ -272,36 +273,42 @@ def test_discrete_observations_number_each_state_once(name):
     assert envs.reset(seed=0)[0].tolist() == [env.reset(seed=0)[0]] * 2
 
 
-def test_field_size_2_matches_a_real_binary_code():
-    """Encode with random masks, decode by Gaussian elimination, and compare the times."""
-    random, k, needed = np.random.default_rng(0), 5, []
-    for _ in range(4000):
-        source, pivots, symbols = random.integers(2**32, size=k).tolist(), {}, 0
-        while len(pivots) < k:
-            mask, symbol, symbols = int(random.integers(2**k)), 0, symbols + 1
-            for i in range(k):
-                symbol ^= source[i] * (mask >> i & 1)
-            while mask.bit_length() - 1 in pivots:
-                other_mask, other = pivots[mask.bit_length() - 1]
-                mask, symbol = mask ^ other_mask, symbol ^ other
-            if mask:
-                pivots[mask.bit_length() - 1] = mask, symbol
-        decoded = []
+def symbols_to_decode(k, random):
+    """Encode k words with random masks, and decode them by Gaussian elimination."""
+    words = random.integers(2**32, size=k).tolist()
+    pivots = {}  # by a mask's highest bit: that mask, and its symbol
+    count = 0
+    while len(pivots) < k:
+        count += 1
+        mask = int(random.integers(2**k))
+        symbol = 0
         for i in range(k):
-            mask, symbol = pivots[i]
-            for j in range(i):
-                symbol ^= decoded[j] * (mask >> j & 1)
-            decoded.append(symbol)
-        assert decoded == source
-        needed.append(symbols)
-    envs = gym.make_vec(ID, 64, k=k, p=1, field_size=2)
-    times = np.concatenate(
-        [step[1][step[5]["decoded"], 0] for step in rollout(envs, persistent, 1000)]
-    )
-    for slots in range(k, k + 6):
-        assert np.mean(times <= slots) == pytest.approx(
-            np.mean(np.array(needed) <= slots), abs=0.025
-        )
+            symbol ^= words[i] * (mask >> i & 1)
+        while mask.bit_length() - 1 in pivots:
+            other_mask, other_symbol = pivots[mask.bit_length() - 1]
+            mask ^= other_mask
+            symbol ^= other_symbol
+        if mask:
+            pivots[mask.bit_length() - 1] = mask, symbol
+
+    decoded = []
+    for i in range(k):
+        mask, symbol = pivots[i]
+        for j in range(i):
+            symbol ^= decoded[j] * (mask >> j & 1)
+        decoded.append(symbol)
+    assert decoded == words
+    return count
+
+
+def test_field_size_2_matches_a_real_binary_code():
+    random = np.random.default_rng(0)
+    needed = np.array([symbols_to_decode(5, random) for _ in range(4000)])
+    steps = rollout(gym.make_vec(ID, 64, k=5, p=1, field_size=2), persistent, 1000)
+    # With no erasures, the age after a decoding is the number of symbols that it took.
+    times = np.concatenate([each.observation[each.info["decoded"], 0] for each in steps])
+    for slots in range(5, 11):
+        assert np.mean(times <= slots) == pytest.approx(np.mean(needed <= slots), abs=0.025)
 
 
 @pytest.mark.parametrize(
@@ -315,16 +322,15 @@ def test_field_size_2_matches_a_real_binary_code():
 )
 def test_the_scaled_and_discrete_ids_show_what_the_wrappers_show(name, wrapper, setting):
     keywords = {"k": 3, "bursty": True, "energy_price": 2}
-    env, wrapped = (
-        gym.make(name, **keywords, **setting),
-        wrapper(gym.make(ID, **keywords), **setting),
-    )
-    envs, raw = gym.make_vec(name, 3, **keywords, **setting), gym.make_vec(ID, 3, **keywords)
+    env = gym.make(name, **keywords, **setting)
+    wrapped = wrapper(gym.make(ID, **keywords), **setting)
+    envs = gym.make_vec(name, 3, **keywords, **setting)
+    raw = gym.make_vec(ID, 3, **keywords)
     assert env.observation_space == wrapped.observation_space == envs.single_observation_space
     assert isinstance(envs, RatelessAoIVectorEnv)
     for each in (env, wrapped, envs, raw):
         each.reset(seed=1)
-    for action in (np.random.default_rng(0).random(200) < 0.2).astype(int):
+    for action in random_starts(env, 200, 0.2):
         assert np.array_equal(env.step(action)[0], wrapped.step(action)[0])
         shown = envs.step([action] * 3)[0]
         assert np.array_equal(shown, wrapped.observation(raw.step([action] * 3)[0]))
@@ -336,7 +342,8 @@ def test_the_scaled_and_discrete_ids_show_what_the_wrappers_show(name, wrapper, 
 def test_a_reset_gives_the_keys_of_a_step():
     for env, action in ((gym.make(ID), 1), (gym.make_vec(ID, 2), [1, 1])):
         info = env.reset(seed=0)[1]
-        assert info.keys() == env.step(action)[4].keys() and not np.any(info["sent"])
+        assert info.keys() == step(env, action).info.keys()
+        assert not np.any(info["sent"])
 
 
 @pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
@@ -345,23 +352,28 @@ def test_every_autoreset_mode_agrees_with_gymnasiums_own(mode):
     native = gym.make_vec(ID, 2, autoreset_mode=mode, **keywords)
     looped = gym.make_vec(ID, 2, "sync", {"autoreset_mode": mode}, **keywords)
     assert native.metadata["autoreset_mode"] == mode
-    native.reset(seed=0), looped.reset(seed=0)
+    native.reset(seed=0)
+    looped.reset(seed=0)
     for _ in range(9):
-        ours, theirs = native.step([1, 0]), looped.step([1, 0])
-        np.testing.assert_equal(*([*step[:4], step[4].keys()] for step in (ours, theirs)))
-        for name, value in theirs[4].items():
-            np.testing.assert_equal(
-                *(list(v) if name == "final_obs" else v for v in (ours[4][name], value))
-            )
-        if mode == gym.vector.AutoresetMode.DISABLED and ours[3].any():
+        ours, theirs = step(native, [1, 0]), step(looped, [1, 0])
+        np.testing.assert_equal(ours._replace(info={}), theirs._replace(info={}))
+        assert ours.info.keys() == theirs.info.keys()
+        for name, value in theirs.info.items():
+            if name == "final_obs":  # an array of objects
+                np.testing.assert_equal(list(ours.info[name]), list(value))
+            else:
+                np.testing.assert_equal(ours.info[name], value)
+        if mode == gym.vector.AutoresetMode.DISABLED and ours.truncated.any():
             with pytest.raises(gym.error.ResetNeeded):
                 native.step([1, 0])
-            native.reset(), looped.reset()
+            native.reset()
+            looped.reset()
 
 
 @pytest.mark.parametrize("name, value", [("p", 0.9), ("k", 2), ("deadline", 9), ("age_scale", 3)])
 def test_a_parameter_cannot_be_set_in_silence(name, value):
-    env, looped = gym.make(ID), gym.make_vec(ID, 2, "sync")
+    env = gym.make(ID)
+    looped = gym.make_vec(ID, 2, "sync")
     for attempt in [
         lambda: setattr(env.unwrapped, name, value),
         lambda: env.set_wrapper_attr(name, value),

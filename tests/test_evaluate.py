@@ -50,28 +50,29 @@ def test_random_policies_against_a_chain_built_state_by_state(seed):
     policy = oracle.random_table(random, problem)
     result = evaluate(policy, **problem)
     states, shares = oracle.stationary(policy, 75, **problem)
-    actions, ages = policy(states), states[:, 0]
+    actions = policy(states)
+    ages = states[:, 0]
     costs = [
         oracle.cost(state, action, **problem)
         for state, action in zip(states.tolist(), actions, strict=True)
     ]
-    close = {"rel": 1e-7, "abs": 1e-9}
-    assert result.average_age == pytest.approx(shares @ ages, **close)
-    assert result.average_cost == pytest.approx(shares @ costs, **close)
-    assert result.send_rate == pytest.approx(
-        shares @ ((actions == 1) | (states[:, 1] > 0)), **close
-    )
-    assert result.preemption_rate == pytest.approx(
-        shares @ ((actions == 1) & (states[:, 1] > 0)), **close
-    )
-    assert result.time_past_table == pytest.approx(shares @ (ages > 14), **close)
-    assert result.exceedance(7.5) == pytest.approx(shares @ (ages > 7.5), **close)
+    starts = actions == 1
+    in_flight = states[:, 1] > 0
+
+    def mean_of(values):
+        return pytest.approx(shares @ values, rel=1e-7, abs=1e-9)
+
+    assert result.average_age == mean_of(ages)
+    assert result.average_cost == mean_of(costs)
+    assert result.send_rate == mean_of(starts | in_flight)
+    assert result.preemption_rate == mean_of(starts & in_flight)
+    assert result.time_past_table == mean_of(ages > 14)
+    assert result.exceedance(7.5) == mean_of(ages > 7.5)
     median = result.quantile(0.5)
     assert shares @ (ages < median) < 0.5 <= shares @ (ages <= median) + 1e-9
     assert result.average_cost >= solve(**problem).lower_bound - 1e-12
-    assert evaluate(lambda s: policy(s), **problem).average_cost == pytest.approx(
-        result.average_cost, **close
-    )
+    as_a_function = evaluate(lambda s: policy(s), **problem)
+    assert as_a_function.average_cost == pytest.approx(result.average_cost, rel=1e-7, abs=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -133,9 +134,8 @@ def test_a_trap_that_cannot_be_reached_does_no_harm():
     def never_that_old(s):  # it would idle for good from age 100, but drops at d = 12
         return np.where(s[..., 1] == 0, s[..., 0] < 100, s[..., 1] >= 12)
 
-    assert evaluate(never_that_old).average_age == pytest.approx(
-        simulate(never_that_old).average_age, rel=0.01
-    )
+    sampled = simulate(never_that_old).average_age
+    assert evaluate(never_that_old).average_age == pytest.approx(sampled, rel=0.01)
 
 
 def test_a_long_wait_is_not_starvation():
@@ -240,9 +240,8 @@ def test_a_callable_sees_what_the_wrappers_show():
 
 @pytest.mark.parametrize("n, k, p", [(5, 5, 0.8), (12, 5, 0.5), (3, 1, 0.3), (9, 4, 1.0)])
 def test_fixed_redundancy_matches_its_closed_form(n, k, p):
-    assert evaluate(fixed_redundancy(n), k=k, p=p).average_age == pytest.approx(
-        fixed_redundancy_age(n, k, p)
-    )
+    result = evaluate(fixed_redundancy(n), k=k, p=p)
+    assert result.average_age == pytest.approx(fixed_redundancy_age(n, k, p))
 
 
 def test_the_best_redundancy():

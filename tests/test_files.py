@@ -1,6 +1,7 @@
 import contextlib
 import errno
 import io
+import itertools
 import json
 import pickle
 import shutil
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from own_sources import SolarSensor
+from solar import SolarSensor
 
 from aoi_gym import TablePolicy, load_policy, save_policy
 from aoi_gym.agents.catalogue import AGENTS
@@ -20,16 +21,15 @@ FIXTURES = Path(__file__).parent / "fixtures" / "v1"  # written by release 0.1.0
 
 
 def test_stored_policies_still_load():
-    assert evaluate(load_policy(FIXTURES / "thresholds.npz")).average_age == pytest.approx(
-        4.9416142057
-    )
+    thresholds = load_policy(FIXTURES / "thresholds.npz")
+    assert evaluate(thresholds).average_age == pytest.approx(4.9416142057)
     bursty = load_policy(FIXTURES / "bursty_table.npz")
-    assert bursty([(5, 2, 1, 0), (5, 2, 1, 1), (6, 1, 1, 0), (30, 2, 0, 0)]).tolist() == [
-        1,
-        0,
-        0,
-        0,
-    ]
+    states = [(5, 2, 1, 0), (5, 2, 1, 1), (6, 1, 1, 0), (30, 2, 0, 0)]
+    assert bursty(states).tolist() == [1, 0, 0, 0]
+
+
+def results_text(folder):
+    return (folder / "sweep/results.csv").read_text()
 
 
 def test_a_stored_run_still_loads_and_scores_the_same():
@@ -45,15 +45,11 @@ def test_a_stored_sweep_opens_in_a_later_release(
     monkeypatch.setitem(AGENTS["structured-q"].preset, "sweeps", 7)
     command = "benchmark --agents structured-q --k 2 --seeds 1 --steps 20000 --out sweep"
     cli(command)
-    assert (tmp_path / "sweep/results.csv").read_text() == (
-        FIXTURES / "sweep/results.csv"
-    ).read_text()
+    assert results_text(tmp_path) == results_text(FIXTURES)
     assert "Incomplete: 1 runs" in cli(f"{command} --seeds 2", status=1)
-    assert (tmp_path / "sweep/results.csv").read_text() == (
-        FIXTURES / "sweep/results.csv"
-    ).read_text()
+    assert results_text(tmp_path) == results_text(FIXTURES)
     cli(f"{command} --agents plug-in")
-    assert (tmp_path / "sweep/results.csv").read_text().count("\n") == 3
+    assert results_text(tmp_path).count("\n") == 3
 
 
 def test_version_2_files_still_load(cli, tmp_path, no_pictures):
@@ -61,15 +57,14 @@ def test_version_2_files_still_load(cli, tmp_path, no_pictures):
     assert evaluate(load_policy(stored / "network.npz")).gap == pytest.approx(0, abs=1e-6)
     random = evaluate(load_policy(stored / "random.npz"), k=2)
     assert random.average_age == pytest.approx(5.1683726336)
-    run = Run.load(stored / "sweep/runs/q-learning/k2-p0.5-seed0")
+    with pytest.warns(UserWarning, match="scale of aoi-gym 0.2.0"):
+        run = Run.load(stored / "sweep/runs/q-learning/k2-p0.5-seed0")
     assert evaluate(run.policy).gap == pytest.approx(run.result["gap"], abs=1e-6)
 
     shutil.copytree(stored / "sweep", tmp_path / "sweep")
     problem = "--k 2 --feedback-delay 1 --max-age 16"
     cli(f"benchmark --agents q-learning {problem} --seeds 1 --steps 50000 --out sweep")
-    assert (tmp_path / "sweep/results.csv").read_text() == (
-        stored / "sweep/results.csv"
-    ).read_text()
+    assert results_text(tmp_path) == results_text(stored)
 
 
 def test_version_3_files_still_load():
@@ -93,7 +88,8 @@ def test_policies_round_trip(tmp_path):
     for policy in (restart, best, TablePolicy.from_policy(best, 3, 20, bursty=True)):
         save_policy(tmp_path / "policy.npz", policy)
         loaded = load_policy(tmp_path / "policy.npz")
-        assert np.array_equal(loaded(states), policy(states)) and loaded.model == policy.model
+        assert np.array_equal(loaded(states), policy(states))
+        assert loaded.model == policy.model
 
 
 def archive(**changes):
@@ -142,17 +138,18 @@ def test_an_oversized_policy_is_refused(monkeypatch):
 
 
 def test_a_damaged_policy_is_refused_or_unharmed(tmp_path):
-    random, original = np.random.default_rng(0), (FIXTURES / "bursty_table.npz").read_bytes()
-    expected, refused = load_policy(FIXTURES / "bursty_table.npz"), 1000
+    random = np.random.default_rng(0)
+    original = (FIXTURES / "bursty_table.npz").read_bytes()
+    expected = load_policy(FIXTURES / "bursty_table.npz")
+    refused = 1000
     for _ in range(1000):
         data = bytearray(original)
         data[random.integers(len(data))] ^= 1 << random.integers(8)
         (tmp_path / "policy.npz").write_bytes(data)
         with contextlib.suppress(ValueError):
             loaded = load_policy(tmp_path / "policy.npz")
-            assert (
-                np.array_equal(loaded.actions, expected.actions) and loaded.model == expected.model
-            )
+            assert np.array_equal(loaded.actions, expected.actions)
+            assert loaded.model == expected.model
             refused -= 1
     assert refused > 400
 
@@ -160,16 +157,15 @@ def test_a_damaged_policy_is_refused_or_unharmed(tmp_path):
 def test_a_full_disk_leaves_the_earlier_run_whole(cli, tmp_path, monkeypatch, no_pictures):
     cli("train --agent plug-in --steps 100 --out run")
     before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
-    room = iter(range(3, -99, -1))
+    room = itertools.count(3, -1)  # files that still fit
 
     def fsync(_):
         if next(room) <= 0:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr("os.fsync", fsync)
-    assert "No space left" in cli(
-        "train --agent plug-in --steps 200 --out run --overwrite", status=2
-    )
+    error = cli("train --agent plug-in --steps 200 --out run --overwrite", status=2)
+    assert "No space left" in error
     assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
 
 
@@ -187,9 +183,8 @@ def test_a_rename_that_fails_leaves_the_earlier_run_whole(
         return replace(source, target)
 
     monkeypatch.setattr(Path, "replace", unless_locked)
-    assert "denied" in cli(
-        "train --agent plug-in --steps 100 --k 3 --out run --overwrite", status=2
-    )
+    error = cli("train --agent plug-in --steps 100 --k 3 --out run --overwrite", status=2)
+    assert "denied" in error
     assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
 
 

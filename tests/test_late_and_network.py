@@ -1,4 +1,4 @@
-"""Late feedback and several sources: the envs, the optima, the rules and the bound."""
+"""Late feedback and several sources: the envs, the optima, the baselines and the bound."""
 
 import math
 import warnings
@@ -8,6 +8,7 @@ import numpy as np
 import oracle
 import pytest
 from gymnasium.utils.env_checker import check_env
+from helpers import random_starts, step
 
 from aoi_gym import StochasticPolicy, load_policy, save_policy
 from aoi_gym.baselines import (
@@ -33,7 +34,8 @@ from aoi_gym.baselines import (
 )
 from aoi_gym.experiments import Run, train
 
-ID, NETWORK = "RatelessAoI-v0", "RatelessAoINetwork-v0"
+ID = "RatelessAoI-v0"
+NETWORK = "RatelessAoINetwork-v0"
 PAIR = {"k": (1, 5), "p": (0.8, 0.5), "weights": (5, 1)}
 SMALL = {"k": (1, 2), "p": (0.8, 0.7), "weights": (3, 1)}
 LATE = {"k": 2, "feedback_delay": 2, **oracle.BURSTY, "field_size": 4, "age_exponent": 1.5}
@@ -70,25 +72,23 @@ def test_late_feedback_is_the_link_some_slots_behind(vector):
     late, link = make(vector, **LATE), make(vector, **plain)
     assert late.reset(seed=3)[0].tolist()[-2:] in ([0, 0], [[2, 0, 0, 1, 0, 0]] * 2)
     link.reset(seed=3)
-    actions = (np.random.default_rng(0).random((300, *late.action_space.shape)) < 0.3).astype(int)
+    actions = random_starts(late, 300, 0.3)
     actions[:2] = 0
     for t in range(298):
-        (state, reward, *_, info), (old, *expected) = (
-            late.step(actions[t + 2]),
-            link.step(actions[t]),
-        )
-        assert np.array_equal(state[..., :4], old)
-        assert np.array_equal(state[..., 4:], actions[t + 1 : t + 3].T)
-        np.testing.assert_equal((reward, info), (expected[0], expected[3]))
+        now = step(late, actions[t + 2])
+        earlier = step(link, actions[t])
+        assert np.array_equal(now.observation[..., :4], earlier.observation)
+        assert np.array_equal(now.observation[..., 4:], actions[t + 1 : t + 3].T)
+        np.testing.assert_equal((now.reward, now.info), (earlier.reward, earlier.info))
 
 
 @pytest.mark.parametrize("vector", [0, 3])
 def test_a_network_of_one_is_the_link(vector):
-    one, link = make(vector, k=(3,), p=0.6), make(vector, k=3, p=0.6)
-    one.reset(seed=1), link.reset(seed=1)
-    for action in (np.random.default_rng(0).random((300, *one.action_space.shape)) < 0.2).astype(
-        int
-    ):
+    one = make(vector, k=(3,), p=0.6)
+    link = make(vector, k=3, p=0.6)
+    one.reset(seed=1)
+    link.reset(seed=1)
+    for action in random_starts(one, 300, 0.2):
         np.testing.assert_equal(one.step(action), link.step(action))
 
 
@@ -101,16 +101,19 @@ def test_the_network_follows_the_model():
     }
     random = np.random.default_rng(0)
     for env in (make(**keywords), make(1, **keywords)):
-        state, delivered = env.reset(seed=0)[0].reshape(3, 3).tolist(), [[], [], []]
+        state = env.reset(seed=0)[0].reshape(3, 3).tolist()
+        delivered = [[], [], []]
         for action in random.integers(6, size=999):
             after, reward, *_, info = env.step(np.full(env.action_space.shape, action))
-            after, served = after.reshape(3, 3).tolist(), action // 2
+            after = after.reshape(3, 3).tolist()
+            served = action // 2
             assert reward == -(state[0][0] + 2 * state[1][0] ** 2 + 3 * state[2][0])
             for source, (age, d, l) in enumerate(state):
-                law = oracle.successors((age, d, l), action % 2, keywords["k"][source])
-                assert tuple(after[source]) in (
-                    law if source == served else [(age + 1, d + (d > 0), l)]
-                )
+                if source == served:
+                    possible = oracle.successors((age, d, l), action % 2, keywords["k"][source])
+                else:
+                    possible = [(age + 1, d + (d > 0), l)]
+                assert tuple(after[source]) in possible
             if info["sent"]:
                 delivered[served].append(info["delivered"])
             state = after
@@ -121,7 +124,7 @@ def test_a_sources_erasures_do_not_depend_on_the_policy():
     def outcomes(actions):
         env = make(k=(1, 1), p=(0.5, 0.3))
         env.reset(seed=0)
-        return [env.step(action)[4]["delivered"] for action in actions]
+        return [step(env, action).info["delivered"] for action in actions]
 
     assert outcomes([1, 3] * 99)[1::2] == outcomes([3] * 198)[1::2]
 
@@ -131,9 +134,8 @@ def test_rendering_a_network():
     env.reset(seed=0)
     for action in (3, 1, 2):
         env.step(action)
-    assert (
-        "channel |.o.\n update | D" in env.render() and "channel |o.o\n update |S" in env.render()
-    )
+    assert "channel |.o.\n update | D" in env.render()
+    assert "channel |o.o\n update |S" in env.render()
 
 
 @pytest.mark.parametrize(
@@ -182,10 +184,13 @@ def test_an_action_out_of_range():
 )
 def test_reference_optima_and_rules(keywords, optimum, rules):
     env = make(**keywords)
-    best, result = solve(env), evaluate(solve(env).policy)
-    assert best.lower_bound - 1e-8 <= optimum <= best.upper_bound + 1e-8 <= best.lower_bound + 1e-6
+    best = solve(env)
+    result = evaluate(solve(env).policy)
+    assert best.lower_bound - 1e-8 <= optimum <= best.upper_bound + 1e-8
+    assert best.upper_bound - best.lower_bound <= 1e-6 - 1e-8
     assert best.upper_bound - 1e-7 <= result.average_cost <= best.upper_bound + 1e-12
-    assert result.score in (1, None) and lower_bound(env) <= best.upper_bound
+    assert result.score in (1, None)
+    assert lower_bound(env) <= best.upper_bound
     for rule, cost in rules.items():
         policy = reference_rules(env)[rule] if isinstance(rule, str) else rule(env)
         assert evaluate(policy, env).average_cost == pytest.approx(cost, abs=2e-8)
@@ -193,10 +198,8 @@ def test_reference_optima_and_rules(keywords, optimum, rules):
 
 @pytest.mark.parametrize("keywords, cap", [(SMALL, (18, 26)), (LATE | {"field_size": None}, 75)])
 def test_against_plain_value_iteration(keywords, cap):
-    reference, best = (
-        relative_value_iteration(cap=cap, tolerance=1e-9, **keywords),
-        solve(**keywords),
-    )
+    reference = relative_value_iteration(cap=cap, tolerance=1e-9, **keywords)
+    best = solve(**keywords)
     assert best.average_cost == pytest.approx(reference.average_cost, rel=2e-6)
     states = reference.mdp.states
     young = (reference.mdp.numbering.layout.ages(states) < 9).all(axis=1)
@@ -214,7 +217,8 @@ def test_against_storm(keywords, cap, storm_optimum):
 
 @pytest.mark.parametrize("keywords", [SMALL, LATE, {"k": 2, "feedback_delay": 1, "deadline": 7}])
 def test_a_random_policy_against_the_env(keywords):
-    best, count = solve(**keywords).policy, make(**keywords).action_space.n
+    best = solve(**keywords).policy
+    count = make(**keywords).action_space.n
     policy = StochasticPolicy(lambda s: 0.9 * np.eye(count)[best(s)] + 0.1 / count)
     exact = evaluate(policy, **keywords)
     sampled = simulate(policy, steps=200_000, confidence=0.9999, **keywords)
@@ -248,19 +252,15 @@ def test_the_one_step_rule_on_many_sources():
         "weights": random.uniform(1, 5, 12),
     }
     ours, theirs = (simulate(rule(**many), steps=50_000, **many) for rule in (one_step, max_weight))
-    assert (
-        lower_bound(**many) < ours.cost_interval[0]
-        and ours.average_cost < 1.02 * theirs.average_cost
-    )
+    assert lower_bound(**many) < ours.cost_interval[0]
+    assert ours.average_cost < 1.02 * theirs.average_cost
 
 
 def test_whittles_index_against_a_peer():
     bandit = pytest.importorskip("markovianbandit")
-    ages, indices, sources = (
-        np.arange(1, 61),
-        [],
-        {"k": (1, 1), "p": (0.7, 0.3), "weights": (1, 2.3)},
-    )
+    ages = np.arange(1, 61)
+    indices = []
+    sources = {"k": (1, 1), "p": (0.7, 0.3), "weights": (1, 2.3)}
     for p, weight in zip(sources["p"], sources["weights"], strict=True):
         waiting = np.eye(60)[np.minimum(ages, 59)]
         served = (1 - p) * waiting + p * np.eye(60)[0]
@@ -283,13 +283,16 @@ def test_whittles_index_against_a_peer():
 def test_a_starved_source_is_never_hidden(policy, ages):
     with pytest.warns(UserWarning, match=f"starves source {ages.index(math.inf)}"):
         result = evaluate(policy, **SMALL)
-    assert result.source_ages == pytest.approx(ages) and result.average_cost == math.inf
+    assert result.source_ages == pytest.approx(ages)
+    assert result.average_cost == math.inf
 
 
 def test_late_feedback_on_a_trace_and_without_feedback():
     trace = np.random.default_rng(0).random(500) < 0.5
-    env, rule = make(trace=trace, feedback_delay=3), reference_rules(feedback_delay=3)["restart"]
-    state, ages = env.reset(seed=0)[0], []
+    env = make(trace=trace, feedback_delay=3)
+    rule = reference_rules(feedback_delay=3)["restart"]
+    state = env.reset(seed=0)[0]
+    ages = []
     for _ in trace:
         ages.append(state[0])
         state = env.step(rule(state))[0]
@@ -328,13 +331,11 @@ def test_policies_are_stored(keywords, tmp_path):
 def test_the_commands(cli, tmp_path, no_workers):
     flags = "--source 1,0.8,3 --source 2,0.7"
     best = cli(f"solve {flags} --out best.npz --json")
-    assert cli("evaluate best.npz --gap-map map.png --json")["source_ages"] == pytest.approx(
-        best["source_ages"]
-    )
+    loaded = cli("evaluate best.npz --gap-map map.png --json")
+    assert loaded["source_ages"] == pytest.approx(best["source_ages"])
     assert cli(f"evaluate max-weight {flags} --json")["average_cost"] == best["costs"]["max-weight"]
-    assert "--k" in cli(f"solve {flags} --k 2", status=2) and "K,P" in cli(
-        "solve --source 1", status=2
-    )
+    assert "--k" in cli(f"solve {flags} --k 2", status=2)
+    assert "K,P" in cli("solve --source 1", status=2)
     cli(f"benchmark {flags} --agents q-learning --steps 5000 --seeds 1 --out sweep")
     assert (tmp_path / "sweep/policy_map-sources2.png").exists()
     result = cli("train --agent dqn --k 2 --feedback-delay 2 --steps 6000 --out run --json")
@@ -346,9 +347,11 @@ def test_past_the_exact_size_a_run_is_simulated(cli, tmp_path, monkeypatch):
     (tmp_path / "oldest.py").write_text("def first(task):\n    return task.layout.finish")
     text = cli("train --agent oldest:first --out run" + " --source 1,0.5" * 20)
     run = Run.load(tmp_path / "run")
-    assert "simulated" in text and (run.result["method"], run.result["gap"]) == ("simulated", None)
+    assert "simulated" in text
+    assert (run.result["method"], run.result["gap"]) == ("simulated", None)
     assert run.result["cost_interval"][0] - 5 < 20 * 21 < run.result["cost_interval"][1] + 5
-    assert 0 < run.result["above_bound"] < 0.05 and run.policy is None
+    assert 0 < run.result["above_bound"] < 0.05
+    assert run.policy is None
 
 
 def test_the_bound_for_a_thousand_sources_needs_few_sweeps(monkeypatch):
@@ -373,6 +376,7 @@ def test_sources_that_are_served_very_unequally(keywords, optimum):
 def test_the_bounds_close_on_random_networks(seed):
     random = np.random.default_rng(seed)
     k = [(1, 1), (1, 2), (1, 1, 1)][seed % 3]
-    p, weights = random.uniform(0.6, 1.1, len(k)).clip(max=1), 10 ** random.uniform(-1, 1, len(k))
+    p = random.uniform(0.6, 1.1, len(k)).clip(max=1)
+    weights = 10 ** random.uniform(-1, 1, len(k))
     best = solve(k=k, p=p, weights=weights)
     assert 0 <= best.upper_bound - best.lower_bound <= 1e-6

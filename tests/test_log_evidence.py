@@ -8,13 +8,13 @@ import pytest
 RANDOM = np.random.default_rng(0)
 TRACE = np.r_[True, RANDOM.random(78) < 0.6, True]
 OTHER = np.r_[True, RANDOM.random(78) < 0.8, True]
-SEEN, SLOTS = np.flatnonzero(TRACE).tolist(), list(enumerate(TRACE.tolist()))
+SEEN = np.flatnonzero(TRACE).tolist()
+SLOTS = list(enumerate(TRACE.tolist()))
 
 
 def two_links(name, labels=("a", "b"), offset=0):
-    rows = [(n, labels[0], n) for n in SEEN] + [
-        (n, labels[1], n + offset) for n in np.flatnonzero(OTHER)
-    ]
+    rows = [(n, labels[0], n) for n in SEEN]
+    rows += [(n, labels[1], n + offset) for n in np.flatnonzero(OTHER)]
     return [f"t,{name},seq", *(f"{t},{label},{n}" for t, label, n in sorted(rows))]
 
 
@@ -55,9 +55,7 @@ REMEDIED = {
         {"where": {"run": "a"}},
     ),
     "senders and gateways": (
-        [f"{row},{'gateway' if row[0] == 't' else g}" for row in two_links("who") for g in "uv"][
-            1:
-        ],
+        ["t,who,seq,gateway", *(f"{row},{gw}" for row in two_links("who")[1:] for gw in "uv")],
         "'who'",
         {"where": {"who": "a"}},
     ),
@@ -257,7 +255,8 @@ READ = {
 def test_what_people_hold_is_read_and_assumptions_are_warned_of(read, name):
     log, options, assumed = READ[name]
     assert read(log, **options) == TRACE.tolist()
-    assert assumed in read.assumed and bool(assumed) == bool(read.assumed)
+    assert assumed in read.assumed
+    assert bool(assumed) == bool(read.assumed)
 
 
 def test_runs_of_ping_keep_their_ends_and_dead_runs(read):
@@ -268,7 +267,8 @@ def test_runs_of_ping_keep_their_ends_and_dead_runs(read):
 def test_a_reply_that_is_very_late_or_corrupt(read):
     log = linux([1] * 40)
     log.insert(38, log.pop(2))
-    assert read(log) == [1] * 40 and "late" in read.assumed
+    assert read(log) == [1] * 40
+    assert "late" in read.assumed
     log = [line.replace("40 rec", "39 rec") for line in log]
     log[1] += " (BAD CHECKSUM!)"
     assert read(log) == [0] + [1] * 39
@@ -298,7 +298,8 @@ def test_a_keyword_that_does_not_fit_is_refused(read, log, options, words):
 def test_only_remedies_that_fit_are_offered(read):
     with pytest.raises(ValueError, match="join") as error:
         read(["seq", *map(str, [*range(300, 340), *range(1, 30)])])
-    assert "sort" not in str(error.value) and "wrap" not in str(error.value)
+    assert "sort" not in str(error.value)
+    assert "wrap" not in str(error.value)
 
 
 def test_the_flags(cli, tmp_path):

@@ -51,7 +51,9 @@ def test_a_very_wide_counter_that_goes_back_is_refused_with_advice(bits):
 def test_counters_give_back_the_trace_that_made_them(seed):
     random = np.random.default_rng(seed)
     trace = random.random(400) < random.uniform(0.25, 1)
-    bits, step, start = random.choice([8, 12, 16]), random.choice([1, 3]), random.integers(2**16)
+    bits = random.choice([8, 12, 16])
+    step = random.choice([1, 3])
+    start = random.integers(2**16)
     sent = (start + step * np.arange(400)) % 2**bits
     ends = {"first": sent[0], "last": sent[-1]}
     seen = sent[trace][:: -1 if seed % 3 == 0 else 1]
@@ -82,9 +84,11 @@ def test_counters_that_are_refused(counters, options, words):
 def test_a_pattern_reads_any_text(read, cli):
     log = [f"gw : [{n}], {'84 bytes' if ok else 'timed out'} (3% loss)" for n, ok in SLOTS]
     assert "pattern=" in refusal(read, log)
-    assert read(log, pattern=r"\[(\d+)\], \d+ bytes") == WANTED and not read.assumed
+    assert read(log, pattern=r"\[(\d+)\], \d+ bytes") == WANTED
+    assert not read.assumed
     assert cli(r"trace log --pattern \[(\d+)\],.84 --k 2 --json")["delivered"] == len(SEEN)
-    assert all(read(log, pattern=re.compile(r"\[(\d+)\]"))) and "timed out" in read.assumed
+    assert all(read(log, pattern=re.compile(r"\[(\d+)\]")))
+    assert "timed out" in read.assumed
     assert read([f"id {n % 32:#x}" for n in SEEN], pattern=r"id (\w+)", counter_bits=5) == WANTED
     for pattern, words in [("seq", "one group"), ("(", "no regular"), ("x(.)x", "no line matches")]:
         with pytest.raises(ValueError, match=words):
@@ -137,7 +141,8 @@ def two_runs(label, restarts, jump):
         run = f"{'ab'[second]}," if label else ""
         return f"{run}{(n - second * restarts * SEEN[21]) * 250},{n + second * jump}"
 
-    return [f"{label}{',' * bool(label)}elapsed_ms,seq", *map(row, SEEN)]
+    header = f"{label},elapsed_ms,seq" if label else "elapsed_ms,seq"
+    return [header, *map(row, SEEN)]
 
 
 JOINED = [*WANTED[: SEEN[20] + 1], *WANTED[SEEN[21] :]]
@@ -218,4 +223,5 @@ def test_the_advised_flags_are_ready_for_a_shell(read):
 )
 def test_where_no_keyword_helps_none_is_advised(read, log, words):
     message = refusal(read, log)
-    assert words in message and not advice_in(message)
+    assert words in message
+    assert not advice_in(message)

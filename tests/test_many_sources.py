@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from own_sources import RandomSource, SolarSensor
+from own_sources import RandomSource
+from solar import SolarSensor
 
 import aoi_gym
 from aoi_gym import load_policy, save_policy
@@ -59,7 +60,9 @@ class ArmState(NamedTuple):
 class Arm(aoi_gym.Source):
     """A restless bandit's arm with three modes. The age plays no part."""
 
-    start, actions, ages = ArmState(1, 0), ("wait", "serve"), ("age",)
+    start = ArmState(1, 0)
+    actions = ("wait", "serve")
+    ages = ("age",)
 
     def __init__(self, seed):
         random = np.random.default_rng(seed)
@@ -76,7 +79,8 @@ class Arm(aoi_gym.Source):
 
 @pytest.mark.parametrize("seed", [0, 1, 2, NOT_INDEXABLE])
 def test_whittles_index_and_indexability_against_a_peer(seed):
-    bandit, arm = pytest.importorskip("markovianbandit"), Arm(seed)
+    bandit = pytest.importorskip("markovianbandit")
+    arm = Arm(seed)
     peer = bandit.restless_bandit_from_P0P1_R0R1(*arm.moves, *-arm.costs)
     assert peer.is_indexable() == (seed != NOT_INDEXABLE)
     if peer.is_indexable():
@@ -152,8 +156,8 @@ def test_index_dqn_is_scored_exactly_where_it_can_be(tmp_path):
 
 @pytest.mark.end_to_end
 def test_the_suite_of_networks(cli, tmp_path, monkeypatch, no_workers):
-    chances = zip(NETWORK_TASKS, itertools.cycle([0.5, 0.9]))
-    small = {name: {"sources": [AtWill(p)] * 12, "channels": 2} for name, p in chances}
+    probabilities = zip(NETWORK_TASKS, itertools.cycle([0.5, 0.9]))
+    small = {name: {"sources": [AtWill(p)] * 12, "channels": 2} for name, p in probabilities}
     for name, keywords in small.items():
         for keyword, value in (keywords | {"weights": [1] * 12}).items():
             monkeypatch.setitem(NETWORK_TASKS[name], keyword, value)
@@ -164,4 +168,5 @@ def test_the_suite_of_networks(cli, tmp_path, monkeypatch, no_workers):
     assert sorted(result["task"] for result in results) == sorted(NETWORK_TASKS)
     for result in results:
         expected = result["average_cost"] / lower_bound(**small[result["task"]]) - 1
-        assert result["above_bound"] == pytest.approx(expected) and result["gap"] is None
+        assert result["above_bound"] == pytest.approx(expected)
+        assert result["gap"] is None

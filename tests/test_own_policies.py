@@ -30,7 +30,9 @@ from aoi_gym.baselines import (
 from aoi_gym.wrappers import ScaledFeatures
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-ID, SCALED, DISCRETE = "RatelessAoI-v0", "RatelessAoIScaled-v0", "RatelessAoIDiscrete-v0"
+ID = "RatelessAoI-v0"
+SCALED = "RatelessAoIScaled-v0"
+DISCRETE = "RatelessAoIDiscrete-v0"
 BEST = solve().policy
 STATES = CappedModel(cap=60).states
 
@@ -58,11 +60,13 @@ FEATURES = ScaledFeatures(gym.make(ID, k=2)).observation
 @pytest.mark.parametrize("kind", [PPO, DQN])
 def test_a_model_is_scored_under_its_own_normaliser_or_refused(kind, tmp_path):
     normaliser = VecNormalize(envs())
-    model, plain = trained(kind, normaliser), gym.make(SCALED, k=2)
+    model = trained(kind, normaliser)
+    plain = gym.make(SCALED, k=2)
     age = by_hand(model, lambda states: normaliser.normalize_obs(FEATURES(states)))
     for env in (None, plain, VecNormalize(envs())):
         assert evaluate(model, env, max_age=20).average_age == age
-    model.save(tmp_path / "model"), normaliser.save(tmp_path / "statistics")
+    model.save(tmp_path / "model")
+    normaliser.save(tmp_path / "statistics")
     loaded = kind.load(tmp_path / "model")
     for env in (plain, VecNormalize(envs())):
         with pytest.raises(ValueError, match="VecNormalize.load"):
@@ -74,11 +78,11 @@ def test_a_model_is_scored_under_its_own_normaliser_or_refused(kind, tmp_path):
 @pytest.mark.parametrize("kind", [PPO, DQN])
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: VecNormalize(env, norm_obs=False)])
 def test_a_loaded_model_that_saw_plain_inputs_needs_no_normaliser(kind, wrap, tmp_path):
-    (model := trained(kind, wrap(envs()))).save(tmp_path / "model")
+    model = trained(kind, wrap(envs()))
+    model.save(tmp_path / "model")
     loaded = kind.load(tmp_path / "model")
-    assert evaluate(loaded, gym.make(SCALED, k=2), max_age=20).average_age == by_hand(
-        model, FEATURES
-    )
+    result = evaluate(loaded, gym.make(SCALED, k=2), max_age=20)
+    assert result.average_age == by_hand(model, FEATURES)
     with pytest.raises(ValueError, match="same wrappers and age_scale"):
         evaluate(loaded, gym.make(SCALED, k=2, age_scale=6.7), max_age=20)
 
@@ -145,7 +149,9 @@ def test_vector_wrappers():
         return gym.make_vec(ID, 3, k=2)
 
     frozen = vector.NormalizeObservation(make())
-    frozen.reset(seed=0), [frozen.step([1, 1, 1]) for _ in range(9)]
+    frozen.reset(seed=0)
+    for _ in range(9):
+        frozen.step([1, 1, 1])
     with pytest.raises(ValueError, match="freeze"):
         evaluate(lambda x: x[..., 2] < 0, frozen)
     frozen.update_running_mean = False
@@ -160,7 +166,8 @@ def test_vector_wrappers():
 
 @pytest.mark.full_check
 def test_a_noisy_wrapper_is_noticed():
-    env, random = gym.make(ID), np.random.default_rng(0)
+    env = gym.make(ID)
+    random = np.random.default_rng(0)
     noisy = gym.wrappers.TransformObservation(env, lambda s: s + (random.random() < 0.1), None)
     with pytest.raises(ValueError, match="random"):
         evaluate(lambda s: s[..., 2] == 0, noisy)
@@ -184,7 +191,7 @@ def test_frame_stacks_are_simulated():
     assert rollouts > 5.3  # the newest frame alone gives 5
 
 
-def test_our_rules_read_states():
+def test_our_baselines_read_states():
     age = evaluate(fixed_redundancy(12), ScaledFeatures(gym.make(ID))).average_age
     assert age == pytest.approx(17.186, abs=1e-3)
 
@@ -195,9 +202,12 @@ def test_an_infinity_explains_itself_and_leaves_the_users_dict_alone():
     for policy in (lambda s: np.argmax(values[tuple(s)]), values):
         with pytest.warns(UserWarning, match=r"once in .*e\+\d\d slots.*max_age=\d+.*gap 0.0000%"):
             result = evaluate(policy)
-        assert result.average_age == math.inf and len(values) == len(STATES)
-        assert result.starves_from[1:] == (0, 0) and 61 <= result.starves_from[0] < 80
-        assert evaluate(policy, max_age=60).gap < 1e-8 and len(values) == len(STATES)
+        assert result.average_age == math.inf
+        assert len(values) == len(STATES)
+        assert result.starves_from[1:] == (0, 0)
+        assert 61 <= result.starves_from[0] < 80
+        assert evaluate(policy, max_age=60).gap < 1e-8
+        assert len(values) == len(STATES)
     assert evaluate(BEST).starves_from is None
 
 
@@ -233,7 +243,8 @@ def test_arrays_dicts_and_modules():
     grid = np.zeros((61, 61, 5, 2))
     grid[tuple(STATES.T)] = values
     table = dict(zip(map(tuple, STATES.tolist()), values.tolist(), strict=True))
-    discrete, mdp = gym.make(DISCRETE), CappedModel(cap=60)
+    discrete = gym.make(DISCRETE)
+    mdp = CappedModel(cap=60)
     for policy, env in [
         (grid, None),
         (grid.argmax(axis=-1), None),
@@ -248,7 +259,8 @@ def test_arrays_dicts_and_modules():
 
     module = torch.nn.Linear(8, 2)
     with torch.no_grad():
-        module.weight[:], module.bias[:] = 0, torch.tensor([0.5, 0.0])
+        module.weight[:] = 0
+        module.bias[:] = torch.tensor([0.5, 0.0])
         module.weight[1, 3] = 1  # the feature for l = 0
     assert evaluate(module, gym.make(SCALED)).average_age == pytest.approx(14)
 

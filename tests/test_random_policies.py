@@ -48,7 +48,8 @@ class DropsAfterThreeErasures:
 
 
 def loop(policy, env, slots):
-    state, ages = env.reset(seed=0)[0], []
+    state = env.reset(seed=0)[0]
+    ages = []
     for _ in range(slots):
         ages.append(int(state[0]))
         state = env.step(policy(state))[0]
@@ -67,54 +68,54 @@ def test_a_random_policy_that_says_so_is_scored_exactly():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_both_engines_agree_on_a_deterministic_policy(seed):
+def test_both_solvers_agree_on_a_deterministic_policy(seed):
     random = np.random.default_rng(seed)
     problem = oracle.random_problem(random)
     table = oracle.random_table(random, problem)
-    one, other = evaluate(table, **problem), evaluate(mixed(table, 0), max_age=14, **problem)
+    one = evaluate(table, **problem)
+    other = evaluate(mixed(table, 0), max_age=14, **problem)
     for name in one.to_dict().keys() - {"score"}:
         assert getattr(other, name) == pytest.approx(getattr(one, name), rel=1e-9, abs=1e-10)
 
 
-def test_chances_for_one_state_at_a_time_and_through_wrappers():
-    def chances(state):
+def test_probabilities_for_one_state_at_a_time_and_through_wrappers():
+    def probabilities(state):
         _, _, l = state
         return [0.025, 0.975] if l == 0 else [0.975, 0.025]
 
     env = gym.make("RatelessAoI-v0", k=2)
     swapped = gym.wrappers.TransformAction(env, lambda action: 1 - action, env.action_space)
     expected = evaluate(mixed(restart, 0.05), env).average_age
-    assert evaluate(StochasticPolicy(chances), env).average_age == pytest.approx(expected)
-    assert evaluate(
-        StochasticPolicy(lambda s: chances(s)[::-1]), swapped
-    ).average_age == pytest.approx(expected)
-    draws = StochasticPolicy(chances, seed=0)(np.tile((5, 0, 0), (4000, 1)))
+    assert evaluate(StochasticPolicy(probabilities), env).average_age == pytest.approx(expected)
+    mirrored = StochasticPolicy(lambda s: probabilities(s)[::-1])
+    assert evaluate(mirrored, swapped).average_age == pytest.approx(expected)
+    draws = StochasticPolicy(probabilities, seed=0)(np.tile((5, 0, 0), (4000, 1)))
     assert draws.mean() == pytest.approx(0.975, abs=0.01)
 
 
 def test_a_random_wait_worked_by_hand():
     # At p = 1 and k = 2 a cycle has the ages 2 and 3, or after a slot's wait 2, 3 and 4.
-    def chances(states):
+    def probabilities(states):
         start = np.where(states[..., 0] == 2, 0.25, states[..., 1] == 0)
         return np.stack([1 - start, start], axis=-1)
 
-    exact = evaluate(StochasticPolicy(chances), k=2, p=1).average_age
+    exact = evaluate(StochasticPolicy(probabilities), k=2, p=1).average_age
     assert exact == pytest.approx((0.25 * 5 + 0.75 * 9) / (0.25 * 2 + 0.75 * 3))
 
 
 def test_a_sparse_chain_with_two_closed_classes():
     flow = [[0.5, 0.125, 0.375, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
-    shares = long_run_shares(sparse.csr_array(np.array(flow)), 0)[0]
+    shares = long_run_shares(sparse.csr_array(np.array(flow)), 0).time
     assert shares == pytest.approx([0, 0.25, 0.375, 0.375])
 
 
 @pytest.mark.parametrize(
-    "chances, message",
+    "probabilities, message",
     [([0.5, 0.6], "adding up to 1"), ([2, -1], "negative"), ([0.5, 0.25, 0.25], "2 actions")],
 )
-def test_chances_that_are_none(chances, message):
+def test_probabilities_that_are_none(probabilities, message):
     with pytest.raises(ValueError, match=message):
-        evaluate(StochasticPolicy(lambda s: chances))
+        evaluate(StochasticPolicy(lambda s: probabilities))
 
 
 HIDDEN = {
@@ -145,7 +146,8 @@ def test_simulate_gives_what_a_loop_gives(make):
     age = np.mean(loop(make(), gym.make("RatelessAoI-v0"), 60_000))
     sampled = simulate(make(), steps=50_000, seed=1)
     assert sampled.average_age == pytest.approx(age, abs=1.2 * np.ptp(sampled.age_interval))
-    assert np.ptp(sampled.age_interval) < 0.8 and age > 14.3
+    assert np.ptp(sampled.age_interval) < 0.8
+    assert age > 14.3
 
 
 @pytest.mark.parametrize("make", [greedy_mostly, DropsAfterThreeErasures])
@@ -176,7 +178,8 @@ def test_no_interval_looks_settled_for_a_policy_that_starves(policy):
 @pytest.mark.parametrize("slots", [2000, 20_000])
 def test_a_replays_interval_covers_on_a_bursty_channel(slots):
     truth = evaluate(restart, bursty=True).average_age
-    random, covered = np.random.default_rng(0), 0
+    random = np.random.default_rng(0)
+    covered = 0
     for _ in range(600):
         lengths = random.geometric(0.1, slots // 5)
         ages = replay(restart, np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)[:slots]).ages

@@ -46,7 +46,8 @@ def flags():
 
 def path_digest(env):
     """Observations, rewards and episode ends over 2,500 steps of seeded actions."""
-    shape, digest = env.action_space.shape, hashlib.sha256()
+    shape = env.action_space.shape
+    digest = hashlib.sha256()
     digest.update(env.reset(seed=7)[0].tobytes())
     random = np.random.default_rng(0)
     starts = random.random((2500, *shape)) < 0.15

@@ -1,3 +1,5 @@
+from typing import NamedTuple
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -10,6 +12,17 @@ from aoi_gym.sb3 import SB3VecEnv
 ID = "RatelessAoI-v0"
 
 
+class VecStep(NamedTuple):
+    observations: np.ndarray
+    rewards: np.ndarray
+    dones: np.ndarray
+    infos: list
+
+
+def repeat(envs, action, slots):
+    return [VecStep(*envs.step(np.full(envs.num_envs, action))) for _ in range(slots)]
+
+
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("native", [True, False])
 def test_it_resets_in_the_same_step_and_records_episodes(mode, native):
@@ -17,26 +30,29 @@ def test_it_resets_in_the_same_step_and_records_episodes(mode, native):
     if not native:
         how = {"vectorization_mode": "sync", "vector_kwargs": how}
     envs = SB3VecEnv(gym.make_vec(ID, 2, max_episode_steps=3, **how))
-    envs.seed(0), envs.reset()
-    steps = [envs.step(np.zeros(2, int)) for _ in range(6)]
-    assert [step[0][0, 0] for step in steps] == [6, 7, 5] * 2
-    assert [step[1][0] for step in steps] == [-5, -6, -7] * 2
-    assert [step[2][0] for step in steps] == [False, False, True] * 2
-    last = steps[5][3][1]
-    assert last["TimeLimit.truncated"] and last["sent"] is False
+    envs.seed(0)
+    envs.reset()
+    steps = repeat(envs, action=0, slots=6)
+    assert [step.observations[0, 0] for step in steps] == [6, 7, 5] * 2
+    assert [step.rewards[0] for step in steps] == [-5, -6, -7] * 2
+    assert [step.dones[0] for step in steps] == [False, False, True] * 2
+    last = steps[5].infos[1]
+    assert last["TimeLimit.truncated"]
+    assert last["sent"] is False
     assert last["terminal_observation"].tolist() == [8, 0, 0]
     assert (last["episode"]["r"], last["episode"]["l"]) == (-18, 3)
-    assert "episode" not in steps[4][3][1]
+    assert "episode" not in steps[4].infos[1]
 
 
 def test_a_recording_wrapper_inside_is_heard():
     recorded = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec(ID, 2, max_episode_steps=2))
     envs = SB3VecEnv(gym.wrappers.vector.TransformReward(recorded, lambda reward: 0 * reward))
     envs.reset()
-    assert [envs.step(np.zeros(2, int)) for _ in range(2)][-1][3][0]["episode"]["r"] == -11
+    last = repeat(envs, action=0, slots=2)[-1]
+    assert last.infos[0]["episode"]["r"] == -11
 
 
-def test_each_link_gets_its_own_options():
+def test_each_env_gets_its_own_options():
     envs = SB3VecEnv(gym.make_vec(ID, 3))
     envs.set_options([{"state": (9, 2, 1)}, {}, {"state": (20, 3, 3)}])
     assert envs.reset().tolist() == [[9, 2, 1], [5, 0, 0], [20, 3, 3]]
@@ -67,7 +83,7 @@ def test_another_envs_autoreset_mode_does_not_leak():
     first.metadata["autoreset_mode"] = AutoresetMode.SAME_STEP  # as if it were shared
     envs = SB3VecEnv(first)
     envs.reset()
-    assert [envs.step(np.zeros(1, int))[1][0] for _ in range(4)] == [-5, -6, -5, -6]
+    assert [step.rewards[0] for step in repeat(envs, action=0, slots=4)] == [-5, -6, -5, -6]
 
 
 def test_dict_observations_and_listed_infos():
@@ -80,8 +96,9 @@ def test_dict_observations_and_listed_infos():
     )
     envs = SB3VecEnv(gym.wrappers.vector.DictInfoToList(looped))
     assert envs.reset()["state"].shape == (2, 8)
-    infos = [envs.step(np.ones(2, int)) for _ in range(2)][-1][3]
-    assert infos[1]["terminal_observation"]["state"].shape == (8,) and infos[1]["sent"]
+    infos = repeat(envs, action=1, slots=2)[-1].infos
+    assert infos[1]["terminal_observation"]["state"].shape == (8,)
+    assert infos[1]["sent"]
     assert PPO("MultiInputPolicy", envs, n_steps=32).learn(64).num_timesteps == 64
 
 
@@ -93,7 +110,8 @@ def test_a_wrapper_that_cannot_reset_one_env_is_refused_on_a_trace():
 
 def test_asking_for_an_unknown_attribute_leaves_the_workers_alive():
     envs = SB3VecEnv(gym.make_vec(ID, 2, "async"))
-    assert envs.has_attr("k") and not envs.has_attr("action_masks")
+    assert envs.has_attr("k")
+    assert not envs.has_attr("action_masks")
     with pytest.raises(AttributeError, match="action_masks"):
         envs.get_attr("action_masks")
     assert envs.reset().tolist() == [[5, 0, 0]] * 2

@@ -1,4 +1,3 @@
-import csv
 import json
 import math
 
@@ -6,6 +5,7 @@ import gymnasium as gym
 import numpy as np
 import oracle
 import pytest
+from helpers import csv_rows
 
 from aoi_gym import Model, progress
 from aoi_gym.baselines import (
@@ -65,26 +65,23 @@ def test_reference_variants(keywords, optimum):
 @pytest.mark.parametrize("k, p", [(1, 0.02), (2, 0.03), (250, 0.5), (30, 0.999999), (200, 1.0)])
 def test_bounds_close_at_the_extremes(k, p):
     best = solve(k=k, p=p)
-    assert (
-        best.lower_bound <= best.average_cost <= best.upper_bound <= best.lower_bound * (1 + 1e-9)
-    )
-    assert (
-        (3 * k - 1) / (2 * p)
-        >= best.lower_bound
-        >= (k / p if k == 1 else 0.9 * (3 * k - 1) / (2 * p)) - 1e-6
-    )
+    assert best.lower_bound <= best.average_cost <= best.upper_bound
+    assert best.upper_bound <= best.lower_bound * (1 + 1e-9)
+    restarting = (3 * k - 1) / (2 * p)
+    lowest = restarting if k == 1 else 0.9 * restarting  # at k = 1, restarting is optimal
+    assert lowest - 1e-6 <= best.lower_bound <= restarting
 
 
 @pytest.mark.parametrize("seed", range(40))
 @pytest.mark.filterwarnings("ignore:the policy starves")
 def test_solve_agrees_with_value_iteration(seed):
     problem = oracle.random_problem(np.random.default_rng(seed))
-    best, reference = solve(**problem), relative_value_iteration(cap=110, **problem)
+    best = solve(**problem)
+    reference = relative_value_iteration(cap=110, **problem)
     assert best.average_cost == pytest.approx(reference.average_cost, rel=1e-8, abs=1e-11)
     assert best.upper_bound - best.lower_bound <= 1e-9 * best.average_cost + 1e-12
-    assert evaluate(best.policy).average_cost == pytest.approx(
-        best.average_cost, rel=1e-9, abs=1e-12
-    )
+    own_cost = evaluate(best.policy).average_cost
+    assert own_cost == pytest.approx(best.average_cost, rel=1e-9, abs=1e-12)
     if math.isfinite(best.average_age):
         young = np.flatnonzero(reference.mdp.states[:, 0] < 30)
         chosen = reference.q_values[young, best.policy(reference.mdp.states[young])]
@@ -96,7 +93,8 @@ def test_solve_agrees_with_value_iteration(seed):
 def test_the_bounds_hold_on_a_box_that_is_far_too_small(keywords, reach):
     model = Model(**keywords)
     box = Box(model, Service(model), reach)
-    rough, optimum = enclose(Iteration(box, box.persistent_values())), solve(model).average_cost
+    rough = enclose(Iteration(box, box.persistent_values()))
+    optimum = solve(model).average_cost
     assert rough.lower < optimum < rough.upper
     assert rough.upper - rough.lower > 1e-7
 
@@ -108,7 +106,8 @@ def test_a_steep_cost_does_not_magnify_rounding(keywords):
     best = solve(k=3, age_exponent=3, **keywords)
     reference = relative_value_iteration(k=3, age_exponent=3, cap=170, tolerance=1e-10, **keywords)
     assert best.average_cost == pytest.approx(reference.average_cost, rel=1e-8)
-    assert best.upper_bound < best.lower_bound * (1 + 1e-7) and best.max_age < 300
+    assert best.upper_bound < best.lower_bound * (1 + 1e-7)
+    assert best.max_age < 300
 
 
 @pytest.mark.parametrize("k, p", [(8, 0.21), (32, 0.59), (32, 0.8), (110, 0.9), (110, 0.4)])
@@ -142,7 +141,8 @@ def test_a_deadline_of_k_slots_has_its_closed_form(k, p):
     ],
 )
 def test_deadlines_that_are_hardly_met_or_not_worth_meeting(keywords):
-    best, cap = solve(**keywords), keywords["deadline"] + keywords["k"] + 2
+    best = solve(**keywords)
+    cap = keywords["deadline"] + keywords["k"] + 2
     reference = relative_value_iteration(cap=cap, tolerance=1e-11, **keywords).average_cost
     assert best.average_cost == pytest.approx(reference, abs=1e-9)
     assert best.upper_bound < best.lower_bound + 1e-9
@@ -181,7 +181,8 @@ def test_a_cap_makes_the_optimum_too_low():
 @pytest.mark.parametrize("k, p", [(1, 0.5), (2, 0.3), (5, 0.5), (5, 1.0), (8, 0.8)])
 def test_algorithm_1_agrees_with_the_other_solvers(k, p):
     mdp = CappedModel(k=k, p=p)
-    structured, plain = structured_value_iteration(mdp), relative_value_iteration(mdp)
+    structured = structured_value_iteration(mdp)
+    plain = relative_value_iteration(mdp)
     assert structured.average_cost == pytest.approx(solve(k=k, p=p).average_cost, rel=1e-9)
     assert np.allclose(structured.q_values, plain.q_values, atol=1e-6)
     chosen = plain.q_values[np.arange(len(mdp.states)), structured.policy.actions]
@@ -206,32 +207,15 @@ def test_thresholds_in_both_forms(tmp_path):
     best = solve()
     for thresholds in (best.thresholds, Thresholds(lambda s: best.policy(s), 5, 40)):
         assert thresholds.drop_ages(5) == [1, 3, 6, 11, 24]
-        assert [thresholds.tau(d, 5) for d in (0, 2, 3, 5, 6, 11, 23, 24)] == [
-            1,
-            1,
-            2,
-            2,
-            3,
-            4,
-            4,
-            5,
-        ]
+        taus = {0: 1, 2: 1, 3: 2, 5: 2, 6: 3, 11: 4, 23: 4, 24: 5}
+        assert {d: thresholds.tau(d, start_age=5) for d in taus} == taus
     for name in ("t.json", "t.csv"):
         best.thresholds.save(tmp_path / name)
-    assert json.loads((tmp_path / "t.json").read_text())["thresholds"][0]["drop_ages"] == [
-        1,
-        3,
-        6,
-        11,
-        24,
-    ]
-    rows = [
-        r
-        for r in csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
-        if r["start_age"] == "5"
-    ]
-    assert [r["d"] for r in rows if r["form"] == "drop"] == ["1", "3", "6", "11", "24"]
-    assert [r["l"] for r in rows if r["form"] == "tau"][:4] == ["1", "1", "1", "2"]
+    first = json.loads((tmp_path / "t.json").read_text())["thresholds"][0]
+    assert first["drop_ages"] == [1, 3, 6, 11, 24]
+    rows = [row for row in csv_rows(tmp_path / "t.csv") if row["start_age"] == "5"]
+    assert [row["d"] for row in rows if row["form"] == "drop"] == ["1", "3", "6", "11", "24"]
+    assert [row["l"] for row in rows if row["form"] == "tau"][:4] == ["1", "1", "1", "2"]
 
 
 @pytest.mark.parametrize("keywords", [{}, {"k": 10}, {**oracle.BURSTY, "energy_price": 20}])
@@ -297,7 +281,8 @@ def test_skipping_unlikely_cells_changes_nothing(keywords, monkeypatch):
 
 def test_long_work_reports_its_progress_and_can_be_interrupted(monkeypatch):
     monkeypatch.setattr("aoi_gym.baselines._lattice.box.CELLS_A_CALL", 10**5)
-    shares, whole = [], solve(k=30)
+    shares = []
+    whole = solve(k=30)
 
     def listener(what, done):
         shares.append(done)
@@ -307,4 +292,5 @@ def test_long_work_reports_its_progress_and_can_be_interrupted(monkeypatch):
     assert solve(k=30).average_cost == whole.average_cost
     with progress.listening(listener), pytest.raises(KeyboardInterrupt):
         solve(k=30, p=0.2)
-    assert min(shares) == 0 and 0.5 < max(shares) < 1
+    assert min(shares) == 0
+    assert 0.5 < max(shares) < 1

@@ -1,6 +1,5 @@
 """Sources in plain Python: their envs, optima, scores, files and errors."""
 
-import csv
 import dataclasses
 import json
 import math
@@ -16,7 +15,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from own_sources import RandomSource, SolarSensor, State, plain_optimum
+from helpers import assert_drawn_from, results_in
+from own_sources import RandomSource, plain_optimum
+from solar import SolarSensor, State
 
 import aoi_gym
 from aoi_gym import StochasticPolicy, check_source, coin, load_policy, save_policy
@@ -77,7 +78,8 @@ def source_with(outcomes=None, cost=None, **attributes):
 def test_reference_optima(sources, weights, channels, optimum):
     best = solve(gym.make("AoI-v0", sources=sources, weights=weights, channels=channels))
     assert best.lower_bound - 1e-7 <= optimum <= best.upper_bound + 1e-7
-    assert best.upper_bound - best.lower_bound <= 1e-6 and best.caveat is None
+    assert best.upper_bound - best.lower_bound <= 1e-6
+    assert best.caveat is None
 
 
 def test_the_rateless_source_is_that_of_the_network():
@@ -88,7 +90,8 @@ def test_the_rateless_source_is_that_of_the_network():
 @pytest.mark.parametrize("seed", range(12))
 def test_random_sources_against_plain_value_iteration(seed):
     count, channels = [(1, 1), (2, 1), (2, 1), (2, 2)][seed % 4]
-    sources = [RandomSource(10 * seed + i * (seed % 3 > 0)) for i in range(count)]  # some are equal
+    are_equal = seed % 3 == 0
+    sources = [RandomSource(10 * seed + (0 if are_equal else i)) for i in range(count)]
     keywords = {"sources": sources, "weights": [1, 2][:count], "channels": channels}
     best = solve(**keywords)
     assert best.average_cost == pytest.approx(plain_optimum(**keywords, cap=48), abs=2e-6)
@@ -96,7 +99,8 @@ def test_random_sources_against_plain_value_iteration(seed):
     assert evaluate(best.policy).gap == pytest.approx(0, abs=1e-6)
     exact = evaluate(max_age_first(**keywords))
     low, high = simulate(max_age_first(**keywords), steps=40_000, confidence=0.9999).cost_interval
-    assert low <= exact.average_cost + 1e-9 and exact.average_cost - 1e-9 <= high
+    assert low <= exact.average_cost + 1e-9
+    assert exact.average_cost - 1e-9 <= high
 
 
 @pytest.mark.parametrize("keywords, cap", [(PAIR, 13), (UNLIKE, 12)])
@@ -138,19 +142,21 @@ def test_actions_and_costs_worked_by_hand():
 @pytest.mark.parametrize("seed", range(4))
 def test_both_envs_draw_from_the_sources_outcomes(seed):
     source = RandomSource(seed)
-    state, action = source.start._replace(age=4), len(source.actions) - 1
+    state = source.start._replace(age=4)
+    action = len(source.actions) - 1
     law = Counter()
     for probability, after in source.outcomes(state, action):
         law[tuple(after)] += probability
-    env, envs = gym.make("AoI-v0", sources=[source]), gym.make_vec("AoI-v0", 4000, sources=[source])
-    env.reset(seed=seed), envs.reset(seed=seed, options={"state": state})
-    singly = [(env.reset(options={"state": state}), env.step(action))[1][0] for _ in range(400)]
-    for afters in (envs.step(np.full(4000, action))[0], np.array(singly)):
-        seen = Counter(map(tuple, afters.tolist()))
-        assert all(law[after] > 0 for after in seen)
-        assert all(
-            abs(seen[s] / len(afters) - p) < 2.3 / len(afters) ** 0.5 for s, p in law.items()
-        )
+    env = gym.make("AoI-v0", sources=[source])
+    envs = gym.make_vec("AoI-v0", 4000, sources=[source])
+    env.reset(seed=seed)
+    envs.reset(seed=seed, options={"state": state})
+    assert_drawn_from(law, envs.step(np.full(4000, action))[0])
+    singly = []
+    for _ in range(400):
+        env.reset(options={"state": state})
+        singly.append(env.step(action)[0])
+    assert_drawn_from(law, singly)
 
 
 def test_the_vector_envs_memory_is_bounded_while_ages_grow(monkeypatch):
@@ -159,7 +165,8 @@ def test_the_vector_envs_memory_is_bounded_while_ages_grow(monkeypatch):
     envs.reset(seed=0)
     for _ in range(1500):
         states, rewards, *_ = envs.step(np.zeros(4, int))
-    assert (states[:, 0] == 1501).all() and (rewards == -1500).all()
+    assert (states[:, 0] == 1501).all()
+    assert (rewards == -1500).all()
     assert len(envs._copies._table.costs) <= 1024
     assert pickle.loads(pickle.dumps(envs)).step(np.zeros(4, int))[0][0, 0] == 1502
 
@@ -174,7 +181,8 @@ def test_one_env_of_ones_own_loads_nothing_heavy():
 
 
 def test_serving_at_random_matches_its_closed_form():
-    sources, shares = [Arrivals(0.9, 0.8), Arrivals(1.0, 0.9)], np.array([0.55, 0.45])
+    sources = [Arrivals(0.9, 0.8), Arrivals(1.0, 0.9)]
+    shares = np.array([0.55, 0.45])
     policy = StochasticPolicy(lambda states: np.broadcast_to([0, *shares], (*states.shape[:-1], 3)))
     expected = [
         1 / s.rate - 1 + 1 / (s.p * share) for s, share in zip(sources, shares, strict=True)
@@ -194,7 +202,8 @@ def test_policies_on_several_channels():
     assert split_gap(noisy, max_age=12, **UNLIKE).gap.sum() == pytest.approx(exact.gap, rel=1e-5)
     state = (2, 3, 1, 4, 0)
     losses = best.advantage(state)
-    assert losses.shape == (5, 5) and losses[tuple(best.policy(state))] == 0
+    assert losses.shape == (5, 5)
+    assert losses[tuple(best.policy(state))] == 0
     assert losses[2, 3] == losses[2, 0] == losses[0, 2] != losses[3, 2]
 
 
@@ -223,7 +232,8 @@ def test_sources_whose_clocks_keep_in_step():
 
     # Out of step, each could be served in every frame. In step, they must share the frames.
     best = solve(sources=[source_with(outcomes, start=Clocked(1, 0))] * 2)
-    assert (best.lower_bound, best.upper_bound) == pytest.approx((5, 5)) and best.caveat is None
+    assert (best.lower_bound, best.upper_bound) == pytest.approx((5, 5))
+    assert best.caveat is None
 
 
 class Seen(NamedTuple):
@@ -241,7 +251,9 @@ def hidden_channel(self, state, action):
 
 
 def test_where_an_older_age_helps_the_bound_is_an_estimate():
-    priced = lambda self, state, action: state.age + 4 * action  # noqa: E731
+    def priced(self, state, action):
+        return state.age + 4 * action
+
     source = source_with(hidden_channel, priced, start=Seen(1, 1, 1), ages=("age", "since"))
     with pytest.warns(UserWarning, match="estimate.*'since'"):
         best = solve(sources=[source])
@@ -309,7 +321,8 @@ def test_a_wrong_model_gets_an_error_with_its_state_and_action(words, monkeypatc
     for use in (check_source, lambda source: solve(sources=[source])):
         with pytest.raises(ValueError, match=words) as error:
             use(WRONG[words]())
-        assert "state " in str(error.value) and "action" in str(error.value)
+        assert "state " in str(error.value)
+        assert "action" in str(error.value)
 
 
 def test_a_fault_at_a_late_age_is_met_wherever_that_age_is():
@@ -362,7 +375,8 @@ def test_usual_mistakes_are_named(call, words):
 )
 def test_agents_learn_on_sources(agent, steps, keywords, most):
     run = train(agent, steps=steps, **keywords)
-    assert 0 <= run.result["gap"] < most and run.result["regret"] > 0
+    assert 0 <= run.result["gap"] < most
+    assert run.result["regret"] > 0
     assert evaluate(run.policy).gap == pytest.approx(run.result["gap"], abs=1e-7)
 
 
@@ -372,7 +386,7 @@ def test_a_task_tells_nothing_of_the_sources():
 
 
 MODULE = """
-from own_sources import SolarSensor
+from solar import SolarSensor
 problem = {"sources": [SolarSensor(0.9), SolarSensor(0.8)], "channels": 2}
 """
 
@@ -383,22 +397,22 @@ def test_runs_and_policies_open_without_the_users_code(cli, tmp_path, no_workers
     flag = "--problem my_model:problem"
     best = cli(f"solve {flag} --out best.npz --json")
     cli(f"benchmark {flag} --agents q-learning --steps 20000 --seeds 1 --out sweep")
-    [row] = csv.DictReader((tmp_path / "sweep/results.csv").read_text().splitlines())
+    [row] = results_in(tmp_path / "sweep")
     assert (row["source.p"], row["channels"]) == ("0.9; 0.8", "2")
     assert (tmp_path / "sweep/policy_map-sources2.png").exists()
-    assert cli(f"evaluate best.npz {flag} --json")["average_cost"] == pytest.approx(
-        best["average_cost"]
-    )
+    loaded = cli(f"evaluate best.npz {flag} --json")
+    assert loaded["average_cost"] == pytest.approx(best["average_cost"])
     assert "--problem" in cli("evaluate best.npz", status=2)
     code = (
         "import sys, aoi_gym; from aoi_gym.experiments import Run\n"
         "run = Run.load('sweep/runs/q-learning/sources2-seed0')\n"
         "best = aoi_gym.load_policy('best.npz')\n"
         "print(run.problem, run.policy((900, 1, 1, 1)), best((9, 3, 1, 0)))\n"
-        "assert not {'my_model', 'own_sources'} & set(sys.modules)"
+        "assert not {'my_model', 'solar'} & set(sys.modules)"
     )
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
-    assert "SolarSensor(p=0.9)" in printed and "[1 2] [1 0]" in printed
+    assert "SolarSensor(p=0.9)" in printed
+    assert "[1 2] [1 0]" in printed
 
 
 def test_a_policy_for_our_sources_knows_its_problem(tmp_path):
@@ -417,7 +431,8 @@ def test_an_optimum_that_depends_on_early_luck():
     def outcomes(self, state, action):
         if state.quality == 0:
             yield from [(0.5, Lucky(1, 1)), (0.5, Lucky(1, 2))]
-        for delivered, probability in coin(action * state.quality / 2) if state.quality else []:
+            return
+        for delivered, probability in coin(action * state.quality / 2):
             yield probability, Lucky(1 if delivered else state.age + 1, state.quality)
 
     with pytest.warns(UserWarning, match="estimate.*early luck"):

@@ -16,7 +16,8 @@ from aoi_gym.baselines import (
 @pytest.mark.parametrize("p", [0.2, 0.5, 0.75, 0.95, 1.0])
 def test_the_optimum_has_the_papers_structure(k, p):
     report = check_structure(solve(k=k, p=p).policy, max_age=120)
-    assert report.passed and len(report.checks) == 6
+    assert report.passed
+    assert len(report.checks) == 6
 
 
 @pytest.mark.parametrize(
@@ -50,7 +51,8 @@ def test_persistent_breaks_only_corollary_2():
 
 def test_a_starving_policy_has_violations_but_no_time_share():
     check = check_structure(lambda s: 0).checks["Corollary 1"]
-    assert not check.passed and check.time_share is None
+    assert not check.passed
+    assert check.time_share is None
 
 
 @pytest.mark.parametrize("k, p", [(1, 0.5), (2, 0.3), (5, 0.5), (6, 1.0)])

@@ -1,10 +1,10 @@
 """The suite, regret, and sweeps that grow."""
 
-import csv
 import sys
 
 import numpy as np
 import pytest
+from helpers import results_in
 
 from aoi_gym.baselines import evaluate, relative_value_iteration, solve
 from aoi_gym.experiments import train
@@ -52,17 +52,14 @@ def agents(tmp_path, monkeypatch):
         monkeypatch.delitem(sys.modules, name, raising=False)
 
 
-def rows(folder):
-    return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
-
-
 @pytest.mark.parametrize("vector", [True, False])
 @pytest.mark.parametrize("keywords", [{"k": 3}, {"k": 2, "feedback_delay": 1}])
 def test_regret_is_the_sum_of_the_advantages(keywords, vector):
     run = train("own:noisy", settings={"vector": vector}, **keywords)
     taken = np.array(run.artifacts["taken"])
     losses = solve(**keywords).advantage(taken[:, :-1])[np.arange(len(taken)), taken[:, -1]]
-    assert taken[:, 0].max() > 150 and run.result["regret"] == pytest.approx(losses.sum())
+    assert taken[:, 0].max() > 150
+    assert run.result["regret"] == pytest.approx(losses.sum())
     early = losses[: 400 if vector else 100].sum()
     assert run.result["learning_curve"][0]["regret"] == pytest.approx(early)
 
@@ -111,9 +108,8 @@ def test_the_suite(cli, tmp_path, no_workers):
     assert board["own:links_only"]["overall"] is None
     assert board["persistent"]["tasks"]["paper"]["median"] == pytest.approx(-4.816, abs=1e-3)
     assert "did not keep to the suite's" in (tmp_path / "s/summary.md").read_text()
-    assert (tmp_path / "s/suite.png").exists() and all(
-        row["regret"] for row in rows(tmp_path / "s")
-    )
+    assert (tmp_path / "s/suite.png").exists()
+    assert all(row["regret"] for row in results_in(tmp_path / "s"))
     assert "excludes k" in cli(f"{command} --k 3", status=2)
 
 
@@ -121,12 +117,11 @@ def test_the_suite(cli, tmp_path, no_workers):
 def test_a_sweep_grows_but_never_mixes_an_edited_agent(cli, tmp_path, no_pictures):
     command = "benchmark --k 2 --steps 500 --out out --jobs 1"
     cli(f"{command} --agents own:finishing --seeds 1")
-    first = rows(tmp_path / "out")
+    first = results_in(tmp_path / "out")
     cli(f"{command} --agents own:finishing --seeds 2")
-    assert rows(tmp_path / "out")[:1] == first
+    assert results_in(tmp_path / "out")[:1] == first
     (tmp_path / "helper.py").write_text("DEPTH = 2")
-    assert "Incomplete: 1 runs" in cli(
-        f"{command} --agents plug-in own:finishing --seeds 3", status=1
-    )
-    found = [(row["agent"][0], row["seed"]) for row in rows(tmp_path / "out")]
+    text = cli(f"{command} --agents plug-in own:finishing --seeds 3", status=1)
+    assert "Incomplete: 1 runs" in text
+    found = [(row["agent"][0], row["seed"]) for row in results_in(tmp_path / "out")]
     assert found == [("o", "0"), ("o", "1"), ("p", "0"), ("p", "1"), ("p", "2")]

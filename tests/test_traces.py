@@ -20,7 +20,7 @@ def lines(template, items, head=None):
         template.format(*item) if isinstance(item, tuple) else template.format(item)
         for item in items
     ]
-    return "\n".join([head] * bool(head) + rows) + "\n"
+    return "\n".join([head, *rows] if head else rows) + "\n"
 
 
 def outcomes(yes, no):
@@ -151,16 +151,15 @@ def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
 
 
 def test_damaged_logs_are_read_or_refused_but_never_crash(read):
-    random, samples, readable = np.random.default_rng(0), list(LOGS.values()), 0
+    random = np.random.default_rng(0)
+    samples = list(LOGS.values())
+    readable = 0
     for _ in range(750):
         text, options = samples[random.integers(len(samples))]
         data = bytearray(text.encode())
         for place in random.integers(len(data), size=random.integers(1, 4)):
-            data[place : place + random.integers(3)] = (
-                random.choice(list(b'\n\n,; \t"{}#-019e\xff'), random.integers(3))
-                .astype("u1")
-                .tobytes()
-            )
+            junk = random.choice(list(b'\n\n,; \t"{}#-019e\xff'), random.integers(3))
+            data[place : place + random.integers(3)] = junk.astype("u1").tobytes()
         with contextlib.suppress(ValueError):
             readable += any(read(bytes(data), **options))
     assert 100 < readable < 700
@@ -174,7 +173,8 @@ def test_replay_agrees_with_the_env(seed):
     trace = random.random(600) < 0.4
     for policy in (oracle.random_table(random, problem), solve(**problem).policy):
         env = gym.make("RatelessAoI-v0", trace=trace, **keywords)
-        state, costs = env.reset(seed=0)[0], []
+        state = env.reset(seed=0)[0]
+        costs = []
         for _ in trace:
             state, reward, _, truncated, _ = env.step(policy(state))
             costs.append(-reward)
@@ -198,10 +198,8 @@ def markov_trace(after_success, after_erasure, slots, seed=0):
 
 def test_a_model_is_said_to_fit_only_when_it_does():
     verdicts = " ".join(study(markov_trace(0.9, 0.1, 60_000), 5, {}).report["verdicts"])
-    assert (
-        "The i.i.d. model does not fit" in verdicts
-        and "Markov model's prediction agrees" in verdicts
-    )
+    assert "The i.i.d. model does not fit" in verdicts
+    assert "Markov model's prediction agrees" in verdicts
     for seed in range(8):
         report = study(markov_trace(0.5, 0.5, 8000, seed), 5, {}).report
         assert "does not fit" not in " ".join(report["verdicts"])
@@ -212,7 +210,8 @@ def test_a_model_is_said_to_fit_only_when_it_does():
 def test_odd_traces_get_a_report(cli, tmp_path, bits):
     (tmp_path / "log").write_text(bits)
     report = cli("trace log --ones delivered --json")
-    assert report["slots"] == len(bits) and report["verdicts"]
+    assert report["slots"] == len(bits)
+    assert report["verdicts"]
     assert "restart" in cli("trace log --ones delivered --out drawn")
 
 
@@ -220,14 +219,13 @@ def test_training_on_a_trace_and_replaying_the_policy(cli, tmp_path):
     trace = markov_trace(0.8, 0.3, 6000)
     (tmp_path / "log.csv").write_text(lines("{}", np.flatnonzero(trace), "seq"))
     text = cli("train --agent q-learning --trace log.csv --steps 2e5 --out run")
-    assert "exact" not in text and "left to gain" in text
+    assert "exact" not in text
+    assert "left to gain" in text
     result = json.loads((tmp_path / "run/result.json").read_text())
     assert (result["method"], result["gap"], result["score"]) == ("replay", None, None)
     report = cli("trace log.csv --policy run/policy.npz --out found --json")
-    assert (
-        report["held_out"]["policies"]["saved run/policy.npz"]["replayed_age"]
-        == result["average_age"]
-    )
+    saved = report["held_out"]["policies"]["saved run/policy.npz"]
+    assert saved["replayed_age"] == result["average_age"]
     assert report["p_after_success"] == pytest.approx(0.8, abs=0.02)
     assert f"{report['held_out']['hindsight_age']:.4f}" in text
     for name in ("thresholds-markov.csv", "age_over_time.png", "outage_lengths.png"):

@@ -104,7 +104,8 @@ def test_a_rare_trap_is_found():
 @pytest.mark.parametrize("seed", range(8))
 def test_starvation_agrees_with_a_plain_search(seed):
     """A table that repeats its last ages starves just where its finite chain can stay at a cap."""
-    keywords, random = {"k": (1, 1), "p": (0.9, 0.8)}, np.random.default_rng(seed)
+    keywords = {"k": (1, 1), "p": (0.9, 0.8)}
+    random = np.random.default_rng(seed)
     mdp = CappedModel(cap=5, **keywords)
     actions = max_age_first(**keywords)(mdp.states)
     noise = random.random(len(actions)) < 0.12
@@ -146,21 +147,22 @@ def test_a_source_that_starves_in_any_fate_has_no_finite_age():
 def test_a_set_that_is_left_once_in_a_trillion_cycles():
     rare = 1e-12
     flow = [[0, 1 - 3 * rare, 3 * rare, 0], [1 - rare, 0, 0, rare], [0, 0, 1, 0], [0, 0, 0, 1]]
-    assert long_run_shares(sparse.csr_array(np.array(flow)), 0).time == pytest.approx(
-        [0, 0, 0.75, 0.25]
-    )
+    shares = long_run_shares(sparse.csr_array(np.array(flow)), 0)
+    assert shares.time == pytest.approx([0, 0, 0.75, 0.25])
 
 
 def test_a_chain_with_a_very_long_period():
     backwards = sparse.csr_array(np.roll(np.eye(1500), -1, axis=1) * 0.5 + np.diag([0.5] * 1500))
-    backwards[[7], [7]], backwards[[7], [6]] = 0.75, 0.25
+    backwards[[7], [7]] = 0.75
+    backwards[[7], [6]] = 0.25
     expected = np.where(np.arange(1500) == 7, 2, 1) / 1501
     assert long_run_shares(backwards, 0).time == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("count, p", [(4, 0.8), (3, 1.0), (3, 0.5)])
 def test_equal_sources_take_turns(count, p):
-    keywords, expected = {"k": 1, "p": [p] * count}, count * (count + 1) / (2 * p)
+    keywords = {"k": 1, "p": [p] * count}
+    expected = count * (count + 1) / (2 * p)
     assert solve(**keywords).average_cost == pytest.approx(expected, abs=1e-6)
     assert evaluate(max_age_first(**keywords)).average_cost == pytest.approx(expected)
 
@@ -207,10 +209,12 @@ def test_a_cost_below_a_proved_bound_raises(monkeypatch):
 
 
 def test_advantages_at_old_ages_under_a_steep_cost():
-    keywords, state = {"k": [1, 1], "p": [0.8, 0.7], "age_exponent": 2}, (125, 0, 0, 125, 0, 0)
+    keywords = {"k": [1, 1], "p": [0.8, 0.7], "age_exponent": 2}
+    state = (125, 0, 0, 125, 0, 0)
     # With k = 1 the ages are all that matters, so a small model gives the answer.
     ages = np.minimum(np.arange(1, 171) + 1, 170) - 1
-    costs, values = np.add.outer(*[np.arange(1.0, 171) ** 2] * 2), np.zeros((170, 170))
+    costs = np.add.outer(*[np.arange(1.0, 171) ** 2] * 2)
+    values = np.zeros((170, 170))
     for _ in range(200):
         waiting = values[ages][:, ages]
         q = costs + [0.8 * values[0, ages] + 0.2 * waiting, 0.7 * values[ages, :1] + 0.3 * waiting]
@@ -256,12 +260,14 @@ def test_the_regret_of_idling_is_right_or_absent(tmp_path, monkeypatch):
 )
 def test_what_solve_returns_evaluate_scores(keywords):
     best = solve(**keywords)
-    result, shares = evaluate(best.policy), evaluate(best.policy).age_distribution
-    assert result.average_cost == pytest.approx(best.average_cost, rel=1e-9) and result.gap == 0
+    result = evaluate(best.policy)
+    shares = result.age_distribution
+    assert result.average_cost == pytest.approx(best.average_cost, rel=1e-9)
+    assert result.gap == 0
     assert (shares.sum(), shares @ np.arange(len(shares))) == pytest.approx((1, result.average_age))
 
 
-def test_the_long_tail_of_a_hardly_met_deadline_against_the_general_engine():
+def test_the_long_tail_of_a_hardly_met_deadline_against_the_general_solver():
     best = solve(k=6, deadline=7).policy
     ours = evaluate(best)
     theirs = evaluate(StochasticPolicy(lambda s: np.eye(2)[best(s)]), k=6, deadline=7)
@@ -291,7 +297,8 @@ def test_any_policy_that_is_scored_can_be_saved(keywords, tmp_path):
 
 
 def test_near_misses_on_the_command_line(cli, tmp_path, no_pictures, no_workers):
-    assert "--thresholds" in cli("solve --out best.csv", status=2) and not list(tmp_path.iterdir())
+    assert "--thresholds" in cli("solve --out best.csv", status=2)
+    assert not list(tmp_path.iterdir())
     assert cli("evaluate max_weight --source 1,1 --source 1,1 --json")["average_cost"] == 3
     assert cli("evaluate optimal --json")["score"] == 1
     assert cli("evaluate fixed-redundancy --json")["average_age"] == pytest.approx(17.0951, 1e-5)
