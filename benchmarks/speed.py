@@ -1,6 +1,6 @@
 """Speed against peers, and growth with size, from one run: python benchmarks/speed.py [PART ...]
 
-Needs the peers extra, a git clone and a quiet machine. `timing.py` has the method.
+Needs the peers extra, Linux and a quiet machine. `timing.py` has the method.
 """
 
 import sys

@@ -16,8 +16,6 @@ import numpy as np
 ROUNDS = 5
 Timed = Callable[[], object]
 AFRESH = """
-import functools
-import gc
 import json, re, time
 from aoi_gym.baselines import *
 {warm_up}
