@@ -31,12 +31,20 @@ def check_an_editor_catches_a_typo(home: Path) -> None:
     assert "feedback_dealy" in errors[0], errors
 
 
+def files_in(folder: Path) -> set[Path]:
+    paths = (path for path in folder.rglob("*") if "__pycache__" not in path.parts)
+    return {path.relative_to(folder) for path in paths if path.is_file()}
+
+
 def check_the_source_distribution(scratch: Path) -> None:
-    """These are the tests that read other files: the manual, the examples and the fixtures."""
+    """It holds all that the tests can read, and those that read the most pass from it."""
     with tarfile.open(next(scratch.glob("*.tar.gz"))) as archive:
         archive.extractall(scratch / "source", filter="data")
     tests = [f"tests/test_{name}.py" for name in ("docs", "files", "release")]
     [folder] = (scratch / "source").iterdir()
+    for name in ("docs", "examples", "tests"):
+        missing = files_in(ROOT / name) - files_in(folder / name)
+        assert not missing, f"the source distribution lacks {missing} of {name}/"
     subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-n", "2", "-m", "not end_to_end", *tests],
         cwd=folder,
