@@ -14,6 +14,7 @@ from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import planner, plans_for
 from aoi_gym.experiments import cluster, reports, suite, workers
 from aoi_gym.experiments.plans import Plan
+from aoi_gym.experiments.scoreboards import Excuses
 from aoi_gym.experiments.sweeps import SweepFolder
 from aoi_gym.experiments.tables import Part
 from aoi_gym.problems import configure
@@ -28,7 +29,7 @@ def run(args: argparse.Namespace) -> Output:
     seeds = [args.first_seed + i for i in range(count)]
     jobs = workers.local_cores() if args.jobs is None else whole_number("--jobs", args.jobs, 1)
     keywords = _problems(args)
-    absent: suite.Excuses = {}
+    absent: Excuses = {}
     with showing_long_work():
         if args.suite:
             plans = _suite_plans(args, seeds, absent)
@@ -64,7 +65,7 @@ def run(args: argparse.Namespace) -> Output:
     return _output(results, board, failures, left_out, out)
 
 
-def _excuse(failures: dict[Plan, str], absent: suite.Excuses) -> dict[Plan, str]:
+def _excuse(failures: dict[Plan, str], absent: Excuses) -> dict[Plan, str]:
     """Note the failures in `absent`. An agent may decline a task, so return the others."""
     real = {}
     for plan, cause in failures.items():
@@ -112,7 +113,7 @@ def _problems(args: argparse.Namespace) -> list[dict[str, Any]]:
     return [shared | {"k": k, "p": p} for k in sizes for p in probabilities]
 
 
-def _suite_plans(args: argparse.Namespace, seeds: list[int], absent: suite.Excuses) -> list[Plan]:
+def _suite_plans(args: argparse.Namespace, seeds: list[int], absent: Excuses) -> list[Plan]:
     if args.suite == "networks":
         args.agents = args.agents or ["index-dqn"]
     plans = []

@@ -11,8 +11,9 @@ from aoi_gym.agents.catalogue import MODEL_FREE, knowledge
 from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.experiments.judges import against_bound, bounded_references, simulated
 from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
-from aoi_gym.experiments.statistics import Result, by_agent, by_task, grouped
-from aoi_gym.experiments.suite import NETWORK_TASKS, Excuses
+from aoi_gym.experiments.scoreboards import Excuses, agent_rows
+from aoi_gym.experiments.statistics import Result, grouped
+from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.experiments.tables import Table, percent
 from aoi_gym.problems import configure
 
@@ -21,22 +22,12 @@ RULES = {"max-age-first": MODEL_FREE, "whittle": "the model", "gain-index": "the
 
 
 def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
-    """A row for each agent and baseline. `absent` says why an agent has no runs of a task."""
-    agents = by_agent(results)
-    rows = []
-    for agent in dict.fromkeys([*agents, *absent]):
-        own = agents.get(agent, [])
-        excuses = absent.get(agent, {})
-        runs = by_task(own)
-        tasks = {task: _cell(runs.get(task, []), excuses.get(task)) for task in NETWORK_TASKS}
-        rows.append({"agent": agent, "knows": own[0]["knows"] if own else "", "tasks": tasks})
-    return rows + _rule_rows()
+    """A row for each agent and baseline."""
+    return agent_rows(results, absent, NETWORK_TASKS, _cell) + _rule_rows()
 
 
-def _cell(runs: list[Result], excuse: str | None = None) -> Json:
+def _cell(runs: list[Result]) -> Json:
     """The middle run; of two, the worse."""
-    if excuse or not runs:
-        return {"runs": len(runs), "absent": excuse or "not run"}
     ranked = sorted(runs, key=lambda run: run["above_bound"])
     middle = ranked[len(ranked) // 2]
     return {

@@ -8,9 +8,6 @@ from aoi_gym.sources import Arrivals, AtWill, Fading, Harvester, Rateless
 Tasks = MappingProxyType[str, dict[str, Any]]
 STEPS = 10**6  # the budget of every run
 
-Excuses = dict[str, dict[str, str]]
-"""By agent and task: why there are no runs."""
-
 TASKS: Tasks = MappingProxyType(
     {
         "paper": {"k": 5, "p": 0.5},

@@ -13,6 +13,7 @@ from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.experiments.plots.style import BASELINE, label, legend, panels, styles_of
+from aoi_gym.experiments.scoreboards import Excuses, agent_rows
 from aoi_gym.experiments.statistics import (
     Result,
     by_agent,
@@ -21,7 +22,7 @@ from aoi_gym.experiments.statistics import (
     is_over_budget,
     summarise,
 )
-from aoi_gym.experiments.suite import STEPS, TASKS, Excuses
+from aoi_gym.experiments.suite import STEPS, TASKS
 from aoi_gym.experiments.tables import Table, count, number
 from aoi_gym.problems import configure
 
@@ -32,17 +33,11 @@ LOWEST_DRAWN = -99.0
 
 
 def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
-    """A row for each agent and baseline. `absent` says why an agent has no runs of a task."""
-    agents = by_agent(results)
-    rows = []
-    for agent in dict.fromkeys([*agents, *absent]):
-        own = agents.get(agent, [])
-        excuses = absent.get(agent, {})
-        runs = by_task(own)
-        tasks = {task: _cell(runs.get(task, []), excuses.get(task)) for task in TASKS}
-        overall = summarise(own) if _is_complete(tasks) else None
-        knows = own[0]["knows"] if own else ""
-        rows.append({"agent": agent, "knows": knows, "tasks": tasks, "overall": overall})
+    """A row for each agent and baseline."""
+    rows = agent_rows(results, absent, TASKS, _cell)
+    runs = by_agent(results)
+    for row in rows:
+        row["overall"] = summarise(runs[row["agent"]]) if _is_complete(row["tasks"]) else None
     return rows + _rule_rows()
 
 
@@ -52,10 +47,10 @@ def _is_complete(cells: dict[str, Json]) -> bool:
     return len(counts) == 1 and all("median" in cell for cell in cells.values())
 
 
-def _cell(runs: list[Result], excuse: str | None) -> Json:
+def _cell(runs: list[Result]) -> Json:
     scores = [run["score"] for run in runs]
-    if excuse or not runs or None in scores:
-        return {"runs": len(runs), "absent": excuse or ("not exact" if runs else "not run")}
+    if None in scores:
+        return {"runs": len(runs), "absent": "not exact"}
     regrets = [run["regret"] for run in runs]
     return {
         "runs": len(runs),
