@@ -50,7 +50,8 @@ class Model:
     Attributes:
         k: Symbols needed to decode an update.
         p: Probability that a symbol is delivered; None on a Markov channel.
-        p_after_success: With `p_after_erasure`, a two-state Markov channel in place of `p`.
+        p_after_success: On a Markov channel, the probability of a delivery after a delivery.
+        p_after_erasure: On a Markov channel, the probability of a delivery after an erasure.
         field_size: q of a random linear fountain code over GF(q); None is an ideal code.
         energy_price: Added to the cost of each slot in which a symbol is sent.
         age_exponent: The cost of a slot is δ to this power.

@@ -48,6 +48,8 @@ class AtWill(_Priced):
 
     Args:
         p: The probability that a transmission is delivered.
+        age_exponent: A slot costs the age to this power.
+        energy_price: Added to the cost of a slot with any action but "wait".
 
     Example:
         >>> from aoi_gym.baselines import solve
@@ -82,6 +84,8 @@ class Arrivals(_Priced):
         p: The probability that a transmission is delivered.
         rate: The probability that a packet arrives in a slot.
         buffer: Whether an undelivered packet is kept. Without a buffer it is lost.
+        age_exponent: A slot costs the age to this power.
+        energy_price: Added to the cost of a slot with any action but "wait".
     """
 
     p: float
@@ -120,6 +124,8 @@ class Fading(_Priced):
         p_bad: The probability of delivery in the bad state.
         stay_good: The probability that a good slot is followed by a good one.
         stay_bad: The probability that a bad slot is followed by a bad one.
+        age_exponent: A slot costs the age to this power.
+        energy_price: Added to the cost of a slot with any action but "wait".
     """
 
     p_good: float
@@ -154,6 +160,8 @@ class Harvester(_Priced):
         p: The probability that a transmission is delivered.
         rate: The probability that a unit of energy arrives in a slot.
         battery: How many units it can store.
+        age_exponent: A slot costs the age to this power.
+        energy_price: Added to the cost of a slot with any action but "wait".
     """
 
     p: float
@@ -191,6 +199,8 @@ class Harq(_Priced):
         error: The probability that a first transmission fails.
         gain: The factor by which each failed transmission lowers that probability.
         retries: How often a packet may be sent again before it is dropped.
+        age_exponent: A slot costs the age to this power.
+        energy_price: Added to the cost of a slot with any action but "wait".
     """
 
     error: float
@@ -224,6 +234,8 @@ class IncorrectAge(_Priced):
     Args:
         p: The probability that a transmission is delivered.
         stay: The probability that the process keeps its value in a slot.
+        age_exponent: A slot costs the age to this power.
+        energy_price: Added to the cost of a slot with any action but "wait".
     """
 
     p: float
@@ -256,6 +268,8 @@ class Rateless(_Priced):
     Args:
         k: The symbols that an update needs.
         p: The probability that a symbol is delivered.
+        age_exponent: A slot costs the age to this power.
+        energy_price: Added to the cost of a slot with any action but "wait".
     """
 
     k: int
@@ -270,6 +284,7 @@ class Rateless(_Priced):
 
     @property
     def start(self) -> Coded:
+        """An update has just been decoded, in the least possible time."""
         return Coded(age=self.k, d=0, l=0)
 
     def outcomes(self, state: Coded, action: int) -> Iterator[tuple[float, Coded]]:

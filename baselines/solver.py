@@ -30,6 +30,7 @@ class Solution:
         upper_bound: `policy` costs no more.
         policy: An optimal policy. Call it with one state, or with an array of them.
         max_age: The oldest age that `thresholds`, or the policy's table, covers.
+        advantages: What `advantage` is computed from; None if every policy is as good.
         caveat: Why `lower_bound` is only an estimate, or None if it is proved.
     """
 
