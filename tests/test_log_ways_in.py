@@ -170,6 +170,14 @@ def test_ordinary_tables(read, name):
     assert read(READ[name]) == WANTED
 
 
+@pytest.mark.parametrize("rows", [397, 398, 399, 400, 401, 800])
+def test_a_summary_is_found_wherever_the_blocks_of_rows_end(read, monkeypatch, rows):
+    monkeypatch.setattr("aoi_gym.traces.sheet.BLOCK", 400)
+    numbers = [n + n // 7 for n in range(rows)]
+    log = ["time,seq", *(f"{n},{n}" for n in numbers), f"Total,{numbers[-1] + 5}", "mean,0.5"]
+    assert np.flatnonzero(read(log)).tolist() == numbers
+
+
 def test_frames_that_fail_their_crc_at_the_ends_count_if_their_counters_fit(read):
     rows = ["crc_ok,seq", "0,31000", "0,4", "1,5", "1,7", "0,8", "0,??"]
     assert read(rows) == [False, True, False, True, False]

@@ -1,6 +1,6 @@
 """A table in memory: its columns, and the rows that the user asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -9,7 +9,7 @@ import numpy as np
 from aoi_gym.traces import margins, names, totals
 from aoi_gym.traces.columns import Column
 from aoi_gym.traces.request import Request, listing
-from aoi_gym.traces.rows import Table
+from aoi_gym.traces.rows import Rows, Table
 
 BLOCK = 2**16  # rows that are split into columns at once
 
@@ -33,11 +33,11 @@ class Sheet:
         counted = bool(margins.counter_columns(table.header))
         lines: list[np.ndarray] = []
         ragged: list[np.ndarray] = []
-        while block := list(islice(rows, BLOCK)):
+        for block, is_last in _blocks(rows):
             is_first = not (table.sparse or lines) and len(block) > 1
             if is_first and width > 1:
                 _take_units(block, counted, request)
-            if not table.sparse and len(block) < BLOCK - 1:
+            if is_last and not table.sparse:
                 remarks += _take_footer(block, table.header, request)
             if not block:
                 break
@@ -113,6 +113,17 @@ class Sheet:
             if column.name and is_used and not may_be_a_value:
                 sheet = sheet.kept(~sheet.columns[column.position].holding(column.name))
         return sheet
+
+
+def _blocks(rows: Rows) -> Iterator[tuple[list[margins.Row], bool]]:
+    """Each with whether it is the last. That one has enough rows to tell a footer from the data."""
+    held_back = margins.MAX_FOOTER + margins.COMPARED_ROWS
+    block = list(islice(rows, BLOCK))
+    while more := list(islice(rows, BLOCK)):
+        yield block[:-held_back], False
+        block = block[-held_back:] + more
+    if block:
+        yield block, True
 
 
 def _fitted(
