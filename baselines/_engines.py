@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._types import MaxAge
+from aoi_gym.acting import chooser, may_starve, tabulated, with_fallback
 from aoi_gym.baselines._chain import long_run as chain
 from aoi_gym.baselines._chain import optimum as chain_optimum
 from aoi_gym.baselines._chain.starvation import Prober
@@ -15,15 +16,7 @@ from aoi_gym.baselines._lattice.solution import link_optimum
 from aoi_gym.baselines._lattice.starvation import starved_run
 from aoi_gym.baselines._long_run import LongRun, Optimum
 from aoi_gym.core.problem import Problem
-from aoi_gym.policies import (
-    Policy,
-    StochasticPolicy,
-    Table,
-    chooser,
-    may_starve,
-    tabulated,
-    with_fallback,
-)
+from aoi_gym.policies import Policy, StochasticPolicy, Table
 from aoi_gym.rateless.link import Link
 
 # Limits of `starving_state`, which only looks in passing.

@@ -10,6 +10,7 @@ from typing import Unpack
 import numpy as np
 
 from aoi_gym._types import MaxAge
+from aoi_gym.acting import chooser, with_fallback
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import long_run_of
@@ -20,7 +21,7 @@ from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Problem
 from aoi_gym.keywords import ProblemKeywords
-from aoi_gym.policies import Policy, chooser, with_fallback
+from aoi_gym.policies import Policy
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import numpy as np
 from aoi_gym import progress
 from aoi_gym._checks import number_in, whole_number
 from aoi_gym._types import MaxAge
+from aoi_gym.acting import sampled, with_fallback
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.adapters.loop import Loop
 from aoi_gym.adapters.models import seeded_draws
@@ -23,7 +24,7 @@ from aoi_gym.core.layout import Layout
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.vector import endless_envs
 from aoi_gym.keywords import ProblemKeywords
-from aoi_gym.policies import Policy, sampled, with_fallback
+from aoi_gym.policies import Policy
 
 WARM_UP_AGES = 20  # an env runs this many times its mean age before it is counted
 USUAL_ENVS = 32  # parallel envs, or batches of a single one: enough for an interval

@@ -16,6 +16,7 @@ import numpy as np
 
 from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym._types import Json, MaxAge
+from aoi_gym.acting import tabulated
 from aoi_gym.adapters import adapt
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import long_run_of, on_lattice, starving_state
@@ -35,7 +36,7 @@ from aoi_gym.core.numbering import affordable, fits
 from aoi_gym.core.problem import Problem
 from aoi_gym.index_network import IndexNetwork
 from aoi_gym.model import Model
-from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy, tabulated
+from aoi_gym.policies import Policy, StoredPolicy, Table, ThresholdPolicy
 
 TABLE_STATES = 16_000_000  # of a stored policy
 MOST_TABLED_SOURCES = 5  # with more, a table would end at ages that are all too usual

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym._checks import TooLarge, check_not_below
+from aoi_gym.acting import chooser
 from aoi_gym.baselines._chain.advantages import Advantages
 from aoi_gym.baselines._chain.capped_values import CappedValues, solve_capped
 from aoi_gym.baselines._chain.exploration import Chain
@@ -21,7 +22,7 @@ from aoi_gym.baselines._long_run import Optimum
 from aoi_gym.core.numbering import Numbering, in_batches
 from aoi_gym.core.problem import Problem
 from aoi_gym.core.tables import Product
-from aoi_gym.policies import TablePolicy, chooser
+from aoi_gym.policies import TablePolicy
 
 WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
 MAX_STATES = 10**8  # of the capped problem
