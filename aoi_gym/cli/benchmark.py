@@ -16,7 +16,6 @@ from aoi_gym.experiments import cluster, reports, suite, workers
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.scoreboards import Excuses
 from aoi_gym.experiments.sweeps import SweepFolder
-from aoi_gym.experiments.tables import Part
 from aoi_gym.problems import configure
 
 MAX_SEEDS = 10_000
@@ -80,9 +79,7 @@ def _excuse(failures: dict[Plan, str], absent: Excuses) -> dict[Plan, str]:
 def _output(
     results: list[Json], board: reports.Board, failures: dict[Plan, str], left_out: int, out: Path
 ) -> Output:
-    parts: list[Part] = []
-    for caption, table in reports.sections(results, board):
-        parts += [caption, table]
+    parts = reports.sections(results, board)
     parts += reports.remarks(results)
     parts += [f"FAILED {plan}: {cause}" for plan, cause in failures.items()]
     if left_out:

@@ -14,7 +14,7 @@ from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
 from aoi_gym.experiments.scoreboards import Excuses, agent_rows
 from aoi_gym.experiments.statistics import Result, grouped
 from aoi_gym.experiments.suite import NETWORK_TASKS
-from aoi_gym.experiments.tables import Table, percent
+from aoi_gym.experiments.tables import Part, Table, percent
 from aoi_gym.problems import configure
 
 # The baselines, and what each knows.
@@ -59,8 +59,8 @@ def _rule_cell(name: str, keywords: Keywords) -> Json:
     return _cell([against_bound(run, bound) | {"lower_bound": bound}]) | {"runs": 0}
 
 
-def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
-    """Each with its caption."""
+def tables(rows: Sequence[Json]) -> list[Part]:
+    """Each table after its caption."""
 
     def distance(cell: Json) -> str:
         if "absent" in cell:
@@ -82,12 +82,11 @@ def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
     agents = [row for row in rows if row["agent"] not in RULES]
     worsts = [[row["agent"], *map(worst, row["tasks"].values())] for row in agents]
     return [
-        (
-            "The simulated cost above the lower bound, with its 95% interval; for an agent, of the "
-            "median seed. The optimum lies above the bound too, so 0% cannot be reached.",
-            Table(["policy", "knowledge", *header], middles, text_columns=2),
-        ),
-        ("The same for each agent's worst seed.", Table(["agent", *header], worsts)),
+        "The simulated cost above the lower bound, with its 95% interval; for an agent, of the "
+        "median seed. The optimum lies above the bound too, so 0% cannot be reached.",
+        Table(["policy", "knowledge", *header], middles, text_columns=2),
+        "The same for each agent's worst seed.",
+        Table(["agent", *header], worsts),
     ]
 
 

@@ -83,20 +83,20 @@ def summary_table(results: Sequence[Result]) -> Table:
     return Table(header, rows, text_columns=2)
 
 
-def sections(results: Sequence[Result], board: Board = None) -> list[tuple[str, Table]]:
-    """The main tables, each with its caption. `board` is the suite's."""
+def sections(results: Sequence[Result], board: Board = None) -> list[Part]:
+    """The main tables, each after its caption. `board` is the suite's."""
     if board is not None:
         some_task = next(iter(board[0]["tasks"]))
         return report_of(some_task).tables(board)
     simulated = [result for result in results if result.get("method") == "simulated"]
     exact = [result for result in results if result.get("method") != "simulated"]
-    found = []
+    found: list[Part] = []
     if exact or not simulated:
         caption = "IQM: interquartile mean. The optimum scores 1, and the best simple baseline 0."
-        found.append((caption, summary_table(exact)))
+        found += [caption, summary_table(exact)]
     if simulated:
         caption = "Too large for an exact score, and so simulated."
-        found.append((caption, simulated_table(simulated)))
+        found += [caption, simulated_table(simulated)]
     return found
 
 
@@ -153,8 +153,7 @@ def table_files(
 ) -> dict[str, bytes | str]:
     """results.csv, summary.md and summary.tex. `left_out` counts the runs that are missing."""
     parts: list[Part] = [incomplete(left_out)] if left_out else []
-    for caption, table in sections(results, board):
-        parts += [caption, table]
+    parts += sections(results, board)
     parts += remarks(results)
     has_gaps = any(result["gap"] is not None for result in results)
     by_problem = [problem_table(results)] if has_gaps else []

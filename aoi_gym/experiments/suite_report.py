@@ -23,7 +23,7 @@ from aoi_gym.experiments.statistics import (
     summarise,
 )
 from aoi_gym.experiments.suite import STEPS, TASKS
-from aoi_gym.experiments.tables import Table, count, number
+from aoi_gym.experiments.tables import Part, Table, count, number
 from aoi_gym.problems import configure
 
 A_BASELINE = "(a rule)"  # in place of `knows`; programs read this in the output of --json
@@ -76,8 +76,8 @@ def _rule_rows() -> list[Json]:
     ]
 
 
-def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
-    """Each with its caption."""
+def tables(rows: Sequence[Json]) -> list[Part]:
+    """Each table after its caption."""
 
     def score(cell: Json) -> str:
         if "absent" in cell:
@@ -103,12 +103,11 @@ def tables(rows: Sequence[Json]) -> list[tuple[str, Table]]:
         if any(cell["runs"] for cell in row["tasks"].values())
     ]
     return [
-        (
-            "The median score over the seeds, and in brackets the worst. 1 is optimal, and 0 is "
-            "the task's best simple baseline. Overall is the interquartile mean of all the runs.",
-            Table(["agent", "knowledge", *TASKS, "overall"], scores, text_columns=2),
-        ),
-        ("The median regret over the whole of training.", Table(["agent", *TASKS], regrets)),
+        "The median score over the seeds, and in brackets the worst. 1 is optimal, and 0 is "
+        "the task's best simple baseline. Overall is the interquartile mean of all the runs.",
+        Table(["agent", "knowledge", *TASKS, "overall"], scores, text_columns=2),
+        "The median regret over the whole of training.",
+        Table(["agent", *TASKS], regrets),
     ]
 
 
