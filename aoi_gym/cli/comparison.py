@@ -5,14 +5,21 @@ import warnings
 import numpy as np
 
 from aoi_gym._types import Json
-from aoi_gym.agents.catalogue import MODEL_FREE, knowledge
+from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines import gain_index, hindsight, replay
 from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.problem import Problem
-from aoi_gym.experiments.judges import against_bound, bounded_references, simulated, split_trace
+from aoi_gym.experiments.judges import (
+    against_bound,
+    averages,
+    bounded_references,
+    known_to,
+    simulated,
+    split_trace,
+)
 from aoi_gym.experiments.link_study import left_to_gain
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.reports import simulated_table
@@ -60,11 +67,9 @@ def _simulated_references(problem: Problem) -> References:
     bound, runs = bounded_references(problem)
     if problem.lone_sources:
         runs = runs | {"gain-index": simulated(gain_index(problem), problem)}
-    references = {}
-    for name, run in runs.items():
-        knows = MODEL_FREE if name == "max-age-first" else "the model"
-        references[name] = against_bound(run, bound) | {"knows": knows}
-    return references
+    return {
+        name: against_bound(run, bound) | {"knows": known_to(name)} for name, run in runs.items()
+    }
 
 
 def _replayed_references(plan: Plan, held_out: np.ndarray) -> References:
@@ -74,10 +79,7 @@ def _replayed_references(plan: Plan, held_out: np.ndarray) -> References:
         replays[BOUND] = hindsight(held_out, **plan.keywords)
     except ValueError as error:
         warnings.warn(f"there is no bound to compare with: {error}", stacklevel=1)
-    return {
-        name: {"average_age": run.average_age, "average_cost": run.average_cost}
-        for name, run in replays.items()
-    }
+    return {name: averages(run) for name, run in replays.items()}
 
 
 def _as_rows(references: References) -> list[Json]:

@@ -18,6 +18,7 @@ from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym._types import Json, MaxAge
 from aoi_gym.acting import tabulated
 from aoi_gym.adapters import adapt
+from aoi_gym.agents.catalogue import MODEL_FREE
 from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import long_run_of, on_lattice, starving_state
 from aoi_gym.baselines._intervals import block_interval, block_length
@@ -235,6 +236,11 @@ def bounded_references(problem: Problem) -> References:
     return References(bound, baselines)
 
 
+def known_to(baseline: str) -> str:
+    """The `knows` of a baseline for many sources."""
+    return MODEL_FREE if baseline == "max-age-first" else "the model"
+
+
 def simulated(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> Simulation:
     """Every policy meets the same draws."""
     return simulate_states(policy, problem, SIMULATED_STEPS, max_age=max_age)
@@ -245,10 +251,10 @@ def against_bound(run: Simulation, bound: float) -> Json:
     margin = 5 * (run.cost_interval[1] - run.cost_interval[0]) + 1e-3 * bound + 1e-4
     check_not_below(run.average_cost, bound, margin, "a simulated cost")
     above = run.average_cost / bound - 1 if bound else None
-    return _sampled(run) | {"cost_interval": list(run.cost_interval), "above_bound": above}
+    return averages(run) | {"cost_interval": list(run.cost_interval), "above_bound": above}
 
 
-def _sampled(run: Simulation | Replay) -> Json:
+def averages(run: Simulation | Replay) -> Json:
     return {"average_age": run.average_age, "average_cost": run.average_cost}
 
 
@@ -267,7 +273,7 @@ class ReplayJudge(Judge):
         super().__init__(problem, max_age, made_for=None)
 
     def _figures(self, policy: Policy, steps: int) -> Json | None:
-        return dict.fromkeys(FIGURES) | _sampled(self._replay(self._stored(policy) or policy))
+        return dict.fromkeys(FIGURES) | averages(self._replay(self._stored(policy) or policy))
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
         run = self._replay(stored or policy)
@@ -275,7 +281,7 @@ class ReplayJudge(Judge):
         return {
             "method": "replay",
             **dict.fromkeys(FIGURES),
-            **_sampled(run),
+            **averages(run),
             "held_out_slots": len(self._trace),
             "cost_interval": block_interval(run.costs, block),
             "restart_cost": self._baseline.average_cost,

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym._types import Json, Keywords
-from aoi_gym.agents.catalogue import MODEL_FREE, knowledge
+from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines.scheduling import SCHEDULERS
-from aoi_gym.experiments.judges import against_bound, bounded_references, simulated
+from aoi_gym.experiments.judges import against_bound, bounded_references, known_to, simulated
 from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
 from aoi_gym.experiments.scoreboards import Excuses, agent_rows
 from aoi_gym.experiments.statistics import Result, grouped
@@ -17,8 +17,7 @@ from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.experiments.tables import Part, Table, percent
 from aoi_gym.problems import configure
 
-# The baselines, and what each knows.
-RULES = {"max-age-first": MODEL_FREE, "whittle": "the model", "gain-index": "the model"}
+RULES = ("max-age-first", "whittle", "gain-index")  # the baselines
 
 
 def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
@@ -43,9 +42,9 @@ def _cell(runs: list[Result]) -> Json:
 @cache
 def _rule_rows() -> list[Json]:
     rows = []
-    for name, knows in RULES.items():
+    for name in RULES:
         tasks = {task: _rule_cell(name, keywords) for task, keywords in NETWORK_TASKS.items()}
-        rows.append({"agent": name, "knows": knows, "tasks": tasks})
+        rows.append({"agent": name, "knows": known_to(name), "tasks": tasks})
     return rows
 
 
