@@ -51,7 +51,7 @@ def all_choices(space: Numbering) -> np.ndarray:
     age, which stands for all later ones, repeats its default. States may share an entry.
     """
     layout = space.layout
-    count = len(space.layout.distinct_actions)
+    count = len(layout.distinct_actions)
     free = layout.young(space.states, space.last_ages - 1)
     defaults = layout.action_numbers(space.finish(space.states))
     actions = defaults[:, None] + free[:, None] * np.arange(count)

@@ -40,7 +40,7 @@ class Scales(NamedTuple):
     @classmethod
     def observe(cls, task: Task, seed: int) -> "Scales":
         layout = task.layout
-        sources = np.arange(task.layout.source_count)
+        sources = np.arange(layout.source_count)
         sizes = counts = costs = ages = np.zeros(())
         slots = 0
         envs = int(np.clip(task.steps // 200_000, 1, 8))

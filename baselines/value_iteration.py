@@ -165,7 +165,7 @@ def _iterate(
         change = sweep(values) - values
         low = change.min()
         high = change.max()
-        iterations = iterations + 1
+        iterations += 1
         if high - low <= tolerance * abs(high) + 1e-14:
             break
         if iterations >= whole_number("max_iterations", max_iterations, 1):

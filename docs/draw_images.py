@@ -49,7 +49,7 @@ def three_sources() -> None:
     sources = [AtWill(0.6), Arrivals(0.9, 0.2), Harvester(0.8, 0.15, 2)]
     env = gym.make("AoI-v0", sources=sources, render_mode="rgb_array")
     policy = gain_index(env)
-    (state, _) = env.reset(seed=0)
+    state, _ = env.reset(seed=0)
     for _ in range(60):
         state, *_ = env.step(policy(state))
     imsave(IMAGES / "sources.png", env.render())

@@ -185,7 +185,7 @@ def test_an_action_out_of_range():
 def test_reference_optima_and_rules(keywords, optimum, rules):
     env = make(**keywords)
     best = solve(env)
-    result = evaluate(solve(env).policy)
+    result = evaluate(best.policy)
     assert best.lower_bound - 1e-8 <= optimum <= best.upper_bound + 1e-8
     assert best.upper_bound - best.lower_bound <= 1e-6 - 1e-8
     assert best.upper_bound - 1e-7 <= result.average_cost <= best.upper_bound + 1e-12

@@ -14,13 +14,7 @@ from aoi_gym.adapters.stacks import Stack
 from aoi_gym.adapters.stages import Transform
 from aoi_gym.asking import Asker, NotMarkov, check_markov
 from aoi_gym.core.problem import Problem
-from aoi_gym.policies import (
-    KnownPolicy,
-    Policy,
-    StochasticPolicy,
-    checked_probabilities,
-    draw,
-)
+from aoi_gym.policies import KnownPolicy, Policy, StochasticPolicy, checked_probabilities, draw
 
 EPISODES = 16  # of the run that looks for randomness and memory
 EPISODE_SLOTS = 500

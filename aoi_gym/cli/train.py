@@ -14,9 +14,7 @@ from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
 from aoi_gym.experiments import reports
-from aoi_gym.experiments.judges import (
-    ExactJudge,
-)
+from aoi_gym.experiments.judges import ExactJudge
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.plots.curves import learning_curves
 from aoi_gym.experiments.plots.gap_map import gap_map

@@ -10,9 +10,7 @@ from aoi_gym._checks import whole_number
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._types import Json
 from aoi_gym.core.problem import Problem
-from aoi_gym.experiments.judges import (
-    FIGURES,
-)
+from aoi_gym.experiments.judges import FIGURES
 from aoi_gym.experiments.rescoring import has_outdated_score
 from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import RandomTable, StoredPolicy, ThresholdPolicy

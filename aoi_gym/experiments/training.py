@@ -17,11 +17,7 @@ from aoi_gym._version import __version__
 from aoi_gym.adapters import EnvLike, keywords_of
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents.sources import source_digest
-from aoi_gym.experiments.judges import (
-    FIGURES,
-    ExactJudge,
-    split_trace,
-)
+from aoi_gym.experiments.judges import FIGURES, ExactJudge, split_trace
 from aoi_gym.experiments.plans import Plan, plan
 from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run, policy_digest

@@ -110,7 +110,7 @@ class RatelessLayout(Layout):
         return spaces.Box(np.array(low), np.array(high + [1] * len(self.bits)), dtype=np.int64)
 
     def valid(self, values: np.ndarray) -> np.ndarray:
-        (age, d, l) = self.sources(values)
+        age, d, l = self.sources(values)
         k = np.array(self.sizes)
         possible = (age >= d + k) & (age < MAX_START_AGE) & (l >= 0) & (l <= d) & (l < k)
         return possible.all(axis=-1) & np.isin(self.bits_of(values), (0, 1)).all(axis=-1)

@@ -124,7 +124,7 @@ class Link(RatelessProblem):
         if bursty:
             age, d, l, last = state
         else:
-            (age, d, l) = state
+            age, d, l = state
             last = 1
         probability = delivery[last] if clear is None else clear  # a trace's entry is certain
         clear = draw < probability

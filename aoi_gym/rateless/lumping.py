@@ -27,7 +27,7 @@ def lumping_empty_updates(layout: RatelessLayout, choose: Chooser, likely: np.nd
     def same(states: np.ndarray, twins: np.ndarray) -> Choices:
         """The policy's choices in `states`, which must be those in their `twins` too."""
         choices = choose(states)
-        (_, d, l) = layout.sources(states)
+        _, d, l = layout.sources(states)
         source, action = np.divmod(choices.actions, 2)
         continues_empty = ((d > 0) & (l == 0))[choices.rows, source] & (action == 0)
         if continues_empty.any() or not all(map(np.array_equal, choices, choose(twins))):

@@ -141,7 +141,7 @@ def _fitted(
 
 def _take_units(block: list[margins.Row], counted: bool, request: Request) -> None:
     """Take off the first row, if it gives the units."""
-    (line, first), (_, second), *_ = block
+    (line, first), (_, second) = block[:2]
     if margins.are_units(first, second, counted):
         request.note(f"units in line {line}")
         del block[0]

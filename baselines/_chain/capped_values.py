@@ -95,7 +95,7 @@ def _solve_plainly(
     such as two sources with clocks that are out of step.
     """
     start = product.start
-    reachable = sweeper.reachable(product.start)
+    reachable = sweeper.reachable(start)
     if not np.isfinite(values).all():
         values[:] = 0.0
     result = np.empty_like(values)

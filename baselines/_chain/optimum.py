@@ -28,9 +28,7 @@ WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relati
 MAX_STATES = 10**8  # of the capped problem
 MAX_CAP = 50_000  # on any one age
 STAGED_STATES = 3_000_000  # states, from which it saves time to evaluate the policy in stages
-RELIEF_STATES = (
-    100_000  # states, up to which caps may grow just to pass an age that is seen to help
-)
+RELIEF_STATES = 100_000  # up to which caps may grow just to pass an age that is seen to help
 RARE = 1e-6  # the share of the time that the optimum spends past its `old_ages`
 
 
@@ -60,7 +58,7 @@ def optimise(problem: Problem) -> Optimum:
         product = problem.capped(caps)
         capped = solve_capped(product, gain, tolerance=1e-9)
         gain = capped.gain
-        width = _width(capped.gain)
+        width = _width(gain)
         caveat = _why_unproved(problem, product, capped)
         lower = capped.lower
         policy = _policy(problem, product, capped)
@@ -172,9 +170,8 @@ def _evaluate_uncapped(policy: TablePolicy, problem: Problem, gain: float) -> Un
     chain = Chain(problem, choose)
     needed = min(0.1 * _width(gain) / (gain + 1e-6), 1e-7)
     stages = [Stage(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
-    if (
-        policy.numbering.size > STAGED_STATES
-    ):  # a rough look may already show that the caps are too low
+    if policy.numbering.size > STAGED_STATES:
+        # A rough look may already show that the caps are too low.
         stages = [Stage(1e-3, 1e-10), Stage(1e-6, 1e-13), Stage(3 * needed, 1e-7 * needed)]
 
     def cost_of(steps: Steps) -> np.ndarray:

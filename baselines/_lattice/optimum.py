@@ -14,9 +14,7 @@ from aoi_gym.model import Model
 WIDTH = 1e-9  # the relative distance of the bounds that is aimed for
 MIN_REACH = 128  # costs little, and gives thresholds well past the likely ages
 UNLIKELY = 1e-22  # long updates skip the cells that are reached this rarely
-LATE_ALLOWANCE = (
-    1.5  # on the size limit once a solve is under way, so that it is seldom refused late
-)
+LATE_ALLOWANCE = 1.5  # on the size limit once a solve is under way, so it is seldom refused late
 MAX_CELLS = 10**12  # of the lattices, in one sweep
 
 

@@ -197,7 +197,7 @@ def _highest_point(concave: Callable[[float], float], guess: float) -> float:
         if height(here + step) <= height(here) + 1e-9 * abs(height(here)):
             break
         behind = here
-        here = here + step
+        here += step
         step = float(np.clip(1.2 * step, -2, 0.8))  # short upward, where the tables grow
     ends = sorted([behind, here + step])
     best = minimize_scalar(lambda x: -height(x), bounds=ends, options={"xatol": 5e-3})
