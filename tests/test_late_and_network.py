@@ -265,7 +265,8 @@ def test_whittles_index_against_a_peer():
         waiting = np.eye(60)[np.minimum(ages, 59)]
         served = (1 - p) * waiting + p * np.eye(60)[0]
         arm = bandit.restless_bandit_from_P0P1_R0R1(waiting, served, -weight * ages, -weight * ages)
-        indices.append(arm.whittle_indices(check_indexability=False)[:12])
+        # Without that check, the peer computes with memory that it has not filled.
+        indices.append(arm.whittle_indices(check_indexability=True)[:12])
     first, second = np.indices((12, 12)).reshape(2, -1)
     states = np.column_stack([first + 1, 0 * first, 0 * first, second + 1, 0 * first, 0 * first])
     expected = 1 + 2 * (indices[1][second] > indices[0][first])
