@@ -9,12 +9,15 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from solar import SolarSensor
 
+from aoi_gym import sources
 from aoi_gym.agents.catalogue import full_settings
 from aoi_gym.cli.parser import build_parser
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RECORDS = {"0.1.0": "v1", "0.2.0": "v2"}  # each was written by its release; never regenerate
+# Each record was written by its release, and is never regenerated.
+RECORDS = {"0.1.0": "v1", "0.2.0": "v2", "0.3.0": "v3"}
 
 
 @pytest.fixture(params=RECORDS)
@@ -44,20 +47,31 @@ def flags():
     }
 
 
+def seeded_actions(env):
+    random = np.random.default_rng(0)
+    shape = 2500, *env.action_space.shape
+    count = env.unwrapped.layout.action_count
+    if env.unwrapped.sources is not None:
+        return random.integers(count, size=shape)
+    starts = random.random(shape) < 0.15
+    return 2 * random.integers(count // 2, size=shape) + starts
+
+
+def with_sources(keywords):
+    """A record lists each source as its class's name, followed by its arguments."""
+    classes = vars(sources) | {"SolarSensor": SolarSensor}
+    made = [classes[name](*arguments) for name, *arguments in keywords.get("sources", [])]
+    return keywords | {"sources": made} if made else keywords
+
+
 def path_digest(env):
     """Observations, rewards and episode ends over 2,500 steps of seeded actions."""
-    shape = env.action_space.shape
     digest = hashlib.sha256()
     digest.update(env.reset(seed=7)[0].tobytes())
-    random = np.random.default_rng(0)
-    starts = random.random((2500, *shape)) < 0.15
-    sources = random.integers(
-        getattr(env, "single_action_space", env.action_space).n // 2, size=starts.shape
-    )
-    for action in 2 * sources + starts:
+    for action in seeded_actions(env):
         observation, *rest, _ = env.step(action)
         digest.update(observation.tobytes() + np.array(rest, float).tobytes())
-        if not shape and rest[-1]:
+        if isinstance(env, gym.Env) and rest[-1]:
             digest.update(env.reset()[0].tobytes())
     return digest.hexdigest()[:16]
 
@@ -89,5 +103,6 @@ def test_entry_points(release):
 
 def test_seeded_paths(release):
     for name, keywords, scalar, vector in release["paths"]:
+        keywords = with_sources(keywords)
         assert path_digest(gym.make(name, **keywords)) == scalar, keywords
         assert path_digest(gym.make_vec(name, 3, **keywords)) == vector, keywords
