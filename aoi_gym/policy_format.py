@@ -1,10 +1,11 @@
 """The policy file: a NumPy archive of plain arrays, read without unpickling."""
 
+import hashlib
 import io
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,14 +30,38 @@ NETWORK_ARRAYS = 6  # three matrices, each with its bias
 Arrays = dict[str, Any]
 
 
+class PolicyFile(NamedTuple):
+    policy: StoredPolicy
+    digest: str  # of the arrays as they were read
+
+
 def policy_bytes(policy: StoredPolicy) -> bytes:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **_file_arrays(policy))
+    return buffer.getvalue()
+
+
+def policy_digest(policy: StoredPolicy) -> str:
+    """The digest that `read_policy_file` finds for this policy's file."""
+    return _digest(_file_arrays(policy))
+
+
+def _digest(arrays: Arrays) -> str:
+    """It covers every array's name, type, shape and entries, but not how they were compressed."""
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        array = np.asarray(arrays[name])
+        digest.update(json.dumps([name, array.dtype.str, array.shape]).encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _file_arrays(policy: StoredPolicy) -> Arrays:
     """In the oldest format that can hold it, so that older releases read what they can."""
     version, arrays = _contents(policy)
     # Nothing is optional, so a file that has lost a part cannot pass for a whole one.
     arrays["model"] = json.dumps(policy.model and as_problem(policy.model).record)
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, aoi_gym_policy_format=version, **arrays)
-    return buffer.getvalue()
+    return {"aoi_gym_policy_format": version, **arrays}
 
 
 def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
@@ -87,10 +112,15 @@ def _layout_text(layout: Layout) -> str:
 
 
 def read_policy(path: Path) -> StoredPolicy:
+    return read_policy_file(path).policy
+
+
+def read_policy_file(path: Path) -> PolicyFile:
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _policy(_arrays(archive))
+                arrays = _arrays(archive)
+            return PolicyFile(_policy(arrays), _digest(arrays))
         except KeyError as error:
             raise ValueError(f"{path} is not an aoi-gym policy: it has no {error}") from error
         except (ValueError, TypeError) as error:
@@ -176,6 +206,10 @@ def _listed_states(arrays: dict[str, np.ndarray], layout: Layout, source: int) -
     is_whole = states.dtype.kind == "i" and states.shape == (len(defaults), len(shape.entries))
     if not (is_whole and np.isin(defaults, range(len(shape.actions))).all()):
         raise ValueError(f"the states of its source {source} are damaged")
+    distinct, counts = np.unique(states, axis=0, return_counts=True)
+    if len(distinct) < len(states):
+        repeated = tuple(distinct[counts.argmax()].tolist())
+        raise ValueError(f"its source {source} lists the state {repeated} more than once")
     cap = int(arrays["max_age"][source])
     endless = bool(arrays["endless"][source])
     return ListedStates(shape, cap, states, defaults, endless)

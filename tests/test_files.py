@@ -13,9 +13,11 @@ import pytest
 from solar import SolarSensor
 
 from aoi_gym import TablePolicy, load_policy, save_policy
+from aoi_gym._files import write_files
 from aoi_gym.agents.catalogue import AGENTS
 from aoi_gym.baselines import Thresholds, evaluate, restart, solve
-from aoi_gym.experiments import Run
+from aoi_gym.experiments import Run, train
+from aoi_gym.sources import AtWill, Harvester
 
 FIXTURES = Path(__file__).parent / "fixtures" / "v1"  # written by release 0.1.0; never regenerate
 
@@ -194,3 +196,42 @@ def test_files_of_two_runs_are_not_taken_for_one(cli, tmp_path, no_pictures):
     shutil.copy(tmp_path / "1/policy.npz", tmp_path / "0")
     with pytest.raises(ValueError, match="different runs"):
         Run.load(tmp_path / "0")
+
+
+def altered(array):
+    """The array with a small change, which most often leaves a policy that loads."""
+    if array.dtype.kind == "U":
+        return np.array(f"{array} ")
+    if array.dtype.kind == "f":
+        return -array
+    return array[::-1] if array.ndim and (array[::-1] != array).any() else array ^ True
+
+
+@pytest.mark.parametrize(
+    "agent, keywords",
+    [
+        ("plug-in", {"k": 2}),
+        ("q-learning", {"k": 2}),
+        ("q-learning", {"k": 2, "feedback_delay": 1}),
+        ("q-learning", {"sources": [Harvester(0.9, 0.6, 1)]}),
+        ("index-dqn", {"sources": [AtWill(0.9), AtWill(0.8)]}),
+    ],
+)
+def test_a_run_is_refused_after_a_change_to_any_array_of_its_policy(tmp_path, agent, keywords):
+    write_files(tmp_path, train(agent, steps=100, **keywords).files())
+    write_files(tmp_path, Run.load(tmp_path).files())  # a copy of a run is still that run
+    arrays = dict(np.load(tmp_path / "policy.npz"))
+    np.savez(tmp_path / "policy.npz", **arrays)  # and so is one that is not compressed
+    Run.load(tmp_path)
+    for name, array in arrays.items():
+        np.savez(tmp_path / "policy.npz", **arrays | {name: altered(array)})
+        with pytest.raises(ValueError, match="policy.npz"):
+            Run.load(tmp_path)
+
+
+def test_a_policy_that_lists_a_state_twice_is_refused(tmp_path):
+    arrays = dict(np.load(FIXTURES.parent / "v3/sources.npz"))
+    arrays["states_1"][-1] = arrays["states_1"][2]
+    np.savez(tmp_path / "policy.npz", **arrays)
+    with pytest.raises(ValueError, match="source 1 lists the state .* more than once"):
+        load_policy(tmp_path / "policy.npz")

@@ -41,7 +41,7 @@ from aoi_gym.model import Model
 
 Board = list[Json] | None  # a suite's rows, as its `scoreboard` gives them
 
-# The columns of results.csv. Each format version adds some at the end, and changes none.
+# The columns of results.csv. A format version may add some at the end, and changes none.
 _ADDED_COLUMNS = {
     1: """agent k p seed steps average_age gap score average_cost optimal_cost restart_cost
         time_past_table agreement steps_taken knows steps_to_beat_restart structure_violations
@@ -50,6 +50,7 @@ _ADDED_COLUMNS = {
     2: """method max_age starves_without_max_age warnings task regret regret_extrapolated
         feedback_delay weights source_ages cost_interval lower_bound above_bound""",
     3: "channels sources",
+    4: "",
 }
 
 

@@ -14,10 +14,11 @@ from aoi_gym.experiments.judges import FIGURES
 from aoi_gym.experiments.rescoring import has_outdated_score
 from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import RandomTable, StoredPolicy, ThresholdPolicy
-from aoi_gym.policy_format import policy_bytes, read_policy
+from aoi_gym.policy_format import PolicyFile, policy_bytes, read_policy_file
 from aoi_gym.problems import as_problem, configure
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+FIRST_WHOLE_DIGEST = 4  # the format from which `policy_digest` covers every array
 MAX_RESULT_BYTES = 2**26  # of a JSON file that is read
 CURVE_COLUMNS = ("steps", *FIGURES)
 
@@ -88,20 +89,27 @@ def read_run(folder: str | Path) -> Run:
     has_no_policy = "policy_digest" in result and result["policy_digest"] is None
     if has_no_policy:
         return Run(None, result)
-    policy = read_policy(Path(folder) / "policy.npz")
-    if not _belong_together(policy, result):
-        raise ValueError(f"the policy.npz and the result.json in {folder} are of different runs")
-    return Run(policy, result)
+    file = read_policy_file(Path(folder) / "policy.npz")
+    if not _belong_together(file, result):
+        raise ValueError(
+            f"the policy.npz and the result.json in {folder} are of different runs, or one of "
+            "them was changed"
+        )
+    return Run(file.policy, result)
 
 
-def _belong_together(policy: StoredPolicy, result: Json) -> bool:
+def _belong_together(file: PolicyFile, result: Json) -> bool:
+    """They may not, after an edit or a crash between the renaming of the two files."""
+    policy = file.policy
     if policy.model and json_text(as_problem(policy.model).record) != json_text(result["problem"]):
         return False
-    return result.get("policy_digest") in (None, policy_digest(policy))  # format 1 has none
+    if result["format_version"] >= FIRST_WHOLE_DIGEST:
+        return result.get("policy_digest") == file.digest
+    return result.get("policy_digest") in (None, _one_array_digest(policy))  # format 1 has none
 
 
-def policy_digest(policy: StoredPolicy) -> str:
-    """Ties a result to its policy, should a crash come between the renaming of their files."""
+def _one_array_digest(policy: StoredPolicy) -> str:
+    """The `policy_digest` of the formats 2 and 3."""
     if isinstance(policy, IndexNetwork):
         numbers = policy.weights.source_biases
     elif isinstance(policy, ThresholdPolicy):
