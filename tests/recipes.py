@@ -11,7 +11,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from sb3_contrib import QRDQN, RecurrentPPO
+from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
+from sb3_contrib.common.wrappers import ActionMasker
 
 from aoi_gym.baselines import evaluate, replay, simulate
 
@@ -72,3 +73,28 @@ def test_a_quantile_dqn_explores_by_its_epsilon():
     exact = evaluate(model, deterministic=False).average_age
     low, high = simulate(model, deterministic=False, confidence=0.9999).age_interval
     assert low < exact < high
+
+
+def test_a_maskable_model_is_never_scored_without_its_masks(tmp_path):
+    plain = gym.make("RatelessAoI-v0", k=2)
+    env = ActionMasker(gym.make("RatelessAoI-v0", k=2), lambda _: np.array([True, True]))
+    options = {"n_steps": 64, "seed": 0}
+    model = MaskablePPO("MlpPolicy", env, **options).learn(64)
+    model.save(tmp_path / "model")
+    loaded = [MaskablePPO.load(tmp_path / "model", env=own) for own in (None, plain, env)]
+    for score in (evaluate, simulate):
+        for policy in (model, model.policy, *loaded):
+            for given in (None, plain, env):
+                with pytest.raises(ValueError, match="acts by action masks.*masks_for"):
+                    score(policy, given)
+
+    def masked(state):  # these masks leave only the action of the restart rule
+        is_empty = state[2] == 0
+        return model.predict(state, action_masks=np.array([not is_empty, is_empty]))[0]
+
+    assert evaluate(masked, plain, max_age=40).average_age == pytest.approx(5)  # (3k - 1) / 2p
+
+    unmasked = MaskablePPO("MlpPolicy", plain, **options).learn(64, use_masking=False)
+    assert evaluate(unmasked, max_age=20).gap >= 0
+    with pytest.raises(ValueError, match="acts by action masks"):
+        evaluate(unmasked, env)

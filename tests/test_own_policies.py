@@ -287,3 +287,32 @@ def test_dropout_that_was_left_on_is_noticed():
     torch.nn.init.zeros_(module[2].bias)
     with pytest.raises(ValueError, match="random"):
         evaluate(module, gym.make(SCALED))
+
+
+class Maskable(PPO):
+    """It has the `predict` of sb3-contrib's MaskablePPO, which tests/recipes.py tries."""
+
+    def predict(self, observation, deterministic=False, action_masks=None):
+        return super().predict(observation, deterministic=deterministic)
+
+
+@pytest.mark.parametrize("base", [gym.Wrapper, gym.RewardWrapper, gym.wrappers.FlattenObservation])
+def test_action_masks_are_never_dropped(base):
+    class Masker(base):
+        def action_masks(self):
+            return np.array([True, False])
+
+    plain = gym.make(SCALED, k=2)
+    masked = Masker(gym.make(SCALED, k=2))
+    behind_masks = Maskable("MlpPolicy", masked, seed=0)
+    never_masked = Maskable("MlpPolicy", plain, seed=0)
+    for score in (evaluate, simulate):
+        for model, env in [(behind_masks, None), (behind_masks, plain), (never_masked, masked)]:
+            with pytest.raises(ValueError, match="acts by action masks.*masks_for"):
+                score(model, env)
+    same_network = PPO("MlpPolicy", plain, seed=0)
+    assert evaluate(never_masked, max_age=20) == evaluate(same_network, max_age=20)
+    assert solve(masked).average_age == solve(k=2).average_age
+    if base is gym.Wrapper:
+        with pytest.raises(ValueError, match="action masks of Masker.*masks_for"):
+            evaluate(lambda seen: 0, masked)

@@ -1,6 +1,7 @@
 """Stable-Baselines3 models: the inputs that one was trained on, and its answers."""
 
 import contextlib
+import inspect
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ import numpy as np
 
 from aoi_gym._types import AgeScale
 from aoi_gym.adapters.stacks import Stack, read_env
-from aoi_gym.adapters.stages import Unscorable
+from aoi_gym.adapters.stages import MASKS, MASKS_REMEDY, Unscorable, gives_masks
 from aoi_gym.core.problem import Problem
 from aoi_gym.core.views import DiscreteView, ScaledView
 
@@ -65,6 +66,7 @@ def inputs_of(
         attached: The model's own env.
         given: The env that the user passed.
     """
+    _check_needs_no_masks(model, attached, given)
     if hasattr(model, AGE_SCALE):
         age_scale = getattr(model, AGE_SCALE)
         candidates = [Stack(problem, problem.layout.features(age_scale))]
@@ -91,6 +93,26 @@ def inputs_of(
             f"age_scale={assumed.view.age_scale} are assumed; pass its env to be sure"
         )
     return replace(stack, problem=problem)
+
+
+def _check_needs_no_masks(model: SB3Model, attached: Stack | None, given: Stack | None) -> None:
+    """Without its masks a model is another policy, and a saved one does not say if it had any."""
+    network = getattr(model, "policy", model)
+    predictors = [each.predict for each in (model, network) if hasattr(each, "predict")]
+    if not any(MASKS in inspect.signature(each).parameters for each in predictors):
+        return
+    is_given_masks = given is not None and any(map(gives_masks, given.wrappers))
+    if is_given_masks or attached is None or not _learned_without_masks(model):
+        raise Unscorable(
+            f"{type(model).__name__} acts by action masks, and we cannot pass those to it. "
+            f"{MASKS_REMEDY}"
+        )
+
+
+def _learned_without_masks(model: Any) -> bool:
+    """Whether its env has none, and is its training env. A change of env clears `_last_obs`."""
+    learned_elsewhere = model.num_timesteps > 0 and model._last_obs is None
+    return not (learned_elsewhere or model.env.has_attr(MASKS))
 
 
 def _by_preference(attached: Stack | None, given: Stack | None) -> list[Stack | None]:

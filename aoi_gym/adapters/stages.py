@@ -15,6 +15,12 @@ from gymnasium.wrappers import vector
 from aoi_gym import wrappers as ours
 
 Transform = Callable[[np.ndarray], np.ndarray]
+MASKS = "action_masks"  # sb3-contrib's name for an env's method, and for an argument of `predict`
+MASKS_REMEDY = (
+    "Score a function that works the masks out from its observation, such as `lambda seen: "
+    "model.predict(seen, action_masks=masks_for(seen), deterministic=True)[0]`, on an env that "
+    "has the same wrappers but for the one that gives the masks"
+)
 
 
 class Unscorable(ValueError):
@@ -98,7 +104,7 @@ def stage_of(wrapper: Any) -> Stage | None:
     """None for a wrapper that does not matter to a policy."""
     kind = type(wrapper)
     if _is_transparent(wrapper):
-        return None
+        return Stage(wrapper) if gives_masks(wrapper) else None  # masks matter to some models
     if kind in OUR_WRAPPERS:  # a subclass may have changed what it shows
         return Stage(wrapper, wrapper.view)
     if isinstance(wrapper, sb3("VecNormalize")):
@@ -128,12 +134,20 @@ def stage_of(wrapper: Any) -> Stage | None:
     if isinstance(wrapper, gym.vector.VectorActionWrapper):
         act = partial(_in_full_batches, wrapper.actions, wrapper.num_envs)
         return Stage(wrapper, act=act, trusted=False)
+    if gives_masks(wrapper):
+        obstacle = f"no policy is given the action masks of {kind.__name__}. {MASKS_REMEDY}"
+        return Stage(wrapper, obstacle=obstacle)
     return Stage(
         wrapper,
         obstacle=f"cannot score exactly through the wrapper {kind.__name__}: it may make actions "
         "depend on more than the state. `simulate` runs it. If it changes neither observations "
         "nor actions, pass the env without it",
     )
+
+
+def gives_masks(wrapper: object) -> bool:
+    """Whether it does so itself. SB3's wrappers would pass a plain `hasattr` on to their envs."""
+    return hasattr(type(wrapper), MASKS) or MASKS in vars(wrapper)
 
 
 def _is_transparent(wrapper: Any) -> bool:
