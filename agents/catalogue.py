@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields
 from enum import Enum
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from aoi_gym._checks import nearest
@@ -151,6 +152,7 @@ def load_agent(name: str) -> Callable[..., object]:
         guess = nearest(name, AGENTS)
         hint = f". Did you mean {guess!r}?" if guess else ""
         raise ValueError(f"unknown agent {name!r}; {choices}{hint}")
+    check_names_a_module(name)
     try:
         function = imported(name)
     except Exception as error:
@@ -169,6 +171,20 @@ def full_settings(name: str, given: dict[str, Any]) -> dict[str, Any]:
     if unknown := sorted(given.keys() - allowed):
         raise ValueError(f"{name} has no setting {unknown[0]!r}; it has {', '.join(allowed)}")
     return asdict(entry.settings(**entry.preset | given))
+
+
+def check_names_a_module(given: str) -> None:
+    """Refuse `file:name`. Other processes and stored results know code only by its module."""
+    place, _, name = given.rpartition(":")
+    file = PureWindowsPath(place)  # which splits at both kinds of slash
+    if file.name == place and not (file.suffix == ".py" and Path(place).is_file()):
+        return
+    *folders, module = *file.parent.parts, file.name.removesuffix(".py")
+    if all(folder.isidentifier() for folder in folders):
+        remedy = f"write {'.'.join([*folders, module])}:{name}"
+    else:
+        remedy = f"put its folder on PYTHONPATH, and write {module}:{name}"
+    raise ValueError(f"{given!r} names a file, where a module is needed; {remedy}")
 
 
 def imported(path: str) -> Any:

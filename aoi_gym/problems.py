@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 from pathlib import Path
+from reprlib import repr as short
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,12 @@ class Configured(NamedTuple):
 
 def configure(trace: Any = None, family: str | None = None, **keywords: Any) -> Configured:
     """Check the keywords of `gym.make`. `family` is an env id; without one, the keywords decide."""
-    family = family or _family(keywords)
+    family = _family(keywords) if family is None else family
+    if not (isinstance(family, str) and family in KEYWORDS):
+        raise ValueError(
+            f"family must be one of {', '.join(KEYWORDS)}, got {short(family)}; leave it out, and "
+            "the other keywords decide"
+        )
     for name in keywords.keys() - KEYWORDS[family]:
         raise TypeError(_unknown(name, family))
     if trace is not None:

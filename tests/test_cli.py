@@ -177,3 +177,36 @@ def test_every_agent_gets_the_same_fallback_policy(cli, tmp_path, no_pictures):
     text = cli("train --agent same_rule:stubborn --max-age 40 --out b")
     assert "would starve" in text
     assert "14.000" in text
+
+
+@pytest.mark.parametrize(
+    "file, remedy",
+    [
+        ("./mine.py", "write mine:it"),
+        ("models/mine.py", "write models.mine:it"),
+        (r"models\mine.py", "write models.mine:it"),
+        ("../mine.py", "on PYTHONPATH, and write mine:it"),
+        ("/home/me/mine.py", "on PYTHONPATH, and write mine:it"),
+        (r"C:\me\mine.py", "on PYTHONPATH, and write mine:it"),
+    ],
+)
+def test_a_file_in_place_of_a_module_gets_the_right_spelling(cli, file, remedy):
+    for flag in ("solve --problem", "train --agent", "benchmark --agent"):
+        assert remedy in cli(f"{flag} {file}:it", status=2)
+
+
+def test_a_file_name_alone_will_do_for_a_problem_but_not_for_an_agent(cli, tmp_path):
+    (tmp_path / "short_link.py").write_text("it = {'k': 1, 'family': 'RatelessAoI-v0'}")
+    assert cli("solve --problem short_link.py:it --json")["average_age"] == pytest.approx(2)
+    assert "write short_link:it" in cli("train --agent short_link.py:it", status=2)
+
+
+def test_a_problem_with_a_key_that_does_not_belong_is_refused(cli, tmp_path):
+    (tmp_path / "odd_keys.py").write_text(
+        "named = {'family': 'solar'}; listed = {'family': []}; logged = {'trace': [1, 0, 1]}"
+    )
+    for command in ("solve", "evaluate restart", "train", "benchmark"):
+        for name in ("named", "listed"):
+            assert "family must be one of" in cli(f"{command} --problem odd_keys:{name}", status=2)
+    for command in ("solve", "evaluate restart"):
+        assert "on a trace" in cli(f"{command} --problem odd_keys:logged", status=2)

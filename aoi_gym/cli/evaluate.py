@@ -6,6 +6,7 @@ from pathlib import Path
 from aoi_gym._checks import nearest
 from aoi_gym._files import write_files
 from aoi_gym._types import Keywords
+from aoi_gym.adapters import problem_of
 from aoi_gym.baselines import Evaluation, check_structure, evaluate
 from aoi_gym.baselines.rules import RULES, best_redundancy_rule, rules_of
 from aoi_gym.baselines.scheduling import SCHEDULERS
@@ -19,7 +20,7 @@ from aoi_gym.experiments.tables import Part, Table, count, number, percent
 from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import Policy, StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
-from aoi_gym.problems import CHANNEL_KEYWORDS, configure, without_channel
+from aoi_gym.problems import CHANNEL_KEYWORDS, without_channel
 
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
@@ -85,7 +86,7 @@ def _policy_and_problem(name: str, given: Keywords) -> tuple[Policy, Problem]:
     rule = name.lower().replace("_", "-")
     names = [*RULES, *SCHEDULERS, "fixed-redundancy", "optimal"]
     if not path.exists() and rule in names:
-        problem = configure(**given).problem
+        problem = problem_of(None, given)
         return _rule(rule, problem), problem
     if not path.exists() and not path.suffix:
         guess = nearest(rule, names)
@@ -111,7 +112,7 @@ def _problem(policy: StoredPolicy, given: Keywords) -> Problem:
     if isinstance(policy.model, Sources) and not given:
         return policy.model
     if "sources" in given or isinstance(policy.model, Sources):
-        return configure(**given).problem
+        return problem_of(None, given)
     if policy.model:
         own = policy.model.keywords
     elif isinstance(policy, ThresholdPolicy):
@@ -126,4 +127,4 @@ def _problem(policy: StoredPolicy, given: Keywords) -> Problem:
         )
     if new_channel and ("p" in own or "p" in given):
         own = without_channel(own)
-    return configure(**own | dict(given)).problem
+    return problem_of(None, own | dict(given))

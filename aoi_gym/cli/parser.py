@@ -10,7 +10,7 @@ from typing import Any
 
 from aoi_gym._checks import nearest
 from aoi_gym._version import __version__
-from aoi_gym.agents.catalogue import AGENTS, imported, knowledge
+from aoi_gym.agents.catalogue import AGENTS, check_names_a_module, imported, knowledge
 from aoi_gym.traces.request import RESET_CHOICES, Request
 
 VARIANTS = {
@@ -223,9 +223,11 @@ def _named_problem(name: str) -> dict[str, Any]:
     if ":" not in name:
         raise ValueError(f"--problem takes module:name, such as my_model:problem; got {name!r}")
     sys.path.insert(0, str(Path.cwd()))  # as `python -m` does, to find the user's module
-    module, _, attribute = name.partition(":")
+    module, _, attribute = name.rpartition(":")
+    without_suffix = f"{module.removesuffix('.py')}:{attribute}"
+    check_names_a_module(without_suffix)
     try:
-        keywords = imported(f"{module.removesuffix('.py')}:{attribute}")
+        keywords = imported(without_suffix)
     except Exception as error:
         raise ValueError(f"cannot load the problem {name!r}: {error!r}") from error
     if not isinstance(keywords, Mapping):

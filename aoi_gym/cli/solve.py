@@ -6,6 +6,7 @@ import math
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._types import Json
+from aoi_gym.adapters import problem_of
 from aoi_gym.baselines import CappedModel, Solution, Thresholds
 from aoi_gym.baselines._scale import rule_costs
 from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age
@@ -16,7 +17,6 @@ from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.tables import Part, Table, number, percent
 from aoi_gym.model import Model
 from aoi_gym.policy_files import save_policy
-from aoi_gym.problems import configure
 from aoi_gym.rateless.link import Link
 
 MOST_COLUMNS = 9  # values of l, in the table of thresholds
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> Output:
         raise ValueError(
             f"--out writes the policy as a .npz archive; for {args.out}, did you mean {flag}?"
         )
-    problem = configure(**problem_keywords(args)).problem
+    problem = problem_of(None, problem_keywords(args))
     if (args.thresholds or args.prism) and not isinstance(problem, Link):
         raise ValueError(f"--thresholds and --prism are for the single link, and not for {problem}")
     best = optimum(problem)
