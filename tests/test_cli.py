@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from helpers import csv_rows
 
+from aoi_gym.cli import main
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -210,3 +212,47 @@ def test_a_problem_with_a_key_that_does_not_belong_is_refused(cli, tmp_path):
             assert "family must be one of" in cli(f"{command} --problem odd_keys:{name}", status=2)
     for command in ("solve", "evaluate restart"):
         assert "on a trace" in cli(f"{command} --problem odd_keys:logged", status=2)
+
+
+UNRULY = r"""
+import warnings
+from aoi_gym.sources import AtWill
+
+NOISE = "a\x1b[2J\x07\x9b\u202e\rb"
+
+class Noisy(AtWill):
+    actions = ("wait", NOISE)
+
+    def __init__(self):
+        super().__init__(0.9)
+        vars(self).update({"note": NOISE, NOISE: [NOISE]})
+        warnings.warn(NOISE)
+
+class Broken(Noisy):
+    def cost(self, state, action):
+        return -1
+
+Noisy.__name__ = Broken.__name__ = NOISE
+problem = {"sources": [Noisy()]}
+broken = {"sources": [Broken()]}
+
+def failing(task):
+    raise RuntimeError(NOISE)
+"""
+
+
+def test_control_characters_reach_no_terminal_and_no_report(
+    tmp_path, monkeypatch, capsys, no_workers
+):
+    (tmp_path / "unruly.py").write_text(UNRULY)
+    monkeypatch.chdir(tmp_path)
+    sweep = "benchmark --agents q-learning unruly:failing --steps 500 --seeds 1 --out sweep"
+    assert main(["solve", "--problem", "unruly:problem"]) == 0
+    assert main(["solve", "--problem", "unruly:broken"]) == 2
+    assert main(f"{sweep} --problem unruly:problem".split()) == 1
+    reports = [tmp_path / "sweep" / name for name in ("results.csv", "summary.md", "summary.tex")]
+    out, err = capsys.readouterr()
+    for text in (out, err, *(report.read_bytes().decode() for report in reports)):
+        assert text.replace("\n", "").isprintable()
+    assert r"note=a\x1b[2J\x07\x9b\u202e\rb" in out
+    assert "Glyph" not in err  # Matplotlib's warning of a character that it cannot draw

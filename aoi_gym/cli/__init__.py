@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from aoi_gym._checks import Contradiction
 from aoi_gym._files import json_text
-from aoi_gym.cli.output import BAD_INPUT, FAILED, INTERRUPTED, Output, show, showing_long_work
+from aoi_gym.cli.output import BAD_INPUT, FAILED, INTERRUPTED, Output, show, showing_long_work, tell
 from aoi_gym.cli.parser import build_parser
 
 __all__ = ["main"]
@@ -34,13 +34,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         output = _run(args)
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        print(f"{name}: error: {_cause(error)}", file=sys.stderr)
+        tell(f"{name}: error: {_cause(error)}")
         return BAD_INPUT
     except Contradiction as error:
-        print(f"{name}: error: {error}", file=sys.stderr)
+        tell(f"{name}: error: {error}")
         return FAILED
     except KeyboardInterrupt:
-        print(f"{name}: interrupted; what was stored before is whole", file=sys.stderr)
+        tell(f"{name}: interrupted; what was stored before is whole")
         return INTERRUPTED
     finally:
         sys.path[:] = import_path
@@ -64,7 +64,7 @@ def _run(args: argparse.Namespace) -> Output:
 
 
 def _show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    tell(f"warning: {message}")
 
 
 def _cause(error: Exception) -> str:

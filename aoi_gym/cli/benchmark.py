@@ -1,7 +1,6 @@
 """`aoi-gym benchmark`."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ from aoi_gym._checks import whole_number
 from aoi_gym._files import write_files
 from aoi_gym._types import Json
 from aoi_gym.agents.catalogue import NotForThisProblem
-from aoi_gym.cli.output import FAILED, Output, progress_bars, showing_long_work
+from aoi_gym.cli.output import FAILED, Output, progress_bars, showing_long_work, tell
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import planner, plans_for
 from aoi_gym.experiments import cluster, reports, suite, workers
@@ -41,9 +40,9 @@ def run(args: argparse.Namespace) -> Output:
     out = args.out or Path("runs", DEFAULT_FOLDERS[args.suite])
     folder = SweepFolder(out, plans, [problem.record for problem in problems])
     missing = folder.missing(plans)
-    print(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}", file=sys.stderr)
+    tell(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}")
     for agent, reason in folder.closed.items():
-        print(f"warning: no run of {agent} can be added, since {reason}", file=sys.stderr)
+        tell(f"warning: no run of {agent} can be added, since {reason}")
 
     allowed = [plan for plan in missing if plan.agent not in folder.closed]
     failures = _carry_out(allowed, folder, args, jobs)
@@ -141,7 +140,7 @@ def _carry_out(
         for plan, outcome in outcomes:
             if isinstance(outcome, str):
                 failures[plan] = outcome.strip().splitlines()[-1]
-                print(f"failed: {plan}\n{outcome}", file=sys.stderr)
+                tell(f"failed: {plan}\n{outcome}")
             else:
                 folder.store(plan, outcome)
             bars.advance(bar)

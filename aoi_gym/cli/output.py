@@ -12,6 +12,7 @@ from rich.text import Text
 
 from aoi_gym import progress
 from aoi_gym._types import Json
+from aoi_gym.core.problem import printable
 
 if TYPE_CHECKING:
     from aoi_gym.experiments.tables import Part
@@ -38,9 +39,14 @@ def show(parts: Sequence["Part"]) -> None:
         console.width = 400  # a file has no margin to wrap at
     for part in parts:
         if isinstance(part, str):
-            console.print(Text(part))
+            console.print(Text(printable(part)))
         else:
             console.print(*(piece.rich() for piece in part.pieces(console.width)))
+
+
+def tell(message: str) -> None:
+    """Print to stderr. A message may quote a user's text, so only its line breaks are obeyed."""
+    print(*map(printable, message.split("\n")), sep="\n", file=sys.stderr)
 
 
 def progress_bars(transient: bool = False) -> Progress:
@@ -65,10 +71,10 @@ def showing_long_work() -> Iterator[None]:
             return
         if bars.console.is_terminal:
             bars.start()
-            bars.update(bar, description=what, total=1.0, completed=0.99 * (done or 0))
+            bars.update(bar, description=printable(what), total=1.0, completed=0.99 * (done or 0))
         else:
             share = "" if done is None else f", {done:.0%}"
-            print(f"{now - began:.0f} s: {what}{share}", file=sys.stderr)
+            tell(f"{now - began:.0f} s: {what}{share}")
             due = now + 2 * PATIENCE
 
     try:

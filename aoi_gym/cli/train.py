@@ -13,6 +13,7 @@ from aoi_gym.cli.comparison import comparison, references_for
 from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
+from aoi_gym.core.problem import printable
 from aoi_gym.experiments import reports
 from aoi_gym.experiments.judges import ExactJudge
 from aoi_gym.experiments.plans import Plan
@@ -76,7 +77,7 @@ def _train(plans: list[Plan], folders: list[Path], overwrite: bool) -> list[Run]
     runs = []
     with progress_bars() as bars:
         for plan, folder in zip(plans, folders, strict=True):
-            bar = bars.add_task(plan.agent, total=plan.steps)
+            bar = bars.add_task(printable(plan.agent), total=plan.steps)
             finished = execute(plan, on_steps=partial(_show_steps, bars, bar))
             bars.update(bar, completed=plan.steps)
             _check_free(folder, overwrite)  # another command may have finished meanwhile

@@ -236,7 +236,12 @@ def listed_table(problem: Problem, numbering: Numbering) -> Table:
 
 def describe(keywords: Keywords) -> str:
     """Keywords, or a problem's record, in a line."""
-    return ", ".join(f"{name} = {_text(value)}" for name, value in keywords.items())
+    return printable(", ".join(f"{name} = {_text(value)}" for name, value in keywords.items()))
+
+
+def printable(text: str) -> str:
+    """With each control character spelled out, so that a user's text cannot drive a terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def _text(value: object) -> str:

@@ -9,7 +9,7 @@ from aoi_gym._files import csv_text, json_text
 from aoi_gym._types import Json
 from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines.solver import optimum
-from aoi_gym.core.problem import Problem, describe
+from aoi_gym.core.problem import Problem, describe, printable
 from aoi_gym.experiments import networks_report, suite_report
 from aoi_gym.experiments.plots.curves import gap_against_p, learning_curves, regret_curves
 from aoi_gym.experiments.plots.policy_maps import policy_maps
@@ -174,7 +174,8 @@ def _results_csv(results: Sequence[Result]) -> str:
     header = [name for each in range(1, version + 1) for name in _ADDED_COLUMNS[each].split()]
     parameters = (name for record in records for name in record if name.startswith("source."))
     header += dict.fromkeys(parameters)
-    return csv_text(header, ([_cell(record.get(name)) for name in header] for record in records))
+    rows = ([_cell(record.get(name)) for name in header] for record in records)
+    return csv_text(list(map(printable, header)), rows)
 
 
 def _row(result: Result, version: int) -> Json:
@@ -197,7 +198,9 @@ def _source_columns(problem: Json) -> Json:
 
 
 def _cell(value: object) -> object:
-    return "; ".join(map(str, value)) if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        value = "; ".join(map(str, value))
+    return printable(value) if isinstance(value, str) else value
 
 
 def remarks(results: Sequence[Result]) -> list[str]:

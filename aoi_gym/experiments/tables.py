@@ -78,7 +78,7 @@ class Table(NamedTuple):
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for i, name in enumerate(self.header):
             side: JustifyMethod = "left" if i < self.text_columns else "right"
-            table.add_column(Text(name), justify=side, overflow="fold")
+            table.add_column(Text(_one_line(name)), justify=side, overflow="fold")
         for row in self.rows:
             table.add_row(*(Text(_one_line(cell)) for cell in row))
         return table

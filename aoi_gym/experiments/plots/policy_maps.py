@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.acting import sampled
-from aoi_gym.core.problem import Problem
+from aoi_gym.core.problem import Problem, printable
 from aoi_gym.envs.vector import endless_envs
 from aoi_gym.experiments.plots.planes import Axis, axes_of, plane_of
 from aoi_gym.experiments.plots.style import panels, wrapped
@@ -63,7 +63,7 @@ def _subject(problem: Problem) -> Subject:
     entries = axes_of(layout, 0)
     # With more than one way to be served, the choice between them tells the most.
     shown = entries[1:3] if len(served) > 1 and len(entries) > 2 else entries[:2]
-    meaning = f"share of slots with the action “{names[-1]}”"
+    meaning = f"share of slots with the action “{printable(names[-1])}”"
     return Subject(shown[0], shown[1] if len(shown) > 1 else None, 0, served[-1:], meaning)
 
 

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from aoi_gym._types import Style
 from aoi_gym.agents.catalogue import MODEL_FREE, NOT_STATED
-from aoi_gym.core.problem import Problem
+from aoi_gym.core.problem import Problem, printable
 from aoi_gym.experiments.statistics import Result, grouped
 
 # Each of our agents has the same colour and marker in every picture.
@@ -57,7 +57,7 @@ def wrapped(problem: Problem) -> str:
 def label(result: Result) -> str:
     """An agent's name, and what it knows of the model, if anything."""
     agent, knows = result["agent"], result["knows"]
-    return str(agent) if knows in (MODEL_FREE, NOT_STATED) else f"{agent} (knows {knows})"
+    return printable(agent if knows in (MODEL_FREE, NOT_STATED) else f"{agent} (knows {knows})")
 
 
 def styles_of(results: Sequence[Result]) -> dict[str, Style]:
