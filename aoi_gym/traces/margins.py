@@ -89,5 +89,5 @@ def _is_a_word(cell: str) -> bool:
 def _states_totals(cells: list[str]) -> bool:
     """It must not merely have a count beside a word."""
     plain = sum(bool(re.fullmatch(r"[\d.:-]+", cell.strip())) for cell in cells)
-    stated = totals.stated(" ".join(cells))
-    return bool(stated) and (not plain or sum(count is not None for count in stated) > 1)
+    kinds = totals.kinds_mentioned(" ".join(cells))
+    return len(kinds) > (1 if plain else 0)

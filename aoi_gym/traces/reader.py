@@ -115,7 +115,7 @@ def _read_text(text: str, request: Request) -> np.ndarray:
     one = names.one_means_delivered(request.ones, "")
     request.note(f"1 means {request.ones}")
     comments = "\n".join(line for line in lines_near_the_ends(text) if re.search("[a-z]", line))
-    return totals.reconcile(bits == one, totals.stated(comments), None, request)
+    return totals.reconcile(bits == one, totals.stated(comments, request), None, request)
 
 
 def checked_trace(trace: ArrayLike) -> np.ndarray:

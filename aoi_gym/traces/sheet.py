@@ -49,7 +49,7 @@ class Sheet:
             ragged.append(odd_counts)
         if not (lines and columns):
             raise ValueError("it has a header but no rows")
-        stated = totals.stated("\n".join(remarks))
+        stated = totals.stated("\n".join(remarks), request)
         return cls(table, columns, np.concatenate(lines), np.concatenate(ragged), stated)
 
     def place(self, row: int) -> str:
@@ -153,7 +153,7 @@ def _take_footer(block: list[margins.Row], header: list[str], request: Request) 
     footer = [cells for _, cells in block[begins:]]
     remarks = [(": " if len(cells) == 2 else " ").join(cells) for cells in footer]
     if footer:
-        say = request.note if all(map(totals.stated, remarks)) else request.assume
+        say = request.note if all(map(totals.kinds_mentioned, remarks)) else request.assume
         say(f"the rows from line {block[begins][0]} on are a summary")
     del block[begins:]
     return remarks
