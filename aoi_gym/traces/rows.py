@@ -12,6 +12,8 @@ from aoi_gym.traces.margins import Row
 SAMPLE_ROWS = 200  # from which the delimiter and the header are found
 _DELIMITERS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", None: "space"}
 _VALUE = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?|0x[\da-f]+|true|false", re.IGNORECASE)
+_BRACKETED = re.compile(r"\[.*?\]|\(.*?\)|\{.*?\}")
+_NUMBER_WITH_COMMAS = re.compile(r"(?<![\d,])\d+(?:,\d+|(?:,\d{3})+)(?![\d,])")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 Rows = Iterator[Row]
@@ -42,16 +44,35 @@ class Candidate(NamedTuple):
 def split(text: str, is_name: Callable[[str], bool]) -> Table:
     """Find the layout. `is_name` tells a cell that marks its row as the header."""
     candidates = []
+    spaces_are_in_fields = False
     for delimiter in _DELIMITERS:
         try:
             sample = list(islice(_delimited(text, delimiter, 0), SAMPLE_ROWS))
         except ValueError:
             continue  # not this delimiter
-        if sample:
-            candidates.append(_candidate(text, delimiter, sample, is_name))
+        if not sample:
+            continue
+        merit, table = _candidate(text, delimiter, sample, is_name)
+        if delimiter is not None:
+            spaces_are_in_fields |= _parts_fields(delimiter, sample)
+        elif spaces_are_in_fields:  # spaces are tried last
+            merit = merit._replace(is_split=False, share_of_values=0.0)
+        candidates.append(Candidate(merit, table))
     if not candidates:
         raise ValueError("it holds no rows")
     return max(candidates, key=lambda candidate: candidate.merit).table
+
+
+def _parts_fields(delimiter: str, sample: list[Row]) -> bool:
+    """Whether it sets a value apart in nearly every row, and not within a number or brackets."""
+    rows = [cells for _, cells in sample[len(sample) // 2 :] if not _is_comment(cells)]
+    parted = [
+        cells
+        for cells in rows
+        if _has_a_value(cells)
+        and delimiter in _NUMBER_WITH_COMMAS.sub("", _BRACKETED.sub("", delimiter.join(cells)))
+    ]
+    return len(parted) > 0.75 * len(rows)
 
 
 def _candidate(
