@@ -1,6 +1,8 @@
 """The output of `ping`, in any language, and with anything before each line.
 
-Linux, BSD, macOS and BusyBox number their lines, and Windows does not.
+Linux, BSD, macOS and BusyBox number their lines, and Windows does not. Windows also writes in
+its console's code page, which the file does not name. So its lines are known only by what is ASCII
+in every language: addresses, numbers, "=", ":" and "TTL".
 """
 
 import re
@@ -26,10 +28,28 @@ _UNIX_TOTAL = re.compile(
     r"(?<![\d:./-])(\d{1,15}) [^\d,，\n]+[,，][^\d,，\n]{0,12}(\d{1,15}) "
     r"(?:[^\d\n].*%|(?:packets )?received)"
 )
-_WINDOWS_TOTAL = re.compile(r"= ?(\d{1,15})[,，][^=\n]+= ?(\d{1,15})[,，][^=\n]+= ?\d+\s*\(")
-_WINDOWS_REPLY = re.compile(
-    r"(?i)[\w.:%-]+ ?: [^\s=]+( \S+)?=\d+ \S+[=<]\d+ ?\S* TTL=\d|:[\da-f%]* ?: \S+[=<]\d+ ?ms"
+_IPV4 = r"(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}"
+_IPV6 = (
+    r"(?<![\da-f:])(?=[\da-f:]{0,39}::|(?:[\da-f]{1,4}:){7})[\da-f:]{2,38}[\da-f](?:%\d+)?"
+    r"(?![\da-f])"
 )
+_ADDRESS = f"{_IPV4}|{_IPV6}"
+# Bytes of a code page may decode as a digit of another script, so the patterns are ASCII: (?a).
+_WORDS = r"[^=<\d\n]{1,60}"
+_EQUALS = r"[=<][ \ufffd]?"  # a code page's no-break space is not decoded
+_COUNTS = rf"{_EQUALS}(\d{{1,15}}){_WORDS}{_EQUALS}(\d{{1,15}}){_WORDS}{_EQUALS}\d+"
+_WINDOWS_TOTAL = re.compile(rf"(?a){_COUNTS}[\s\ufffd]*[(（]")
+_WINDOWS_REPLY = re.compile(
+    rf"(?aim)[:：]{_WORDS}{_EQUALS}\d+{_WORDS}{_EQUALS}\d+[^=<\d\n]{{0,12}}TTL ?= ?\d"
+    rf"|{_IPV6}[^=<\d\n]{{0,40}}[:：]{_WORDS}{_EQUALS}\d+[^=\d\n]{{1,12}}$"
+)
+_WINDOWS_SOURCE = re.compile(rf"(?a)({_ADDRESS})[^=<\d\n]{{0,40}}[:：]{_WORDS}{_EQUALS}\d")
+# It has an address and ends in a colon. So does the title of the totals, which they follow.
+_TRANSLATED_HEADER = re.compile(
+    rf"(?am)^(?=[^=\n]{{0,300}}[:：] *$).*?({_ADDRESS}).*$(?!\n\s*.*{_COUNTS}[\s\ufffd]*[(（])"
+)
+# A heading, a line of the totals, a command prompt, or the key that stopped ping.
+_NO_REQUEST = re.compile(r"(?i)[:：]\s*$|=|\($|%.*\)|\b[a-z]:\\.*>|\^C|\b(?:control|ctrl|strg)[-+]")
 _WINDOWS_LOSS = re.compile(
     r"(?i)reply from|request timed out|general failure|destination \w+ unreachable|transmit failed"
     r"|hardware error|no resources|ttl expired"
@@ -61,13 +81,26 @@ def read(text: str, request: Request) -> np.ndarray:
     return trace
 
 
+def _headers(text: str) -> list[re.Match[str]]:
+    known = list(_HEADER.finditer(text))
+    if known or _NUMBERED.search(text):
+        return known
+    return list(_TRANSLATED_HEADER.finditer(text))
+
+
+def _host_in(header: re.Match[str]) -> str:
+    return next(filter(None, header.groups()))
+
+
 def _one_host(text: str, request: Request) -> str:
     """The lines for the host that the user chose, or for the only one."""
     aliases: dict[str, str] = {}  # from a host's name or address to its name
-    for header in _HEADER.finditer(text):
-        host = next(filter(None, header.groups()))
+    for header in _headers(text):
+        host = _host_in(header)
         aliases |= dict.fromkeys([host, *_BRACKETED_ADDRESS.findall(header[0])], host)
     sources = set(_SOURCE.findall("\n".join(_replies(text))))
+    if not _NUMBERED.search(text):
+        sources |= set(_WINDOWS_SOURCE.findall("\n".join(set(text.split("\n")))))
     one_was_pinged = len(set(aliases.values())) == 1
     if one_was_pinged and len(sources) == 1 and not sources <= aliases.keys():
         sources = set()  # the host answers from another address of its own
@@ -87,14 +120,17 @@ def _one_host(text: str, request: Request) -> str:
 
 def _lines_for(wanted: set[str], text: str, aliases: dict[str, str]) -> str:
     """A line that names no host belongs to the one that was named last."""
+    headers = {text.rfind("\n", 0, header.start()) + 1: header for header in _headers(text)}
     kept = []
     host = None
+    start = 0
     for line in text.split("\n"):
-        named = _HEADER.search(line) or re.search(r"--- (\S+) ", line)
-        if not named and _ANSWERED.search(line):
-            named = _SOURCE.search(line)
+        named = headers.get(start) or re.search(r"--- (\S+) ", line)
+        start += len(line) + 1
+        if not named and (_ANSWERED.search(line) or _WINDOWS_REPLY.search(line[:500])):
+            named = _SOURCE.search(line) or _WINDOWS_SOURCE.search(line)
         if named:
-            name = next(filter(None, named.groups()))
+            name = _host_in(named)
             host = aliases.get(name, name)
         if host in wanted:
             kept.append(line)
@@ -111,14 +147,15 @@ def _replies(text: str) -> set[str]:
 
 def _runs(text: str) -> list[str]:
     """A run begins at a header, or where lines go on after a total."""
-    cuts = {text.rfind("\n", 0, header.start()) + 1 for header in _HEADER.finditer(text)}
+    cuts = {text.rfind("\n", 0, header.start()) + 1 for header in _headers(text)}
     if not cuts:
         cuts = {total.end() for total in _WINDOWS_TOTAL.finditer(text)}
         if "%" in text:
             cuts |= {total.end() for total in _UNIX_TOTAL.finditer(text)}
     parts = (text[begin:end] for begin, end in pairwise(sorted({0, *cuts, len(text)})))
     forms = _HEADER, _NUMBERED, _WINDOWS_REPLY, _WINDOWS_LOSS, _WINDOWS_TOTAL, _UNIX_TOTAL
-    return [part for part in parts if any(form.search(part) for form in forms)] or [text]
+    runs = [part for part in parts if any(form.search(part) for form in forms) or _headers(part)]
+    return runs or [text]
 
 
 def _run(text: str, request: Request) -> np.ndarray:
@@ -172,13 +209,16 @@ def _counts_from_one(text: str, header: re.Match[str] | None) -> bool:
 
 def _unnumbered(text: str, totals: Totals, request: Request) -> np.ndarray:
     """A line a request. In a language that we do not know, a loss is any other line among them."""
-    lines = [line for line in text.split("\n") if re.search(r"[^\W\d_]", line)]
+    ends = [total.end() for total in _WINDOWS_TOTAL.finditer(text)]
+    if ends and not _WINDOWS_REPLY.search(text, ends[-1]):
+        text = text[: ends[-1]]  # what follows the last totals is no request
+    # Letters that were not decoded, or were saved as question marks, are still words.
+    lines = [line for line in text.split("\n") if re.search(r"[A-Za-z]|[^\0-\x7f]|\?\?", line)]
     replies = np.array([bool(_WINDOWS_REPLY.search(line[:500])) for line in lines], bool)
     replies |= [bool(_WINDOWS_LOSS.search(line) and _ANSWERED.search(line)) for line in lines]
     known = replies | [bool(_WINDOWS_LOSS.search(line)) for line in lines]
-    # The header and the title of the totals end in a colon.
-    framing = [line.rstrip().endswith((":", "：")) or "=" in line or "%" in line for line in lines]
-    others = ~known & ~np.array(framing, bool)
+    others = ~known
+    others[others] = [not _NO_REQUEST.search(lines[row][:500]) for row in np.flatnonzero(others)]
     english = bool(re.search(r"(?i)reply from|request timed out", text[:_ENDS]))
     if totals.sent is not None:
         counted = known if known.sum() >= totals.sent else known | others
@@ -191,7 +231,7 @@ def _unnumbered(text: str, totals: Totals, request: Request) -> np.ndarray:
     trace = replies[counted]
     # Windows counts an error from a router as received, and Ctrl-C can cut off a last request.
     losses = np.array(lines)[counted & ~replies]
-    errors = sum(bool(re.search(r"\d\.\d+ ?: ", line)) for line in losses)
+    errors = sum(bool(re.search(rf"(?a){_ADDRESS}|\d\.\d+ ?: ", line)) for line in losses)
     if totals.received is not None and 0 <= totals.received - trace.sum() <= errors:
         totals = totals._replace(received=int(trace.sum()))
     was_cut_off = totals.sent == len(trace) + 1
