@@ -51,16 +51,23 @@ class NoCounter(Refusal):
     """What was taken for the frame counter is something else."""
 
 
+class OddCounter(Refusal):
+    """The counter is one, but some of its numbers are corrupt or never used."""
+
+
 def read_or_advise(read: Reader, request: Request, otherwise: str = "") -> np.ndarray:
     """`read(request)`. If that fails, the error has the remedies that work, or else `otherwise`."""
     try:
         return read(request)
     except ValueError as error:
+        trials = _Trials(read)
         advice = [
             f"If {remedy.condition}, give {_as_typed(remedy.keywords)}"
-            for remedy, _ in _Trials(read).working(error, request, MAX_STEPS)
+            for remedy, _ in trials.working(error, request, MAX_STEPS)
         ]
-        if not advice and otherwise:
+        if not advice and trials.obstacle:
+            advice = [trials.obstacle]
+        if not advice and otherwise and not isinstance(error, OddCounter):
             advice = [otherwise]
         raise ValueError(". ".join([str(error), *advice])) from None
 
@@ -81,6 +88,7 @@ class _Trials:
     def __init__(self, read: Reader) -> None:
         self._read = read
         self._left = MAX_TRIALS
+        self.obstacle = ""  # why a remedy failed, where the user can do something about that
 
     def working(self, error: ValueError, request: Request, steps: int) -> Iterator[Tried]:
         """The remedies that give a trace. Of alternatives, the first that shows a loss is best."""
@@ -108,10 +116,12 @@ class _Trials:
             trace = self._read(request)
             results = [Tried(remedy._replace(keywords=keywords), has_losses=not trace.all())]
         except ValueError as error:
+            if isinstance(error, OddCounter) and not self.obstacle:
+                self.obstacle = f"Even if {remedy.condition}, {error}"
             results = []
             for further, has_losses in self.working(error, request, steps - 1):
-                if "column" in keywords and "column" in further.keywords:
-                    continue  # only one column can be chosen
+                if (keywords.keys() & further.keywords.keys()) - {"where"}:
+                    continue  # a keyword has one value, so the second remedy would undo the first
                 condition = f"{remedy.condition} and {further.condition}"
                 results.append(Tried(Remedy(condition, keywords | further.keywords), has_losses))
         yield from (each for each in results if each.has_losses or not remedy.must_show_a_loss)

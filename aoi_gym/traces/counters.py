@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aoi_gym.traces.advice import NoCounter, Refusal, Remedy
+from aoi_gym.traces import cycles
+from aoi_gym.traces.advice import NoCounter, OddCounter, Refusal, Remedy
 from aoi_gym.traces.request import Request
 
 MAX_SLOTS = 10**8  # of a trace
@@ -10,6 +11,7 @@ WRAP_GAP = 4096  # a step across a counter's end that loses more than this may b
 NEARBY = 16  # rows within which a frame counts as merely late
 MAX_COPIES = 20  # rows a frame, on average
 MAX_USUAL_STEP = 500  # frames; no link that is worth a log delivers fewer
+MAX_STRAYS = 3  # corrupt numbers in a row, which are still told from a short run
 _SORT = Remedy("the rows are only out of order", {"on_reset": "sort"})
 _JOIN = Remedy("it was reset, and the parts are to be put end to end", {"on_reset": "join"})
 
@@ -133,12 +135,13 @@ def _is_dense(numbers: np.ndarray, unit: int, has_copies: bool = False) -> bool:
 
 
 def warn_of_a_long_outage(numbers: np.ndarray, steps: np.ndarray, request: Request) -> None:
-    """Where nothing can confirm it, and it is longer than the rest of the log many times over."""
+    """Where nothing can confirm it, and it is much longer than the rest of the log."""
     if not len(steps):
         return
     the_rest = np.sum(steps[steps < steps.max()])
-    if steps.max() > max(2 * NEARBY, 20 * the_rest):
-        row = int(steps.argmax())
+    row = int(steps.argmax())
+    rests_on_one_number = row in (0, len(steps) - 1)  # which may be corrupt
+    if steps.max() > max(2 * NEARBY, the_rest if rests_on_one_number else 20 * the_rest):
         request.assume(f"the jump from {numbers[row]} to {numbers[row + 1]} is an outage")
 
 
@@ -146,11 +149,14 @@ def in_frames(numbers: np.ndarray, steps: np.ndarray, request: Request) -> np.nd
     """Forward `steps` in frames, with the counter's resets settled as the user asked."""
     size = request.counter_step or 1
     resets = find_resets(steps // size)
+    _check_no_strays(numbers, steps, resets, request)
     if len(resets):
         if request.on_reset is None:
             raise _goes_back(numbers, steps, resets)
         if request.on_reset == "wrap":
             _check_16_bits(int(numbers.max()))
+        if request.on_reset == "join" and not steps[resets[-1] + 1 :].any():
+            request.assume(f"the last number, {numbers[-1]}, begins a run and is not corrupt")
         steps = steps.copy()
         settled = {"join": size, "wrap": steps[resets] % 2**16, "sort": steps[resets]}
         steps[resets] = settled[request.on_reset]
@@ -224,30 +230,79 @@ def _goes_back(numbers: np.ndarray, steps: np.ndarray, resets: np.ndarray) -> Re
     first = resets[0]
     bits = int(numbers.max()).bit_length()
     cause = f"the counter goes back from {numbers[first]} to {numbers[first + 1]}"
-    for row in (first, first + 1):
-        if _is_a_stray(steps, row):
-            return Refusal(
-                f"{cause}. The number {numbers[row]} fits neither of its neighbours; if it is "
-                "corrupt, remove its row",
-                [_SORT] if _fills_a_gap(numbers, row) else [],
-            )
     remedies = [_JOIN]
     # The steps of a 64-bit counter have gone through its wraps already.
     if 4 <= bits < 63 and (steps[resets] + 2**bits < 2**bits / 4).all():
-        remedies.append(Remedy("it wrapped", {"counter_bits": bits}))
+        wrapped = steps.copy()
+        wrapped[resets] += 2**bits
+        if not cycles.repeated_gap(numbers, wrapped, 1):
+            remedies.append(Remedy(f"it wraps after {2**bits - 1}", {"counter_bits": bits}))
     is_one_stretch = np.diff(np.unique(numbers)).max() <= NEARBY
     if _is_dense(numbers, 1) and (len(resets) > 1 or is_one_stretch):
         remedies.append(_SORT)
     return Refusal(cause, remedies)
 
 
-def _is_a_stray(steps: np.ndarray, row: int) -> bool:
-    """A lone number, between two that fit each other."""
-    if not 0 < row < len(steps):
-        return False
-    return bool(0 < steps[row - 1] + steps[row] <= min(NEARBY, abs(steps[row]) / 50))
+def _check_no_strays(
+    numbers: np.ndarray, steps: np.ndarray, resets: np.ndarray, request: Request
+) -> None:
+    """A corrupt number looks like a reset or a wrap, but then the counter goes on as before."""
+    breaks = np.zeros(len(steps), bool)
+    breaks[resets] = True
+    bits = request.counter_bits
+    if bits and bits < 63 and 2**bits >= 2 * NEARBY * _usual_rise(steps):
+        # Each fall was taken for a wrap, so a corrupt number has added a whole turn.
+        breaks |= steps >= 2 ** (bits - 1)
+        steps = _the_short_way(steps, bits)
+    if not breaks.any():
+        return
+    strays = _strays(steps, breaks, wraps=bool(bits))
+    if not strays.any():
+        return
+    at_a_stray = strays[:-1] | strays[1:]
+    explains_all = at_a_stray[breaks].all()
+    others = numbers[~strays]
+    may_be_late = others.min() < numbers[strays].min() and numbers[strays].max() < others.max()
+    row = int(strays.argmax())
+    cause = (
+        f"the number {numbers[row]} after {numbers[row - 1]} does not fit the counter, which then "
+        "goes on as before. If such numbers are corrupt, remove their rows, or pass the other "
+        "counters to aoi_gym.trace_from_counters"
+    )
+    if bits and (abs(steps[~at_a_stray]) >= 2**bits / 4).any():
+        request.assume(cause)  # this link has outages so long that two may add up to a turn
+    elif request.on_reset != "sort":
+        raise OddCounter(cause, [_SORT] if explains_all and may_be_late and not bits else [])
+    elif explains_all and not may_be_late:
+        request.assume(cause)
 
 
-def _fills_a_gap(numbers: np.ndarray, row: int) -> bool:
-    others = np.delete(numbers, row)
-    return bool(others.min() < numbers[row] < others.max())
+def _strays(steps: np.ndarray, breaks: np.ndarray, wraps: bool) -> np.ndarray:
+    """The rows at those `breaks` whose numbers lie far from two around them that fit each other."""
+    moves = np.flatnonzero(steps)
+    values = places(steps[moves])  # without repeats
+    usual = _usual_rise(steps)
+    is_stray = np.zeros(len(values), bool)
+    at_a_break = np.flatnonzero(breaks[moves])
+    for count in range(1, MAX_STRAYS + 1):
+        before = (at_a_break - np.arange(count + 1)[:, None]).ravel()
+        before = before[(before >= 0) & (before + count + 1 < len(values))]
+        after = before + count + 1
+        between = before + np.arange(1, count + 1)[:, None]
+        below, above = values[before] - values[between], values[between] - values[after]
+        distance = np.maximum(below, above).min(axis=0)
+        rise = values[after] - values[before]
+        # After a true reset, the second number is hardly ever past where the counter left off.
+        # So a lone dip is corrupt even beside an outage, unless the counter wraps.
+        is_one_dip = (count == 1) & (below[0] >= rise) & (not wraps)
+        is_far = distance >= 3 * np.where(is_one_dip, usual, np.maximum(rise, usual))
+        if wraps:
+            is_far &= rise <= 2 * (count + 1) * usual  # two long outages may add up to a turn
+        found = (rise >= 0) & is_far & ~is_stray[between].any(axis=0)
+        is_stray[between[:, found]] = True
+    return np.asarray(is_stray[places(steps != 0)])
+
+
+def _usual_rise(steps: np.ndarray) -> float:
+    rises = steps[steps > 0]
+    return float(np.median(rises)) if len(rises) else 1.0

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym.traces import counters, names, runs, totals
+from aoi_gym.traces import counters, cycles, names, runs, totals
 from aoi_gym.traces.advice import NoCounter, Refusal, Remedy
 from aoi_gym.traces.columns import Column
 from aoi_gym.traces.request import Request, listing
@@ -46,6 +46,7 @@ def checked_trace(reading: Reading, request: Request) -> np.ndarray:
     labels = [column for column in reading.others if column not in chosen]
     if reading.numbers is None:
         check_one_sender(labels, None, False, request)
+        _check_every_frame_has_a_row(reading, request)
         trace = _in_order_of_time(reading, request)
         before = None
     else:
@@ -61,7 +62,8 @@ def checked_trace(reading: Reading, request: Request) -> np.ndarray:
         return trace
     whole = totals.reconcile(trace, reading.sheet.totals, before, request)
     if len(whole) > len(trace):
-        request.assume("the losses that only its totals show are put at the end")
+        unseen = len(whole) - len(trace)
+        request.assume(f"the losses that only its totals show are put at the end: {unseen:,}")
     return whole
 
 
@@ -80,6 +82,7 @@ def _by_counter(reading: Reading, steps: np.ndarray, way: int, request: Request)
     _check_it_counts(reading, numbers, steps, request)
     steps = counters.in_frames(numbers, steps, request)
     steps = runs.settle_jumps(numbers, steps, way, reading.times, reading.others, request)
+    cycles.check_no_numbers_skipped(numbers, steps, reading.times is not None, request)
     if way < 0:
         request.assume("newest first")
     gaps = max(int(np.ptp(counters.places(steps))) - int(np.count_nonzero(steps)), 0)
@@ -164,6 +167,34 @@ def _better_counter(reading: Reading) -> Column | None:
     return None
 
 
+def counts_with_gaps(column: Column) -> bool:
+    """Whether it may be a counter that lacks frames, even with resets and corrupt numbers."""
+    if not column.is_numeric or column.is_named(names.TIME, names.DELAY, names.SIGNAL):
+        return False
+    steps = np.diff(column.measurements[np.isfinite(column.measurements)])
+    if len(steps) < 0.75 * (len(column) - 1) or not len(steps) or (steps % 1).any():
+        return False
+    steps = steps * np.sign(np.sign(steps).sum())
+    rises = np.mean(steps > 0) > 0.4 and np.sum(steps < 0) < np.sum(steps > 0) / 4
+    return bool(rises and (steps == 1).any() and (steps > 1).any())
+
+
+def _check_every_frame_has_a_row(reading: Reading, request: Request) -> None:
+    """Without a counter each row is a slot, which is wrong if the lost frames have no rows."""
+    outcome = reading.outcome
+    assert outcome is not None
+    counter = next(filter(counts_with_gaps, reading.others), None)
+    if counter is None:
+        return
+    is_a_sensor = outcome.is_numeric and not outcome.is_named(names.DELAY, names.SIGNAL)
+    if is_a_sensor and unmeasured(outcome).any():
+        raise NoCounter(
+            f"{counter} counts with gaps, so the lost frames seem to have no rows, and {outcome} "
+            "cannot show them"
+        )
+    request.assume(f"every frame has a row, though {counter} counts with gaps")
+
+
 def _check_no_better_counter(reading: Reading) -> None:
     if better := _better_counter(reading):
         raise NoCounter(
@@ -216,6 +247,23 @@ def unmeasured(column: Column) -> np.ndarray:
     elif "rssi" in column.plain and np.nanmedian(values) < 0:
         missing |= (values == 0) | (values <= -200)
     return missing
+
+
+def sign_of_arrival(column: Column, sheet: Sheet) -> Column | None:
+    """Another column with readings in the rows where this one has none, so those frames came."""
+    if column.is_named(names.DELAY, names.SIGNAL):
+        return None  # the link itself gives these, and no sensor
+    blank = unmeasured(column)
+    for other in sheet.columns:
+        if not other.is_numeric or other.is_named(names.TIME, names.COUNTER, names.SETTING):
+            continue
+        readings = other.measurements[blank & ~unmeasured(other)]
+        steps = np.diff(other.measurements)
+        fewer, more = sorted([np.sum(steps > 0), np.sum(steps < 0)])
+        varies = fewer > more / 4  # unlike a constant, a clock or a counter
+        if len(readings) > blank.sum() / 2 and (varies or other.is_named(names.SIGNAL)):
+            return other
+    return None
 
 
 def _is_no_number(cell: str) -> bool:
@@ -289,9 +337,10 @@ def _rows_without_a_measurement(
         if blank.sum() <= (0 if column in delays else gaps):
             continue
         if not column.is_named(names.DELAY, names.SIGNAL):
+            as_losses = Remedy("those rows are losses", {"column": column.key})
             raise Refusal(
                 f"{column} has no value in {blank.sum():,} rows, where the counter lacks {gaps:,}",
-                [Remedy("those rows are losses", {"column": column.key})],
+                [] if sign_of_arrival(column, reading.sheet) else [as_losses],
             )
         request.assume(f"rows with no value in {column} taken as losses: {blank.sum():,}")
         return blank

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_gym._checks import whole_number
 from aoi_gym.traces import counters as counting
-from aoi_gym.traces import names, totals
+from aoi_gym.traces import cycles, names, totals
 from aoi_gym.traces.advice import read_or_advise
 from aoi_gym.traces.request import OnReset, Request
 from aoi_gym.traces.rows import lines_of
@@ -70,7 +70,25 @@ def read_by_pattern(text: str, request: Request) -> np.ndarray:
     request.note(f"lines that match the pattern: {len(numbers):,}")
 
     _warn_of_failures(list(filter(search, islice(lines_of(text), SAMPLE_LINES))), request)
+    _warn_of_lines_at_the_ends(text, request.pattern, request)
     return _trace(numbers, request)
+
+
+def _warn_of_lines_at_the_ends(text: str, pattern: re.Pattern[str], request: Request) -> None:
+    """Between two matches the counter shows the losses, but beyond them nothing does."""
+    before, after = None, 0
+    for line in lines_of(text):
+        if pattern.search(line):
+            before = after if before is None else before
+            after = 0
+        elif line.strip() and not line.lstrip().startswith("#"):
+            after += 1
+    for side, end, count in [("before", "first", before), ("after", "last", after)]:
+        if count:
+            request.assume(
+                f"lines {side} the {end} match, which are left out but may be losses: {count:,} "
+                f"(trace_from_counters takes {end}= to count them)"
+            )
 
 
 def _warn_of_failures(lines: list[str], request: Request) -> None:
@@ -143,6 +161,7 @@ def _trace(
         raise ValueError("the counter hardly moves, so it is no frame counter")
     counting.check_is_a_counter("the counter", numbers, steps, request)
     steps = counting.in_frames(numbers, steps, request)
+    cycles.check_no_numbers_skipped(numbers, steps, False, request)
     counting.warn_of_a_long_outage(numbers, steps, request)
     trace = counting.to_trace(numbers, steps, np.ones(len(numbers), bool), request)
 

@@ -92,10 +92,15 @@ def _other_columns(sheet: Sheet, request: Request) -> list[Remedy]:
             as_outcomes += evidence.as_outcomes(column)
         elif column.is_numeric and _is_measured(column):
             condition = f"a row with no value in {column} is a loss"
-            as_outcomes.append(Remedy(condition, chosen, must_show_a_loss=True))
+            if not evidence.sign_of_arrival(column, sheet):
+                as_outcomes.append(Remedy(condition, chosen, must_show_a_loss=True))
         elif is_named or (_mostly_counts(column) and not column.is_named(names.TIME)):
             condition = f"{column} is the sender's counter"
             as_counters.append(Remedy(condition, chosen, must_show_a_loss=not is_named))
+    # Where a counter has gaps the lost frames have no rows, so no other column can show them.
+    unnamed = (column for column in sheet.columns if not column.is_named(names.COUNTER))
+    if any(map(evidence.counts_with_gaps, unnamed)):
+        return as_counters
     return as_counters + as_outcomes
 
 
@@ -226,6 +231,8 @@ def _received(sheet: Sheet, outcome: Column, request: Request) -> np.ndarray:
     holds_outcomes = _is_outcome(outcome) or _holds_outcomes(outcome) or _is_a_loss_rate(outcome)
     if outcome.is_numeric and not holds_outcomes:
         request.note("a row without a measurement is a loss")
+        if other := evidence.sign_of_arrival(outcome, sheet):
+            request.assume(f"rows with no value in {outcome} were lost, though {other} has one")
         return ~evidence.unmeasured(outcome)
     meanings = dict(_WORDS)
     are_bits = [value.lower() in names.BITS for value in outcome.values]
