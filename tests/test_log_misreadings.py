@@ -106,6 +106,12 @@ def test_a_corrupt_number_is_found_beside_true_resets_and_at_the_ends(read):
     assert "jump from 0 to 300" in read.assumed
 
 
+def test_a_short_lossy_run_is_joined_and_not_taken_for_late_frames():
+    runs = [[1, 0, 1, 1, 0, 1, 1, 1], [1, 1, 0, 1] + [1] * 30]
+    numbers = np.concatenate([np.flatnonzero(run) for run in runs])
+    assert trace_from_counters(numbers, on_reset="join").tolist() == runs[0] + runs[1]
+
+
 def test_a_very_late_frame_is_sorted_and_not_joined(read):
     late = [n for n in SEEN if n != SEEN[5]]
     late.insert(35, SEEN[5])

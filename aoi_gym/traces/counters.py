@@ -148,7 +148,7 @@ def warn_of_a_long_outage(numbers: np.ndarray, steps: np.ndarray, request: Reque
 def in_frames(numbers: np.ndarray, steps: np.ndarray, request: Request) -> np.ndarray:
     """Forward `steps` in frames, with the counter's resets settled as the user asked."""
     size = request.counter_step or 1
-    resets = find_resets(steps // size)
+    resets = find_resets(steps // size, expected=request.on_reset == "join")
     _check_no_strays(numbers, steps, resets, request)
     if len(resets):
         if request.on_reset is None:
@@ -193,8 +193,12 @@ def to_trace(
     return trace
 
 
-def find_resets(steps: np.ndarray) -> np.ndarray:
-    """The backward steps that a late or repeated frame does not explain."""
+def find_resets(steps: np.ndarray, expected: bool) -> np.ndarray:
+    """The backward steps that a late or repeated frame does not explain.
+
+    Args:
+        expected: Whether the user said that the counter is reset.
+    """
     moves = np.flatnonzero(steps)
     values = places(steps[moves])  # without repeats
     last = len(values) - 1
@@ -211,7 +215,10 @@ def find_resets(steps: np.ndarray) -> np.ndarray:
         lowest_before = np.minimum(lowest_before, earlier)
         seen_before |= next_three == earlier
         resumes |= later > values[back]
-    starts_over = seen_before.all(axis=0) & (back + 2 <= last)
+    repeats = seen_before.all(axis=0)
+    if expected:  # two short runs lose different frames, so they share only some numbers
+        repeats |= (next_three <= values[back]).all(axis=0) & seen_before.any(axis=0)
+    starts_over = repeats & (back + 2 <= last)
     falls_far = values[back + 1] < lowest_before - 2
     return moves[back[~resumes | starts_over | falls_far]]
 
