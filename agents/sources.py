@@ -1,10 +1,12 @@
-"""The source files of a user's agent: to tell when it was edited, and to send it to a cluster."""
+"""A user's source files: to tell when an agent was edited, and to send code to a cluster."""
 
 import ast
 import hashlib
+import inspect
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 
 from aoi_gym.agents import catalogue
@@ -24,13 +26,29 @@ def module_files(modules: Iterable[str]) -> dict[str, Path]:
     """The same for any modules that have been imported, other than ours."""
     files: dict[str, Path] = {}
     for name in modules:
-        path = Path(getattr(sys.modules.get(name), "__file__", None) or "")
-        if path.suffix == ".py" and not name.startswith("aoi_gym."):
+        if path := _file_of(name):
             root = path.parents[name.count(".") + (path.name == "__init__.py")]
             # Beside an installed package lie other libraries, which are not the user's code.
             only = name.partition(".")[0] if is_installed(path) else None
             _collect(name, root, only, files)
     return files
+
+
+def local_modules() -> set[str]:
+    """The modules that this process has imported, other than ours and those of libraries."""
+    found = set()
+    for name, module in list(sys.modules.items()):
+        spec = inspect.getattr_static(module, "__spec__", None)
+        is_importable = isinstance(spec, ModuleSpec) and spec.name == name  # a script is not
+        if is_importable and (path := _file_of(name)) and not is_installed(path):
+            found.add(name)
+    return found
+
+
+def _file_of(name: str) -> Path | None:
+    """The Python file of a loaded module that is not ours. Looking does not wake a lazy module."""
+    path = Path(inspect.getattr_static(sys.modules.get(name), "__file__", None) or "")
+    return path if path.suffix == ".py" and not name.startswith("aoi_gym.") else None
 
 
 def source_digest(agent: str) -> str | None:
@@ -40,7 +58,8 @@ def source_digest(agent: str) -> str | None:
 
 
 def is_installed(path: Path) -> bool:
-    return any(map(path.is_relative_to, _LIBRARIES))
+    in_any_site = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+    return in_any_site or any(map(path.is_relative_to, _LIBRARIES))
 
 
 def _collect(name: str, root: Path, only: str | None, files: dict[str, Path]) -> None:

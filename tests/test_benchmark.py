@@ -130,17 +130,23 @@ def test_an_interrupted_sweep_ends_with_the_same_results(start, tmp_path):
         assert (tmp_path / "broken" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
 
 
-@pytest.mark.end_to_end
-def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
-    elsewhere = tmp_path / "elsewhere"  # the workers cannot import mine.py from here
+def dask_cluster(start, elsewhere, workers):
+    """Start one in a new folder, from which it cannot import our files. Returns its address."""
     elsewhere.mkdir()
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     start("dask", "scheduler", *local, "--port", 0, "--scheduler-file", "where.json", cwd=elsewhere)
     where = elsewhere / "where.json"
     until(lambda: where.exists() and "}" in where.read_text())
     address = json.loads(where.read_text())["address"]
-    for _ in range(2):
+    for _ in range(workers):
         start("dask", "worker", address, *local, "--nthreads", 1, "--no-nanny", cwd=elsewhere)
+    return address
+
+
+@pytest.mark.end_to_end
+def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
+    elsewhere = tmp_path / "elsewhere"
+    address = dask_cluster(start, elsewhere, workers=2)
     (tmp_path / "gate").touch()
     few = [*SWEEP, "--agents", "mine:held", "--seeds", 3]
     sweep = start("aoi_gym", *few, "--out", "remote", "--scheduler", address)
@@ -159,6 +165,65 @@ def test_dask_survives_a_killed_worker_and_shares_no_files(start, tmp_path):
     assert start("aoi_gym", *own, "--out", "own", "--scheduler", address).wait(120) == 0
     assert float(results_in(tmp_path / "own")[0]["optimal_cost"]) == pytest.approx(3.65231879)
     assert [path.name for path in elsewhere.iterdir()] == ["where.json"]
+
+
+SCATTERED = {
+    "kinds.py": """
+from aoi_gym.sources import AtWill
+
+class Penalised(AtWill):
+    def __init__(self, penalties):
+        super().__init__(0.8)
+        vars(self)["penalties"] = penalties
+
+    def cost(self, state, action):
+        return sum(penalty(state.age) for penalty in self.penalties)
+""",
+    "penalties.py": """
+import importlib
+
+def scaled(age):
+    return importlib.import_module("units").FACTOR * age
+""",
+    "lib/units.py": "FACTOR = 3",
+    "priced.py": """
+import pathlib
+
+PRICE = int(pathlib.Path("price.txt").read_text())
+
+def flat(age):
+    return PRICE
+""",
+    "price.txt": "1",
+    "study.py": """
+import functools, sys
+sys.path.append("lib")
+import kinds, penalties, priced
+
+whole = {"sources": [kinds.Penalised([functools.partial(penalties.scaled), lambda age: age])]}
+with_data = {"sources": [kinds.Penalised([priced.flat, lambda age: age])]}
+""",
+}
+
+
+@pytest.mark.end_to_end
+def test_dask_gets_the_code_of_parameters_and_reports_what_it_cannot_load(start, tmp_path):
+    (tmp_path / "lib").mkdir()
+    for name, text in SCATTERED.items():
+        (tmp_path / name).write_text(text)
+    address = dask_cluster(start, tmp_path / "elsewhere", workers=1)
+    (tmp_path / "elsewhere/penalties.py").write_text("scaled = abs")  # a stale copy
+    command = shlex.split(
+        f"benchmark --agent q-learning --seeds 1 --steps 99 --scheduler {address}"
+    )
+
+    assert start("aoi_gym", *command, "--problem", "study:whole", "--out", "a").wait(120) == 0
+    assert float(results_in(tmp_path / "a")[0]["optimal_cost"]) == pytest.approx((3 + 1) / 0.8)
+
+    sweep = start("aoi_gym", *command, "--problem", "study:with_data", "--out", "b", "--json")
+    [cause] = json.loads(sweep.communicate(timeout=120)[0])["failures"].values()
+    assert cause.startswith("FileNotFoundError")
+    assert "price.txt" in cause
 
 
 @pytest.mark.end_to_end

@@ -4,20 +4,22 @@ A Dask task only starts a fresh process for its run. So a run that crashes takes
 an agent may start processes of its own, and the scheduler sees nothing but bytes.
 """
 
+import io
 import os
 import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import cloudpickle
 
 from aoi_gym._version import __version__
-from aoi_gym.agents.sources import is_installed, module_files, source_files
+from aoi_gym.agents.sources import is_installed, local_modules, module_files, source_files
 from aoi_gym.experiments.plans import Plan
-from aoi_gym.experiments.workers import THREAD_VARIABLES, Outcome, attempt
+from aoi_gym.experiments.workers import THREAD_VARIABLES, Outcome, attempt_pickled
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -32,7 +34,9 @@ def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Out
         from distributed import Client, wait
     except ImportError as error:
         raise ValueError('--scheduler needs the dask extra: pip install ".[dask]"') from error
-    sources = {plan: _sources(plan) for plan in plans}
+    # Runs that differ only in their seeds need the same code.
+    one_of_each = {(plan.agent, plan.problem): plan for plan in plans}
+    sources = {kind: _sources(plan) for kind, plan in one_of_each.items()}
     try:
         client = Client(address, timeout=PATIENCE)
     except OSError as error:
@@ -40,10 +44,10 @@ def run_on_dask(plans: Sequence[Plan], address: str) -> Iterator[tuple[Plan, Out
     with client:
         task = _task()
         was_idle = False
-        futures = {
-            client.submit(task, cloudpickle.dumps(plan), sources[plan], pure=False): plan
-            for plan in plans
-        }
+        futures = {}
+        for plan in plans:
+            code = sources[plan.agent, plan.problem]
+            futures[client.submit(task, cloudpickle.dumps(plan), code, pure=False)] = plan
         while futures:
             is_idle = not client.nthreads()
             if is_idle and not was_idle:
@@ -100,26 +104,45 @@ def _task() -> Callable[[bytes, dict[str, bytes]], bytes | str]:
 
 
 def _sources(plan: Plan) -> dict[str, bytes]:
-    """The code of a user's agent and sources.
+    """The code that a run may need, by its path in the folder of the run's process.
 
-    A worker's own copy of an installed package goes before the one that is sent.
+    What the plan names goes before a worker's own copy, which may be stale. The rest is only spare:
+    installed packages, and the other local modules, among which may be a library's checkout.
     """
-    modules = {type(source).__module__ for source in plan.keywords.get("sources", [])}
+    local = local_modules()
+    classes = {type(source).__module__ for source in plan.keywords.get("sources", [])}
+    needed = (classes - {"__main__"}) | (_modules_in(plan) & local)
+    named = source_files(plan.agent) | module_files(needed)
     files = {}
-    for name, path in (source_files(plan.agent) | module_files(modules - {"__main__"})).items():
+    for name, path in (module_files(local) | named).items():
         ending = "/__init__.py" if path.name == "__init__.py" else ".py"
-        folder = "installed" if is_installed(path) else "own"
+        folder = "own" if name in named and not is_installed(path) else "spare"
         files[f"{folder}/{name.replace('.', '/')}{ending}"] = path.read_bytes()
     return files
+
+
+def _modules_in(plan: Plan) -> set[str]:
+    """The modules of all the functions and classes that the plan's pickle holds or refers to."""
+    modules = set()
+
+    class Noting(cloudpickle.CloudPickler):
+        def persistent_id(self, thing: object) -> None:
+            """Pickle calls this with every object that it meets."""
+            if isinstance(thing, ModuleType):
+                modules.add(thing.__name__)
+            elif callable(thing):
+                modules.add(getattr(thing, "__module__", ""))
+
+    Noting(io.BytesIO()).dump(plan)
+    return modules
 
 
 def _job(folder: Path) -> None:
     """One run, in its own process."""
     worker = os.dup(0)  # read apart from stdin, which the agent's own processes would close
     threading.Thread(target=_exit_with_worker, args=(worker,), daemon=True).start()
-    sys.path[:] = [str(folder / "own"), *sys.path, str(folder / "installed")]
-    outcome = attempt(pickle.loads((folder / "plan").read_bytes()))
-    (folder / "partial").write_bytes(cloudpickle.dumps(outcome))
+    sys.path[:] = [str(folder / "own"), *sys.path, str(folder / "spare")]
+    (folder / "partial").write_bytes(attempt_pickled((folder / "plan").read_bytes()))
     (folder / "partial").replace(folder / "outcome")
 
 

@@ -77,9 +77,7 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
-            # A user's source may hold a lambda, which plain pickle cannot send.
-            outcome = attempt(cloudpickle.loads(pipe.recv_bytes()))
-            pipe.send_bytes(cloudpickle.dumps(outcome))
+            pipe.send_bytes(attempt_pickled(pipe.recv_bytes()))
 
 
 def _exit_with_parent() -> None:
@@ -87,6 +85,15 @@ def _exit_with_parent() -> None:
     assert parent is not None
     parent.join()
     os._exit(1)
+
+
+def attempt_pickled(plan: bytes) -> bytes:
+    """`attempt`, for another process. Loading a plan imports a user's modules, which can fail."""
+    try:
+        # A user's source may hold a lambda, which plain pickle cannot send.
+        return bytes(cloudpickle.dumps(attempt(cloudpickle.loads(plan))))
+    except (Exception, SystemExit):
+        return bytes(cloudpickle.dumps(traceback.format_exc()))
 
 
 def attempt(plan: Plan) -> Outcome:
