@@ -1,8 +1,9 @@
-"""The scale of a problem's scores: 1 at its optimum, and 0 at its best simple baseline."""
+"""The scale of a problem's scores: 1 at its optimum, and 0 at the best of its `zero_rules`."""
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import itemgetter
 
 from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym.baselines import rules
@@ -13,6 +14,7 @@ from aoi_gym.core.problem import Problem
 ROUNDING = 1e-9  # costs this close, relatively, are equal as far as the solvers can tell
 NEGLIGIBLE_COST = 1e-11  # a deadline that is missed more rarely than this costs 0
 SCORE_ACCURACY = 1e-3  # a score is withheld where the bounds leave more than this of it open
+FLATTERING_ZERO = 10  # from this many times the optimal cost, a zero makes poor policies look good
 
 
 @dataclass(frozen=True)
@@ -69,15 +71,19 @@ def scale_of(problem: Problem) -> Scale:
     """Refuses a problem that is too large to solve."""
     best = optimum(problem)
     warnings = [doubt_category(best)(best.doubt)] if best.doubt else []
+    optimal = best.average_cost if best.average_cost > NEGLIGIBLE_COST else 0.0
     try:
-        zero = _zero_cost(problem, best)
+        name, zero = _zero(problem, best)
     except TooLarge as error:
         zero = math.nan
         message = f"there is no score, since a baseline's cost cannot be computed: {error}"
         warnings.append(UserWarning(message))
+    else:
+        if zero > NEGLIGIBLE_COST and zero >= FLATTERING_ZERO * optimal * (1 - ROUNDING):
+            warnings.append(UserWarning(_flattery(name, zero, optimal)))
     return Scale(
         problem,
-        optimal=best.average_cost if best.average_cost > NEGLIGIBLE_COST else 0.0,
+        optimal=optimal,
         zero=zero,
         bound_width=best.upper_bound - best.lower_bound,
         floor=0.0 if best.caveat else best.lower_bound,
@@ -97,7 +103,16 @@ def rule_costs(problem: Problem, best: Solution, names: list[str]) -> dict[str, 
     return costs
 
 
-def _zero_cost(problem: Problem, best: Solution) -> float:
+def _zero(problem: Problem, best: Solution) -> tuple[str, float]:
+    """The name and the cost of the baseline that scores 0."""
     if not problem.variants:
-        return rules.restart_age(**problem.keywords)
-    return min(rule_costs(problem, best, problem.zero_rules).values())
+        return "restart", rules.restart_age(**problem.keywords)
+    return min(rule_costs(problem, best, problem.zero_rules).items(), key=itemgetter(1))
+
+
+def _flattery(name: str, zero: float, optimal: float) -> str:
+    effect = "a poor policy can score nearly 1" if math.isfinite(zero) else "there is no score"
+    return (
+        f"the score's zero, {name.replace('-', '_')}, costs {zero:.6g}, which is at least "
+        f"{FLATTERING_ZERO} times the optimum of {optimal:.6g}. So {effect}; report the gap"
+    )

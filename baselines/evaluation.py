@@ -30,11 +30,15 @@ class Evaluation:
         model: The problem that it was scored on.
         average_age: The average age; with several sources, the mean of theirs.
         average_cost: The average cost per slot, which is minus the average reward.
-        gap: `average_cost / optimal_cost - 1`.
-        score: 1 for the optimum, 0 for the best simple baseline, and negative for a worse policy.
-            It is None where that baseline is itself optimal.
+        gap: `average_cost / optimal_cost - 1`. On `AoI-v0` this is the figure to report, beside
+            that of `gain_index`.
+        score: 1 for the optimum, 0 for a baseline, and negative for a worse policy. It is None
+            where that baseline is itself optimal. On the link the baseline is `restart`, and with
+            late feedback or on the rateless network it is the best of `reference_rules`. On
+            `AoI-v0` it is `max_age_first`, which can be so poor that a high score says little.
         optimal_cost: The optimum's average cost.
-        restart_cost: The cost that scores 0. On the paper's link it is that of `restart`.
+        restart_cost: The cost that scores 0. On the paper's link it is that of `restart`, and on
+            `AoI-v0` that of `max_age_first`.
         time_past_table: The share of slots past a table's last age or `max_age`; otherwise None.
         mean_peak_age: The mean age of the slots in which an update is delivered.
         send_rate: The share of slots in which something is sent.
@@ -135,7 +139,8 @@ def evaluate(
 
     Returns:
         The average age and cost, the gap to the optimum, and more. They are infinite, with a
-        warning, if the policy can stop delivering updates for good.
+        warning, if the policy can stop delivering updates for good. There is also a warning if
+        the baseline that scores 0 costs ten times the optimum or more.
 
     Raises:
         ValueError: The policy is random or has memory, or the problem is too large. Use `simulate`.

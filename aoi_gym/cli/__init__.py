@@ -7,6 +7,7 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 from aoi_gym._checks import Contradiction
 from aoi_gym._files import json_text
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: argparse.Namespace) -> Output:
     # Whatever a library or an agent prints stays out of the command's own output.
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         command = importlib.import_module(f"{__name__}.{args.command}")
         has_own_bars = args.command in ("train", "benchmark")
         with contextlib.nullcontext() if has_own_bars else showing_long_work():
@@ -63,8 +64,11 @@ def _run(args: argparse.Namespace) -> Output:
     return output
 
 
-def _show_warning(message: object, *_: object, **__: object) -> None:
-    tell(f"warning: {message}")
+def _show_warning(shown: set[str], message: object, *_: object, **__: object) -> None:
+    """Each only once. A warning about a problem comes again with every policy that is scored."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        tell(f"warning: {message}")
 
 
 def _cause(error: Exception) -> str:

@@ -11,8 +11,11 @@ from aoi_gym.agents.catalogue import NotForThisProblem
 from aoi_gym.cli.output import FAILED, Output, progress_bars, showing_long_work, tell
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import planner, plans_for
+from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments import cluster, reports, suite, workers
+from aoi_gym.experiments.judges import ExactJudge
 from aoi_gym.experiments.plans import Plan
+from aoi_gym.experiments.references import References, baselines_of
 from aoi_gym.experiments.scoreboards import Excuses
 from aoi_gym.experiments.sweeps import SweepFolder
 from aoi_gym.problems import configure
@@ -54,13 +57,17 @@ def run(args: argparse.Namespace) -> Output:
     runs = folder.runs()
     results = [run.result for run in runs]
     board = None
-    if plans[0].task:
-        with showing_long_work():
-            board = reports.report_of(plans[0].task).scoreboard(results, absent)
-    write_files(out, reports.table_files(results, left_out, board))
+    baselines: References = {}
+    first = plans[0]
+    with showing_long_work():
+        if first.task:
+            board = reports.report_of(first.task).scoreboard(results, absent)
+        elif isinstance(first.problem, Sources):  # such a sweep has only one problem
+            baselines = baselines_of(first.problem, exact=isinstance(first.judge(), ExactJudge))
+    write_files(out, reports.table_files(results, left_out, board, baselines))
     if runs:
-        write_files(out, reports.picture_files(runs, problems))
-    return _output(results, board, failures, left_out, out)
+        write_files(out, reports.picture_files(runs, problems, baselines))
+    return _output(results, board, baselines, failures, left_out, out)
 
 
 def _excuse(failures: dict[Plan, str], absent: Excuses) -> dict[Plan, str]:
@@ -76,9 +83,14 @@ def _excuse(failures: dict[Plan, str], absent: Excuses) -> dict[Plan, str]:
 
 
 def _output(
-    results: list[Json], board: reports.Board, failures: dict[Plan, str], left_out: int, out: Path
+    results: list[Json],
+    board: reports.Board,
+    baselines: References,
+    failures: dict[Plan, str],
+    left_out: int,
+    out: Path,
 ) -> Output:
-    parts = reports.sections(results, board)
+    parts = reports.sections(results, board, baselines)
     parts += reports.remarks(results)
     parts += [f"FAILED {plan}: {cause}" for plan, cause in failures.items()]
     if left_out:
@@ -93,6 +105,8 @@ def _output(
     }
     if board:
         document["suite"] = board
+    if baselines:
+        document["references"] = baselines
     return Output(document, parts, status=FAILED if left_out else 0)
 
 

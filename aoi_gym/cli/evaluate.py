@@ -7,6 +7,7 @@ from aoi_gym._checks import nearest
 from aoi_gym._files import write_files
 from aoi_gym._types import Keywords
 from aoi_gym.adapters import problem_of
+from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines import Evaluation, check_structure, evaluate
 from aoi_gym.baselines.rules import RULES, best_redundancy_rule, rules_of
 from aoi_gym.baselines.scheduling import SCHEDULERS
@@ -16,6 +17,7 @@ from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
+from aoi_gym.experiments.references import SCALE_ON_SOURCES, References, as_rows, baselines_of
 from aoi_gym.experiments.tables import Part, Table, count, number, percent
 from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import Policy, StoredPolicy, ThresholdPolicy
@@ -39,7 +41,12 @@ def run(args: argparse.Namespace) -> Output:
         "starves_from": result.starves_from,
         "explanation": result.explanation,
     }
-    parts: list[Part] = [str(problem), _result_table(result, quantiles)]
+    parts: list[Part] = [str(problem)]
+    if isinstance(problem, Sources):
+        baselines = baselines_of(problem, exact=True)
+        document["references"] = baselines
+        parts += [_gap_table(result, baselines), SCALE_ON_SOURCES]
+    parts.append(_result_table(result, quantiles))
     if args.structure:
         report = check_structure(policy, problem, max_age=args.max_age)
         document["structure"] = report.to_dict()
@@ -52,6 +59,21 @@ def run(args: argparse.Namespace) -> Output:
         picture = image(gap_map(policy, problem, args.max_age), args.gap_map.suffix[1:].lower())
         write_files(args.gap_map.parent, {args.gap_map.name: picture})
     return Output(document, parts)
+
+
+def _gap_table(result: Evaluation, baselines: References) -> Table:
+    own = {"agent": "this policy", "knows": ""} | result.to_dict()
+    rows = [
+        [
+            row["agent"],
+            knowledge(row["knows"]),
+            percent(row["gap"]),
+            number(row["average_cost"]),
+            number(row["score"], 3),
+        ]
+        for row in [own, *as_rows(baselines)]
+    ]
+    return Table(["policy", "knowledge", "gap", "cost", "score"], rows, text_columns=2)
 
 
 def _result_table(result: Evaluation, quantiles: dict[str, float]) -> Table:

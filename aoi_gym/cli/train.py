@@ -9,7 +9,7 @@ from pathlib import Path
 from rich.progress import Progress, TaskID
 
 from aoi_gym._files import check_writable, write_files
-from aoi_gym.cli.comparison import comparison, references_for
+from aoi_gym.cli.comparison import comparison
 from aoi_gym.cli.output import Output, progress_bars, showing_long_work
 from aoi_gym.cli.parser import problem_keywords, reading_request
 from aoi_gym.cli.planning import plans_for
@@ -17,9 +17,9 @@ from aoi_gym.core.problem import printable
 from aoi_gym.experiments import reports
 from aoi_gym.experiments.judges import ExactJudge
 from aoi_gym.experiments.plans import Plan
-from aoi_gym.experiments.plots.curves import learning_curves
 from aoi_gym.experiments.plots.gap_map import gap_map
 from aoi_gym.experiments.plots.style import image
+from aoi_gym.experiments.references import References, references_for
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.sweeps import file_name
 from aoi_gym.experiments.tables import Part
@@ -60,9 +60,9 @@ def run(args: argparse.Namespace) -> Output:
     for folder in dict.fromkeys([out, *folders]):
         _check_free(folder, args.overwrite)
         check_writable(folder)
-    runs = _train(plans, folders, args.overwrite)
+    runs = _train(plans, folders, args.overwrite, references)
     if not is_alone:
-        _store(out, _pictures(runs, plans[0]))
+        _store(out, _pictures(runs, plans[0], references))
 
     results = [run.result for run in runs]
     document = results[0] if is_alone else {"runs": results}
@@ -72,7 +72,9 @@ def run(args: argparse.Namespace) -> Output:
     return Output(document | {"references": references, "folder": str(out)}, parts)
 
 
-def _train(plans: list[Plan], folders: list[Path], overwrite: bool) -> list[Run]:
+def _train(
+    plans: list[Plan], folders: list[Path], overwrite: bool, references: References
+) -> list[Run]:
     """One after the other. Each is stored as soon as it ends."""
     runs = []
     with progress_bars() as bars:
@@ -81,7 +83,7 @@ def _train(plans: list[Plan], folders: list[Path], overwrite: bool) -> list[Run]
             finished = execute(plan, on_steps=partial(_show_steps, bars, bar))
             bars.update(bar, completed=plan.steps)
             _check_free(folder, overwrite)  # another command may have finished meanwhile
-            _store(folder, _pictures([finished], plan) | finished.files())
+            _store(folder, _pictures([finished], plan, references) | finished.files())
             runs.append(finished)
     return runs
 
@@ -109,8 +111,10 @@ def _store(folder: Path, files: dict[str, bytes | str]) -> None:
     write_files(folder, {**leftovers, **files})
 
 
-def _pictures(runs: list[Run], plan: Plan) -> dict[str, bytes | str]:
-    figures = {"learning_curve.png": learning_curves([run.result for run in runs])}
+def _pictures(runs: list[Run], plan: Plan, references: References) -> dict[str, bytes | str]:
+    figures = {
+        "learning_curve.png": reports.curves_figure([run.result for run in runs], references)
+    }
     if plan.trace is None:
         for kind, figure in reports.policy_figures(runs, plan.problem).items():
             figures[f"{kind}.png"] = figure

@@ -225,7 +225,7 @@ class References(NamedTuple):
 
     @property
     def zero(self) -> float:
-        """The cost of the best baseline."""
+        """The cost of the baseline that would score 0."""
         return min(run.average_cost for run in self.baselines.values())
 
 

@@ -11,13 +11,14 @@ from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.experiments.judges import against_bound, bounded_references, known_to, simulated
 from aoi_gym.experiments.plots.style import label, legend, panels, styles_of
+from aoi_gym.experiments.references import GAIN_INDEX
 from aoi_gym.experiments.scoreboards import Excuses, agent_rows
 from aoi_gym.experiments.statistics import Result, grouped
 from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.experiments.tables import Part, Table, percent
 from aoi_gym.problems import configure
 
-RULES = ("max-age-first", "whittle", "gain-index")  # the baselines
+RULES = ("max-age-first", "whittle", GAIN_INDEX)  # the baselines
 
 
 def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
@@ -46,6 +47,12 @@ def _rule_rows() -> list[Json]:
         tasks = {task: _rule_cell(name, keywords) for task, keywords in NETWORK_TASKS.items()}
         rows.append({"agent": name, "knows": known_to(name), "tasks": tasks})
     return rows
+
+
+def gain_index_costs() -> dict[str | None, float]:
+    """By task."""
+    cells = _rule_rows()[RULES.index(GAIN_INDEX)]["tasks"]
+    return {task: cell["lower_bound"] * (1 + cell["above_bound"]) for task, cell in cells.items()}
 
 
 def _rule_cell(name: str, keywords: Keywords) -> Json:
@@ -100,13 +107,13 @@ def figure(results: Sequence[Result]) -> Figure:
         x = [places[run["task"]] - 0.35 + (i + 0.5) * width for run in own]
         axes.plot(x, [max(100 * run["above_bound"], 0.1) for run in own], **styles[name])
     for row, dashes in zip(_rule_rows(), (":", "--", "-"), strict=True):
-        styles[row["agent"]] = {"color": "0.25", "linestyle": dashes, "linewidth": 1}
+        styles[label(row)] = {"color": "0.25", "linestyle": dashes, "linewidth": 1}
         for task, cell in row["tasks"].items():
             level = 100 * cell.get("above_bound", np.nan)
-            axes.plot(places[task] + np.array([-0.42, 0.42]), [level] * 2, **styles[row["agent"]])
+            axes.plot(places[task] + np.array([-0.42, 0.42]), [level] * 2, **styles[label(row)])
     axes.set(yscale="log", ylabel="simulated cost above the bound (log scale)", xlabel="task")
     axes.yaxis.set_major_formatter("{x:,g}%")
     axes.set_xticks(range(len(places)), list(places))
     axes.set_title("One marker for each seed; lower is better", fontsize=10)
-    legend(picture, styles, columns=5)
+    legend(picture, styles, columns=4)
     return picture

@@ -15,12 +15,14 @@ from aoi_gym.experiments.plots.curves import gap_against_p, learning_curves, reg
 from aoi_gym.experiments.plots.policy_maps import policy_maps
 from aoi_gym.experiments.plots.style import image, label
 from aoi_gym.experiments.plots.thresholds import thresholds
+from aoi_gym.experiments.references import GAIN_INDEX, SCALE_ON_SOURCES, References, as_rows
 from aoi_gym.experiments.rescoring import LAST_OLD_FORMAT
 from aoi_gym.experiments.runs import FORMAT_VERSION, Run
 from aoi_gym.experiments.statistics import (
     Result,
     by_agent,
     grouped,
+    is_on_sources,
     steps_to_beat_restart,
     summarise,
     violations,
@@ -63,9 +65,9 @@ def summaries(results: Sequence[Result]) -> list[Json]:
     return [summarise(own) for own in by_agent(results).values()]
 
 
-def summary_table(results: Sequence[Result]) -> Table:
+def summary_table(results: Sequence[Result], baselines: Sequence[Json], zero: str) -> Table:
     header = ["agent", "knowledge", "steps", "runs", "IQM score", "95% interval", "worst score"]
-    header += ["median gap", "worst gap", "beats the baseline at"]
+    header += ["median gap", "worst gap", f"beats {zero} at"]
     rows = [
         [
             row["agent"],
@@ -81,23 +83,43 @@ def summary_table(results: Sequence[Result]) -> Table:
         ]
         for row in summaries(results)
     ]
-    return Table(header, rows, text_columns=2)
+    baseline_rows = [_baseline_row(baseline, header) for baseline in baselines]
+    return Table(header, [*baseline_rows, *rows], text_columns=2)
 
 
-def sections(results: Sequence[Result], board: Board = None) -> list[Part]:
+def _baseline_row(baseline: Json, header: list[str]) -> list[str]:
+    """A baseline has no seeds, so its one gap and score stand in the columns for the middle run."""
+    cells = {
+        "agent": f"{baseline['agent']} (baseline)",
+        "knowledge": knowledge(baseline["knows"]),
+        "median gap": percent(baseline["gap"]),
+        "IQM score": number(baseline["score"], 3),
+    }
+    return [cells.get(name, "") for name in header]
+
+
+def sections(results: Sequence[Result], board: Board, baselines: References) -> list[Part]:
     """The main tables, each after its caption. `board` is the suite's."""
     if board is not None:
         some_task = next(iter(board[0]["tasks"]))
         return report_of(some_task).tables(board)
     simulated = [result for result in results if result.get("method") == "simulated"]
     exact = [result for result in results if result.get("method") != "simulated"]
+    exact_baselines = [row for row in as_rows(baselines) if "gap" in row]
+    simulated_baselines = [row for row in as_rows(baselines) if "gap" not in row]
     found: list[Part] = []
-    if exact or not simulated:
-        caption = "IQM: interquartile mean. The optimum scores 1, and the best simple baseline 0."
-        found += [caption, summary_table(exact)]
+    if exact or exact_baselines or not results:
+        if baselines or any(map(is_on_sources, results)):
+            table = summary_table(exact, exact_baselines, zero="max-age-first")
+            table = table.led_by("median gap", "worst gap")
+            scale = SCALE_ON_SOURCES
+        else:
+            table = summary_table(exact, exact_baselines, zero="the baseline")
+            scale = "The optimum scores 1, and the best simple baseline 0."
+        found += [f"{scale} IQM: interquartile mean.", table]
     if simulated:
         caption = "Too large for an exact score, and so simulated."
-        found += [caption, simulated_table(simulated)]
+        found += [caption, simulated_table([*simulated_baselines, *simulated])]
     return found
 
 
@@ -142,7 +164,8 @@ def problem_table(results: Sequence[Result]) -> Table:
         for problem, own in grouped(results, _problem_title).items()
         for row in summaries(own)
     ]
-    return Table(header, rows, text_columns=2)
+    table = Table(header, rows, text_columns=2)
+    return table.led_by("median gap") if any(map(is_on_sources, results)) else table
 
 
 def _problem_title(result: Result) -> str:
@@ -150,11 +173,11 @@ def _problem_title(result: Result) -> str:
 
 
 def table_files(
-    results: Sequence[Result], left_out: int, board: Board = None
+    results: Sequence[Result], left_out: int, board: Board, baselines: References
 ) -> dict[str, bytes | str]:
     """results.csv, summary.md and summary.tex. `left_out` counts the runs that are missing."""
     parts: list[Part] = [incomplete(left_out)] if left_out else []
-    parts += sections(results, board)
+    parts += sections(results, board, baselines)
     parts += remarks(results)
     has_gaps = any(result["gap"] is not None for result in results)
     by_problem = [problem_table(results)] if has_gaps else []
@@ -227,9 +250,21 @@ def remarks(results: Sequence[Result]) -> list[str]:
     return lines + (suite_report.off_budget(results) if in_suite else [])
 
 
-def picture_files(runs: Sequence[Run], problems: Sequence[Problem]) -> dict[str, bytes | str]:
+def curves_figure(results: Sequence[Result], baselines: References) -> Figure:
+    """The learning curves, with a line for `gain_index` wherever the tables have it."""
+    if results[0].get("task") in NETWORK_TASKS:
+        return learning_curves(results, networks_report.gain_index_costs())
+    if GAIN_INDEX in baselines:
+        return learning_curves(results, {None: baselines[GAIN_INDEX]["average_cost"]})
+    return learning_curves(results, {})
+
+
+def picture_files(
+    runs: Sequence[Run], problems: Sequence[Problem], baselines: References
+) -> dict[str, bytes | str]:
     results = [run.result for run in runs]
-    files: dict[str, bytes | str] = {"learning_curves.png": image(learning_curves(results))}
+    curves = curves_figure(results, baselines)
+    files: dict[str, bytes | str] = {"learning_curves.png": image(curves)}
     if any(result.get("regret") is not None for result in results):
         files["regret_curves.png"] = image(regret_curves(results))
     if results[0].get("task"):

@@ -21,6 +21,11 @@ Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
 
+def is_on_sources(result: Result) -> bool:
+    """Whether the run is on `AoI-v0`. Its zero is weak, so its reports lead with the gap."""
+    return "sources" in result["problem"]
+
+
 def by_agent(results: Iterable[Result]) -> dict[str, list[Result]]:
     return grouped(results, itemgetter("agent"))
 

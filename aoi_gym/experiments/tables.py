@@ -74,6 +74,13 @@ class Table(NamedTuple):
             pieces.append(Table(header, rows, sum(i < self.text_columns for i in group)))
         return pieces
 
+    def led_by(self, *names: str) -> "Table":
+        """With the named columns as the first after the text columns."""
+        leading = [*range(self.text_columns), *map(self.header.index, names)]
+        order = dict.fromkeys([*leading, *range(len(self.header))])
+        header, *rows = ([line[i] for i in order] for line in [self.header, *self.rows])
+        return Table(header, rows, self.text_columns)
+
     def rich(self) -> rich.table.Table:
         table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for i, name in enumerate(self.header):

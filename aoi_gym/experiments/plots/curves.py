@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 
 import numpy as np
@@ -14,29 +14,43 @@ from aoi_gym._types import Json, Style
 from aoi_gym.agents.catalogue import KNOWS_DYNAMICS
 from aoi_gym.core.problem import describe
 from aoi_gym.experiments.plots.style import BASELINE, label, legend, panels, styles_of
-from aoi_gym.experiments.statistics import Result, grouped
+from aoi_gym.experiments.statistics import Result, grouped, is_on_sources
 
 SMALLEST_GAP = 1e-4  # in percent; a log axis has no 0
+GAIN_INDEX_LINE: Style = {"color": "0.35", "linestyle": "--", "linewidth": 1.2}
 _STEPS = "training steps (log scale)"
 
 
-def learning_curves(results: Sequence[Result]) -> Figure:
-    """For each problem, each agent's median over seeds, in a band from its best to its worst."""
+def learning_curves(
+    results: Sequence[Result], gain_index_costs: Mapping[str | None, float]
+) -> Figure:
+    """For each problem, each agent's median over seeds, in a band from its best to its worst.
+
+    Args:
+        gain_index_costs: By task, which is None outside a suite. Each is drawn as a line.
+    """
     problems = grouped(results, _title)
     figure, all_axes = _panels_for(len(problems))
     styles = styles_of(results)
     for axes, (title, runs) in zip(all_axes, problems.items(), strict=True):
         axes.set(title=title, xlabel=_STEPS, xscale="log")
-        if all(run["method"] == "exact" for run in runs):
-            _draw_gaps(axes, runs, styles)
-        else:
-            _draw_costs(axes, runs, styles)
-    plain = all(map(_is_the_link, results))
-    legend(figure, styles | {"restart rule" if plain else "the best simple baseline": BASELINE})
+        draw = _draw_gaps if all(run["method"] == "exact" for run in runs) else _draw_costs
+        draw(axes, runs, styles, gain_index_costs.get(runs[0].get("task"), math.inf))
+    if any(map(math.isfinite, gain_index_costs.values())):
+        styles["gain-index (knows the model)"] = GAIN_INDEX_LINE
+    legend(figure, styles | {_name_of_the_zero(results): BASELINE})
     return figure
 
 
-def _draw_gaps(axes: Axes, runs: Sequence[Result], styles: dict[str, Style]) -> None:
+def _name_of_the_zero(results: Sequence[Result]) -> str:
+    if all(map(is_on_sources, results)):
+        return "max-age-first"
+    return "restart rule" if all(map(_is_the_link, results)) else "the best simple baseline"
+
+
+def _draw_gaps(
+    axes: Axes, runs: Sequence[Result], styles: dict[str, Style], gain_index_cost: float
+) -> None:
     floor = _lowest_gap_shown(runs)
 
     def gap(point: Json) -> float:
@@ -44,15 +58,22 @@ def _draw_gaps(axes: Axes, runs: Sequence[Result], styles: dict[str, Style]) -> 
 
     _draw_curves(axes, runs, styles, gap)
     axes.axhline(_restart_gap(runs[0]), **BASELINE)
+    optimal = runs[0]["optimal_cost"]
+    if optimal and math.isfinite(gain_index_cost):
+        axes.axhline(max(_percent(gain_index_cost / optimal - 1), floor), **GAIN_INDEX_LINE)
     _gap_axis(axes, floor)
     first_steps = [run["learning_curve"][0]["steps"] for run in _learners(runs)]
     if first_steps:
         axes.set_xlim(left=0.7 * max(min(first_steps), 1))
 
 
-def _draw_costs(axes: Axes, runs: Sequence[Result], styles: dict[str, Style]) -> None:
+def _draw_costs(
+    axes: Axes, runs: Sequence[Result], styles: dict[str, Style], gain_index_cost: float
+) -> None:
     _draw_curves(axes, runs, styles, itemgetter("average_cost"))
     axes.axhline(runs[0]["restart_cost"], **BASELINE)
+    if math.isfinite(gain_index_cost):
+        axes.axhline(gain_index_cost, **GAIN_INDEX_LINE)
     replayed = runs[0]["method"] == "replay"
     axes.set(ylabel="cost replayed on the held-out half" if replayed else "simulated cost")
     low, high = axes.dataLim.intervaly
@@ -152,7 +173,7 @@ def _lowest_gap_shown(runs: Sequence[Result]) -> float:
 def _gap_axis(axes: Axes, floor: float = SMALLEST_GAP) -> None:
     """Whole decades of percent. The `floor` also stands for every smaller gap."""
     low, high = np.log10(np.clip(axes.dataLim.intervaly, SMALLEST_GAP, 1e6))
-    decades = 10.0 ** np.arange(np.floor(min(low, high) + 1e-9), np.floor(high) + 2)
+    decades = 10.0 ** np.arange(np.floor(min(low, high) + 1e-4), np.floor(high) + 2)
     axes.set_ylim(decades[0] / 1.5, decades[-1])
     axes.set(ylabel="gap to the optimum (log scale)", yscale="log")
     labels = [f"≤ {gap:g}%" if gap < 2 * floor else f"{gap:g}%" for gap in decades]

@@ -1,0 +1,89 @@
+"""The policies that the commands show beside a user's: the optimum, baselines and bounds."""
+
+import warnings
+
+import numpy as np
+
+from aoi_gym._types import Json
+from aoi_gym.baselines import gain_index, hindsight, replay
+from aoi_gym.baselines._engines import long_run_of
+from aoi_gym.baselines.evaluation import scored
+from aoi_gym.baselines.rules import rules_of
+from aoi_gym.baselines.scheduling import SCHEDULERS
+from aoi_gym.baselines.solver import optimum
+from aoi_gym.core.problem import Problem
+from aoi_gym.custom.problem import Sources
+from aoi_gym.experiments.judges import (
+    against_bound,
+    averages,
+    bounded_references,
+    known_to,
+    simulated,
+    split_trace,
+)
+from aoi_gym.experiments.plans import Plan
+from aoi_gym.policies import Policy
+
+BOUND = "hindsight"
+GAIN_INDEX = "gain-index"
+SCALE_ON_SOURCES = (
+    "gap: cost / optimal - 1. Compare it with that of gain-index. score: 1 is optimal, and 0 is "
+    "max-age-first, which ignores weights and costs, and can be easy to beat."
+)
+References = dict[str, Json]  # the figures of each policy that is no agent's, by its name
+
+
+def as_rows(references: References) -> list[Json]:
+    return [{"agent": name} | figures for name, figures in references.items()]
+
+
+def references_for(plan: Plan, exact: bool) -> References:
+    if plan.trace is not None:
+        return _replayed_references(plan, split_trace(plan.trace).held_out)
+    return _exact_references(plan.problem) if exact else _simulated_references(plan.problem)
+
+
+def baselines_of(problem: Sources, exact: bool) -> References:
+    """`gain_index`, which shows what is easy to reach, and `max_age_first`, which scores 0."""
+    if not exact:
+        return _simulated_references(problem)
+    found = {}
+    for name in (GAIN_INDEX, *problem.zero_rules):
+        try:
+            figures = _exact_figures(SCHEDULERS[name](problem), problem)
+        except ValueError as error:  # this must not keep users from their own policy's figures
+            warnings.warn(f"{name} is not shown, since {error}", stacklevel=1)
+        else:
+            found[name] = figures | {"knows": known_to(name)}
+    return found
+
+
+def _exact_references(problem: Problem) -> References:
+    optimal = {"optimal": _exact_figures(optimum(problem).policy, problem)}
+    if isinstance(problem, Sources):
+        return optimal | baselines_of(problem, exact=True)
+    rules = rules_of(problem)
+    return optimal | {name: _exact_figures(rule, problem) for name, rule in rules.items()}
+
+
+def _exact_figures(policy: Policy, problem: Problem) -> Json:
+    return scored(long_run_of(policy, problem), problem).to_dict()
+
+
+def _simulated_references(problem: Problem) -> References:
+    bound, runs = bounded_references(problem)
+    if problem.lone_sources:
+        runs = {GAIN_INDEX: simulated(gain_index(problem), problem)} | runs
+    return {
+        name: against_bound(run, bound) | {"knows": known_to(name)} for name, run in runs.items()
+    }
+
+
+def _replayed_references(plan: Plan, held_out: np.ndarray) -> References:
+    baselines = rules_of(plan.problem)
+    replays = {name: replay(rule, held_out, **plan.keywords) for name, rule in baselines.items()}
+    try:
+        replays[BOUND] = hindsight(held_out, **plan.keywords)
+    except ValueError as error:
+        warnings.warn(f"there is no bound to compare with: {error}", stacklevel=1)
+    return {name: averages(run) for name, run in replays.items()}
