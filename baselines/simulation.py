@@ -1,6 +1,10 @@
-"""A policy's averages by sampling the env: for any policy, and as a check on `evaluate`."""
+"""A policy's averages by sampling the env: for any policy, and as a check on `evaluate`.
 
-import itertools
+Independent envs each give one sample: the mean over a window of slots, after a warm-up. The window
+must be far longer than anything takes to change. `_mixing.py` tells that from the sources' tables,
+and `_drift.py` from the run itself. If it is not, the steps are spent again on fewer, longer runs.
+"""
+
 import math
 import warnings
 from collections.abc import Callable
@@ -10,50 +14,53 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from aoi_gym import progress
 from aoi_gym._checks import number_in, whole_number
 from aoi_gym._types import MaxAge
 from aoi_gym.acting import sampled, with_fallback
 from aoi_gym.adapters import EnvLike, adapt
-from aoi_gym.adapters.loop import Loop
+from aoi_gym.adapters.loop import Path
 from aoi_gym.adapters.models import seeded_draws
 from aoi_gym.asking import NotMarkov, leaving_no_keys
+from aoi_gym.baselines._drift import (
+    AGE,
+    BLOCKS,
+    COST,
+    ROUNDING,
+    Record,
+    Run,
+    growing_series,
+    paths,
+    record,
+    rests_on_a_handful,
+    unsettled_series,
+)
 from aoi_gym.baselines._engines import starving_state
 from aoi_gym.baselines._intervals import mean_interval
+from aoi_gym.baselines._mixing import Mixing, mixing_of
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.vector import endless_envs
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import Policy
 
-WARM_UP_AGES = 20  # an env runs this many times its mean age before it is counted
-USUAL_ENVS = 32  # parallel envs, or batches of a single one: enough for an interval
-FEWEST_ROUGH_ENVS = 4  # for a point of a learning curve
-SLOTS_AT_ONCE = 1000  # between reports of progress, and in a path that is held in memory
+FEWEST_SAMPLES = 16  # independent envs, or batches of a single one
+MOST_ENTRIES = 2**18  # of all the envs' states together
+USUAL_WINDOW = 4000  # the slots that are counted in each env, where nothing is slow
+SHORTEST_WINDOW = 4 * BLOCKS
+OLD_AGES = 10  # A window may be so many times the problem's old age, however few the steps are.
+RELAXATION_TIMES = 32  # in a window, at least. The warm-up is a quarter of a window or more.
+LENGTHENING = 8  # the factor by which a window grows if the run shows that it is too short
+MISSED_ERRORS = 0.8  # Events that a run may not meet can be worth so many standard errors.
+MOST_STEPS = 10**12  # that a warning advises
+ROUGH_ENVS = range(4, 33)  # for a point of a learning curve
 
-
-class Totals(NamedTuple):
-    """Sums over some slots."""
-
-    ages: np.ndarray  # [env, source]
-    costs: np.ndarray  # [env]
-
-
-Run = Callable[[int], Totals]
-"""Takes so many more slots in every env."""
-
-
-class Samples(NamedTuple):
-    """Nearly independent means."""
-
-    ages: np.ndarray  # [sample, source]
-    costs: np.ndarray
-    settled: bool  # False if an age kept growing
+Start = Callable[[int, int], Run]
+"""Resets so many envs, with a seed."""
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """What `simulate` returns. For a policy that starves a source, the intervals have no top.
+    """What `simulate` returns. An interval that the run cannot support is (0, inf).
 
     Attributes:
         average_age: The sample mean of the age, over all sources.
@@ -83,12 +90,14 @@ def simulate(
 ) -> Simulation:
     """Estimate a policy's average cost by running it, with a confidence interval.
 
-    Use it where `evaluate` cannot go: many sources, or a policy with memory.
+    Use it where `evaluate` cannot go: many sources, or a policy with memory. If the run is too
+    short for an interval, a warning says why, and how many steps to take.
 
     Args:
         policy: Anything that `evaluate` takes.
         env: The env that the policy acts on. Leave it out to give keywords.
-        steps: About how many slots to average. A warm-up that is not counted comes first.
+        steps: About how many slots to average, or more if they are very few for the ages. A
+            warm-up that is not counted comes first.
         seed: For the env, and for a random policy.
         confidence: The level of the intervals.
         max_age: Past this age, the fallback policy acts.
@@ -114,10 +123,15 @@ def simulate(
     except NotMarkov as error:
         if max_age is not None:
             raise ValueError(f"max_age needs a function of the state, but {error}") from error
-    count = 1 if subject.asker else USUAL_ENVS
     with seeded_draws(seed):
-        run = partial(_in_loop, subject.loop(count, seed), subject.problem.layout)
-        return _summary(_sample(run, count, steps, subject.problem), confidence)
+        trial = _long_enough(
+            lambda count, own_seed: subject.loop(count, own_seed).run,
+            subject.problem,
+            steps,
+            seed,
+            one_at_a_time=subject.asker is not None,
+        )
+    return _summary(trial, subject.problem.layout, confidence)
 
 
 def simulate_states(
@@ -130,9 +144,12 @@ def simulate_states(
 ) -> Simulation:
     """`simulate`, for a policy that is known to be a function of batches of states."""
     starves = max_age is None and _starves(policy, problem)
-    count = _env_count(problem, steps)
-    run = _in_vector_env(policy, problem, max_age, count, seed)
-    return _summary(_sample(run, count, steps, problem), confidence, starves)
+    start = partial(_in_vector_env, policy, problem, max_age)
+    if starves:  # No length of run would do.
+        trial = _trial(start, problem, _first_plan(problem, steps), seed, one_at_a_time=False)
+    else:
+        trial = _long_enough(start, problem, steps, seed, one_at_a_time=False)
+    return _summary(trial, problem.layout, confidence, starves)
 
 
 class Rough(NamedTuple):
@@ -144,35 +161,21 @@ def rough_averages(
     policy: Policy, problem: Problem, steps: int, max_age: MaxAge | None
 ) -> Rough | None:
     """From `steps` slots in all, of which the first third is not counted. None if too few."""
-    count = min(steps // (2 * max(problem.old_ages)), USUAL_ENVS)
-    if count < FEWEST_ROUGH_ENVS:
+    count = min(steps // (2 * max(problem.old_ages)), ROUGH_ENVS[-1])
+    if count not in ROUGH_ENVS:
         return None
+    layout = problem.layout
     run = _in_vector_env(policy, problem, max_age, count, seed=0)
     third = steps // count // 3
-    run(third)
-    ages, costs = run(2 * third)
-    return Rough(float(ages.mean() / (2 * third)), float(costs.mean() / (2 * third)))
 
+    def averages(slots: int) -> Rough:
+        sums = np.zeros(2)
+        for path in paths(run, slots, count * len(layout.start)):
+            sums += layout.ages(path.states).mean(axis=-1).sum(), path.costs.sum()
+        return Rough(*(sums / (count * slots)).tolist())
 
-def _summary(samples: Samples, confidence: float, starves: bool = False) -> Simulation:
-    age_interval = mean_interval(samples.ages.mean(axis=1), confidence)
-    cost_interval = mean_interval(samples.costs, confidence)
-    if starves or not samples.settled:
-        cause = "starves a source" if starves else "lets an age grow for as long as it was run"
-        warnings.warn(
-            f"the policy {cause}, so these averages do not settle and their intervals have no "
-            "upper end; see `evaluate`, or give max_age or more steps",
-            stacklevel=4,
-        )
-        age_interval = age_interval[0], math.inf
-        cost_interval = cost_interval[0], math.inf
-    return Simulation(
-        average_age=float(samples.ages.mean()),
-        age_interval=age_interval,
-        average_cost=float(samples.costs.mean()),
-        cost_interval=cost_interval,
-        source_ages=tuple(samples.ages.mean(axis=0).tolist()),
-    )
+    averages(third)
+    return averages(2 * third)
 
 
 def _starves(policy: Policy, problem: Problem) -> bool:
@@ -180,15 +183,6 @@ def _starves(policy: Policy, problem: Problem) -> bool:
         return starving_state(policy, problem) is not None
     except ValueError:  # too large, or it has no answer at ages that a run does not reach
         return False
-
-
-def _env_count(problem: Problem, steps: int) -> int:
-    """As many as can each run far longer than their warm-up."""
-    oldest = max(problem.old_ages)
-    is_huge = oldest * problem.layout.source_count >= 10**5
-    fewest = 8 if is_huge else USUAL_ENVS
-    most = max(256, min(steps // 25_000, 4096))
-    return int(np.clip(steps // (WARM_UP_AGES * oldest), fewest, most))
 
 
 def _in_vector_env(
@@ -200,82 +194,205 @@ def _in_vector_env(
     policy = with_fallback(policy, layout, max_age)
     random = np.random.default_rng([seed, 1])  # not the envs' stream
 
-    def run(slots: int) -> Totals:
+    def run(slots: int) -> Path:
         nonlocal states
-        ages, costs = _no_slots(layout, count)
-        for _ in range(slots):
-            ages += layout.ages(states)
-            states, rewards, *_ = envs.step(sampled(policy, states, random))
-            costs -= rewards
-        return Totals(ages, costs)
+        visited = np.empty((slots, *states.shape), np.int64)
+        taken = np.empty((slots, count, *layout.action_shape), np.int64)
+        rewards = np.empty((slots, count))
+        for slot in range(slots):
+            visited[slot] = states
+            actions = sampled(policy, states, random)
+            states, rewards[slot], *_ = envs.step(actions)
+            taken[slot] = actions
+        return Path(visited, taken, 0.0 - rewards)
 
     return run
 
 
-def _in_loop(loop: Loop, layout: Layout, slots: int) -> Totals:
-    ages, costs = _no_slots(layout, len(loop.states))
-    for first in range(0, slots, SLOTS_AT_ONCE):
-        path = loop.run(min(slots - first, SLOTS_AT_ONCE))
-        ages += layout.ages(path.states).sum(axis=0)
-        costs += path.costs.sum(axis=0)
-    return Totals(ages, costs)
+# How long to run
 
 
-def _no_slots(layout: Layout, count: int) -> Totals:
-    return Totals(np.zeros((count, layout.source_count), np.int64), np.zeros(count))
+class Plan(NamedTuple):
+    """With one env, the samples are batches of its run."""
+
+    envs: int
+    window: int  # the slots of one sample
+
+    @property
+    def samples(self) -> int:
+        return FEWEST_SAMPLES if self.envs == 1 else self.envs
 
 
-def _sample(run: Run, count: int, steps: int, problem: Problem) -> Samples:
-    """A sample from each of `count` envs, or from each batch of a single one."""
-    batches = USUAL_ENVS if count == 1 else 1
-    window = max(steps // (count * batches), 1)
-    warm_up, age = _warm_up(run, window, max(problem.old_ages))
-    if count == 1:
-        parts = [run(window) for _ in range(batches)]
-        ages = np.concatenate([part.ages for part in parts])
-        costs = np.concatenate([part.costs for part in parts])
-    else:
-        ages, costs = _staggered(run, count, window, spread=int(min(4 * age, window)))
-    oldest_now = run(1).ages.max()
-    settled = bool(oldest_now < (warm_up + window * batches) / 2)
-    return Samples(ages / window, costs / window, settled)
+class Trial(NamedTuple):
+    """A run, and what is known of whether it was long enough."""
+
+    plan: Plan
+    record: Record
+    mixing: Mixing
+    unsettled: np.ndarray  # for each series
+
+    @property
+    def samples(self) -> np.ndarray:
+        """[sample, series]"""
+        count = self.plan.samples
+        return self.record.means(count // self.plan.envs).reshape(count, -1)
+
+    @property
+    def needed_window(self) -> float:
+        """The run itself can show that its window is too short, but not by how much."""
+        by_run = LENGTHENING * self.plan.window if self.unsettled.any() else 0
+        return max(RELAXATION_TIMES * self.mixing.relaxation_time, by_run)
 
 
-def _warm_up(run: Run, window: int, old_age: int) -> tuple[int, float]:
-    """Run until the reset is forgotten. Returns the slots, and the oldest source's mean age."""
-    longest = max(window, WARM_UP_AGES * old_age)
-    elapsed = 0
-    stretch = old_age // 2 + 1
-    age = math.inf
-    while elapsed < min(WARM_UP_AGES * age, longest):
-        age = _oldest_mean_age(run, stretch)
-        next_stretch = max(stretch, elapsed // 2)
-        elapsed += stretch
-        stretch = next_stretch
-    return elapsed, age
+def _long_enough(
+    start: Start, problem: Problem, steps: int, seed: int, one_at_a_time: bool
+) -> Trial:
+    """The first trial whose window is long enough, or else the longest that `steps` allow.
 
-
-def _oldest_mean_age(run: Run, slots: int) -> float:
-    ages = run(0).ages
-    for first in range(0, slots, SLOTS_AT_ONCE):
-        progress.report("letting the simulation forget its reset")
-        ages += run(min(slots - first, SLOTS_AT_ONCE)).ages
-    return float(ages.mean(axis=0).max() / slots)
-
-
-def _staggered(run: Run, count: int, window: int, spread: int) -> Totals:
-    """Each env's totals over a window.
-
-    The windows begin at different slots, since envs that keep in step would all be cut off at the
-    same point of their cycle.
+    Args:
+        one_at_a_time: Whether the policy has one memory, so that it can act in only one env.
     """
-    begins = np.random.default_rng(0).integers(spread + 1, size=count)
-    marks = np.unique([*range(0, window, SLOTS_AT_ONCE), *begins, *(begins + window)])
-    ages, costs = run(0)
-    for begin, end in itertools.pairwise(marks):
-        progress.report("simulating", begin / marks[-1])
-        counted = (begins <= begin) & (end <= begins + window)
-        more = run(int(end - begin))
-        ages += more.ages * counted[:, None]
-        costs += more.costs * counted
-    return Totals(ages, costs)
+    longest = max(steps // FEWEST_SAMPLES, OLD_AGES * max(problem.old_ages))
+    plan = _first_plan(problem, steps)
+    if one_at_a_time:
+        plan = Plan(1, max(steps // FEWEST_SAMPLES, SHORTEST_WINDOW))
+    attempt = partial(_trial, start, problem, seed=seed, one_at_a_time=one_at_a_time)
+    trial = attempt(plan)
+    if plan.envs == 1 and len(trial.mixing.modes.rates):  # One run would meet only one mode.
+        trial = attempt(_first_plan(problem, steps))
+
+    ages = problem.layout.unbounded_columns
+    while trial.plan.window < min(trial.needed_window, longest):
+        window = int(min(max(1.5 * trial.needed_window, 2 * trial.plan.window), longest))
+        longer = attempt(Plan(1, window) if trial.plan.envs == 1 else _plan(problem, steps, window))
+        if trial.record.block_means[..., ages].max() > 2 * longer.record.peaks[:, ages].max():
+            break  # Some env met a trap that these fewer envs did not, so its warning stands.
+        trial = longer
+    return trial
+
+
+def _first_plan(problem: Problem, steps: int) -> Plan:
+    """Many short runs are the fastest, since the envs step together."""
+    old_age = max(problem.old_ages)
+    window = min(max(USUAL_WINDOW, OLD_AGES * old_age), steps // FEWEST_SAMPLES)
+    return _plan(problem, steps, max(window, old_age, SHORTEST_WINDOW))
+
+
+def _plan(problem: Problem, steps: int, least_window: int) -> Plan:
+    most = MOST_ENTRIES // len(problem.layout.start)
+    envs = max(min(steps // least_window, most), FEWEST_SAMPLES)
+    return Plan(envs, max(steps // envs, least_window))
+
+
+def _trial(start: Start, problem: Problem, plan: Plan, seed: int, one_at_a_time: bool) -> Trial:
+    layout = problem.layout
+    envs, window = plan
+    if envs == 1:
+        batches = plan.samples
+        found = record(start(1, seed), layout, 1, window, batches * window, 2 * batches * BLOCKS)
+    elif one_at_a_time:
+        seeds = np.random.SeedSequence(seed).generate_state(envs).tolist()
+        each = [record(start(1, own), layout, 1, window // 4, window, BLOCKS) for own in seeds]
+        found = Record(*map(np.concatenate, zip(*each, strict=True)))
+    else:
+        found = record(start(envs, seed), layout, envs, window // 4, window, BLOCKS)
+    mixing = mixing_of(problem, found.states, found.actions)
+    return Trial(plan, found, mixing, unsettled_series(found))
+
+
+# What to say of it
+
+
+class Doubt(NamedTuple):
+    """Why a run gives no interval, and what to do."""
+
+    cause: str
+    needed_steps: float
+
+
+def _summary(trial: Trial, layout: Layout, confidence: float, starves: bool = False) -> Simulation:
+    intervals = {}
+    doubts = {}
+    for name, series in [("age", AGE), ("cost", COST)]:
+        intervals[name] = mean_interval(trial.samples[:, series], confidence)
+        if starves:
+            intervals[name] = intervals[name][0], math.inf
+        elif doubt := _slowness(trial, layout) or _rarity(trial, series):
+            intervals[name] = 0.0, math.inf
+            doubts[name] = doubt
+    if starves:
+        warnings.warn(
+            "the policy starves a source, so these averages do not settle and their intervals "
+            "have no upper end; see `evaluate`, or give max_age",
+            stacklevel=4,
+        )
+    if doubts:
+        cause, steps = max(doubts.values(), key=lambda doubt: doubt.needed_steps)
+        warnings.warn(
+            f"the run is too short to give an interval for the {' or the '.join(doubts)}: "
+            f"{cause}. {_remedy(steps)}",
+            stacklevel=4,
+        )
+    means = trial.samples.mean(axis=0)
+    return Simulation(
+        average_age=float(means[AGE]),
+        age_interval=intervals["age"],
+        average_cost=float(means[COST]),
+        cost_interval=intervals["cost"],
+        source_ages=tuple(layout.ages(means).tolist()),
+    )
+
+
+def _slowness(trial: Trial, layout: Layout) -> Doubt | None:
+    if trial.needed_window <= trial.plan.window:
+        return None
+    steps = 2 * FEWEST_SAMPLES * trial.needed_window
+    names = [
+        f"the entry {entry!r} of source {source}"
+        for source, shape in enumerate(layout.shapes)
+        for entry in shape.entries
+    ]
+    ages = layout.unbounded_columns
+    growing = ages[(trial.unsettled & growing_series(trial.record))[ages]]
+    if len(growing):
+        cause = (
+            f"{names[growing[0]]} grew for as long as it was run. If the policy starves it, no run "
+            "is long enough: see `evaluate`, or give max_age"
+        )
+    elif RELAXATION_TIMES * trial.mixing.relaxation_time > trial.plan.window:
+        cause = (
+            f"a source takes about {trial.mixing.relaxation_time:,.0f} slots to forget its state"
+        )
+    else:
+        name = [*names, "the mean age", "the cost"][trial.unsettled.argmax()]
+        cause = f"{name} changes slowly, or still drifts"
+    return Doubt(cause, steps)
+
+
+def _rarity(trial: Trial, series: int) -> Doubt | None:
+    """Whether the mean depends on events that a run of this length meets too seldom."""
+    samples = trial.samples[:, series]
+    count, window = len(samples), trial.plan.window
+    seen_error = np.hypot.reduce(samples - samples.mean()) / count
+    negligible = ROUNDING * abs(samples.mean())
+    missed, error = trial.mixing.noise(series, count, window)
+    is_missed = missed > MISSED_ERRORS * max(error, seen_error) + negligible
+    has_few_events = rests_on_a_handful(trial.record)[series]
+    if not is_missed and not has_few_events:
+        return None
+
+    # The advice has a margin, so that the next run does not fall just short.
+    factor = 2 * LENGTHENING if has_few_events else 2
+    while factor * count * window < MOST_STEPS:
+        missed, error = trial.mixing.noise(series, factor * count, window)
+        if missed <= 0.7 * MISSED_ERRORS * error + negligible:
+            break
+        factor *= 2
+    return Doubt("rare events weigh too much in it", factor * count * window)
+
+
+def _remedy(steps: float) -> str:
+    if steps >= MOST_STEPS:
+        return "No feasible number of steps is known to be enough; use `evaluate`"
+    unit = 10 ** int(math.log10(steps))
+    return f"Try steps={math.ceil(steps / unit) * unit:_} or more"

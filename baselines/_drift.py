@@ -1,0 +1,143 @@
+"""A simulation's means over blocks of slots, and the tests of whether they have settled."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from aoi_gym import progress
+from aoi_gym.adapters.loop import Path
+from aoi_gym.core.layout import Layout
+
+BLOCKS = 16  # in each sample
+MOST_SLOTS = 1000  # of a path that is held in memory, between reports of progress
+MOST_ENTRIES = 2**17  # of that path, so that it stays in the processor's cache
+KEPT_STATES = 50_000  # of all the sources together, to show how the policy treats each
+ROUNDING = 1e-9  # the relative spread up to which a series counts as constant
+CORRELATED = 0.4  # Neighbouring blocks are about so alike if a block is one relaxation time long.
+FALSE_ALARM = 1e-4  # the probability that a settled run fails the test for a trend
+GROWTH = 1.25  # from the first quarter to the last; a random walk from 0 gives about 1.6
+HANDFUL = 8  # of the blocks
+NEARLY_ALL = 0.9  # of the variance
+
+Run = Callable[[int], Path]
+"""Takes so many more slots in every env."""
+
+
+class Record(NamedTuple):
+    """What is kept of a run. A series is an entry of the state, the mean age, or the cost."""
+
+    sums: np.ndarray  # [env, block, series]
+    slots: np.ndarray  # [env, block]
+    peaks: np.ndarray  # [env, entry]: the highest values
+    states: np.ndarray  # [row, entry]: a thinned sample of the counted slots
+    actions: np.ndarray  # what the policy did in each of those
+
+    @property
+    def block_means(self) -> np.ndarray:
+        return np.asarray(self.sums / self.slots[..., None])
+
+    def means(self, parts: int = 1) -> np.ndarray:
+        """[env, part, series], with each env's window cut into so many parts."""
+        count, _, width = self.sums.shape
+        sums = self.sums.reshape(count, parts, -1, width).sum(axis=2)
+        return np.asarray(sums / self.slots.reshape(count, parts, -1, 1).sum(axis=2))
+
+
+AGE, COST = -2, -1  # the last two series
+
+
+def paths(run: Run, slots: int, entries_a_slot: int) -> Iterator[Path]:
+    """So many slots, in pieces that are small enough to hold."""
+    at_once = int(np.clip(MOST_ENTRIES // entries_a_slot, 1, MOST_SLOTS))
+    for first in range(0, slots, at_once):
+        progress.report("simulating", first / slots)
+        yield run(min(slots - first, at_once))
+
+
+def record(run: Run, layout: Layout, count: int, warm_up: int, window: int, blocks: int) -> Record:
+    """Run `count` envs, and cut a window of each into blocks."""
+    random = np.random.default_rng(0)
+    # Envs may keep in step through a cycle. So that they are not all cut off at the same point of
+    # it, the windows begin at different slots, and the blocks differ in length.
+    begins = warm_up + random.integers(warm_up // 2 + 1, size=(count, 1))
+    shifts = np.pad(random.uniform(-0.25, 0.25, (count, blocks - 1)), [(0, 0), (1, 1)])
+    edges = begins + np.rint((np.arange(blocks + 1) + shifts) * window / blocks).astype(int)
+
+    width = len(layout.start)
+    kept_share = KEPT_STATES / (count * window * layout.source_count)
+    totals = np.zeros((count, width + 2))
+    at_edges = np.zeros((*edges.shape, width + 2))
+    peaks = np.zeros((count, width), np.int64)
+    states, actions = [], []
+    elapsed = 0
+    for path in paths(run, int(edges.max()), count * width):
+        first, elapsed = elapsed, elapsed + len(path.costs)
+        if elapsed < warm_up:
+            continue
+        envs, places = np.nonzero((first < edges) & (edges <= elapsed))
+        is_before = np.arange(first, elapsed)[:, None] < edges[envs, places]  # [slot, edge]
+        entries = np.einsum("se,sew->ew", is_before, path.states[:, envs])
+        costs = np.where(is_before, path.costs[:, envs], 0).sum(axis=0)
+        at_edges[envs, places] = totals[envs] + _series(layout, entries, costs)
+        totals += _series(layout, path.states.sum(axis=0), path.costs.sum(axis=0))
+        peaks = np.maximum(peaks, path.states.max(axis=0))
+
+        kept = np.nonzero(random.random(path.costs.shape) < kept_share)
+        states.append(path.states[kept])
+        actions.append(path.actions[kept])
+    sums = np.diff(at_edges, axis=1)
+    return Record(sums, np.diff(edges), peaks, np.concatenate(states), np.concatenate(actions))
+
+
+def _series(layout: Layout, entries: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    return np.column_stack([entries, layout.ages(entries).mean(axis=1), costs])
+
+
+def unsettled_series(found: Record) -> np.ndarray:
+    """For each series, whether it changes too slowly for this run, or still has a trend."""
+    count, blocks, _ = found.sums.shape
+    is_slow = _correlation(found.block_means) > CORRELATED
+    if count == 1:
+        # Batches of one run must also be independent, which a faint but very slow change spoils.
+        return np.asarray(is_slow | (_correlation(found.means(blocks // 4)) > CORRELATED))
+    return np.asarray(is_slow | _has_trend(found.means(4)))
+
+
+def _correlation(means: np.ndarray) -> np.ndarray:
+    """Of neighbouring blocks, about each env's own mean, since envs may differ for good."""
+    deviations = _scaled(means - means.mean(axis=1, keepdims=True), means)
+    products = (deviations[:, 1:] * deviations[:, :-1]).mean(axis=(0, 1))
+    return np.asarray(products / ((deviations**2).mean(axis=(0, 1)) + ROUNDING**2))
+
+
+def _has_trend(quarters: np.ndarray) -> np.ndarray:
+    """Student's test of the first quarter against the second half, paired in each env."""
+    count, _, width = quarters.shape
+    changes = _scaled(quarters[:, 2:].mean(axis=1) - quarters[:, 0], quarters)
+    error = changes.std(axis=0, ddof=1) / count**0.5
+    limit = stdtrit(count - 1, 1 - FALSE_ALARM / (2 * width))
+    return np.asarray(abs(changes.mean(axis=0)) > limit * error + ROUNDING)
+
+
+def growing_series(found: Record) -> np.ndarray:
+    """For each series, whether it rose from each quarter of the run to the next, and by much."""
+    quarters = found.means(4).mean(axis=0)
+    rises = (np.diff(quarters, axis=0) > 0).all(axis=0)
+    return np.asarray(rises & (quarters[-1] > GROWTH * quarters[0]))
+
+
+def rests_on_a_handful(found: Record) -> np.ndarray:
+    """For each series, whether a few blocks hold nearly all of its variance."""
+    means = found.block_means
+    deviations = _scaled(means - np.median(means, axis=(0, 1)), means)
+    squares = np.sort(deviations.reshape(-1, means.shape[-1]) ** 2, axis=0)
+    largest = squares[-HANDFUL:].sum(axis=0)
+    return np.asarray(largest > NEARLY_ALL * squares.sum(axis=0) + ROUNDING**2)
+
+
+def _scaled(differences: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """As shares of each series' largest mean, so that squares cannot overflow."""
+    largest = abs(means).max(axis=(0, 1))
+    return np.asarray(differences / np.where(largest > 0, largest, 1))

@@ -1,0 +1,199 @@
+"""`simulate`'s intervals cover the truth, or it says that the run is too short."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from aoi_gym import Source, coin
+from aoi_gym.baselines import evaluate, max_age_first, restart, simulate
+from aoi_gym.baselines._mixing import mixing_of
+from aoi_gym.policies import Rule
+from aoi_gym.problems import configure
+from aoi_gym.sources import AtWill, Fading, Harvester
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+NO_INTERVAL = (0, math.inf)
+
+
+class State(NamedTuple):
+    age: int
+    other: int
+
+
+class Sender(Source):
+    start = State(age=1, other=0)
+    actions = ("wait", "send")
+    ages = ("age",)
+
+    def cost(self, state, action):
+        return state.age
+
+
+@dataclass(frozen=True)
+class Drawn(Sender):
+    """Its link is drawn in the first slot, for good."""
+
+    p_bad: float
+    share_bad: float
+
+    def outcomes(self, state, action):
+        if not state.other:
+            yield self.share_bad, State(1, 1)
+            yield 1 - self.share_bad, State(1, 2)
+            return
+        for delivered, probability in coin(action * (self.p_bad, 0.9)[state.other - 1]):
+            yield probability, State(1 if delivered else state.age + 1, state.other)
+
+
+@dataclass(frozen=True)
+class Fined(Sender):
+    late: int
+    fine: float
+
+    def outcomes(self, state, action):
+        for delivered, probability in coin(0.5 * action):
+            yield probability, State(1 if delivered else state.age + 1, 0)
+
+    def cost(self, state, action):
+        return state.age + self.fine * (state.age > self.late)
+
+
+@dataclass(frozen=True)
+class Backlog(Sender):
+    """A queue with no capacity, as a second age."""
+
+    rate: float
+    ages = ("age", "other")
+
+    def outcomes(self, state, action):
+        for served, p_link in coin(0.5 * action):
+            for arrived, p_arrival in coin(self.rate):
+                queue = max(state.other - served, 0) + arrived
+                yield p_link * p_arrival, State(1 if served else state.age + 1, queue)
+
+    def cost(self, state, action):
+        return state.other
+
+
+class WithMemory:
+    """Always sends, but for every second stretch of so many slots it sends half as often."""
+
+    def __init__(self, stretch):
+        self.stretch = stretch
+        self.slots = 0
+
+    def __call__(self, state):
+        self.slots += 1
+        return int(self.slots // self.stretch % 2 == 0 or self.slots % 2 == 0)
+
+
+def sending(source, **options):
+    return simulate(max_age_first(sources=[source]), sources=[source], **options)
+
+
+def fair(act, **keywords):
+    """The search for starvation is skipped, as it is with many sources."""
+    return Rule(act, configure(**keywords).problem.layout, fair=True)
+
+
+def covers(interval, truth):
+    return interval[0] <= truth <= interval[1] < math.inf
+
+
+def advised_steps(caught):
+    return int(re.search(r"steps=(\w+)", str(caught[0].message))[1])
+
+
+def test_a_battery_that_wanders_is_covered():
+    keywords = {"sources": [Harvester(0.9, 0.25, 6)]}
+    policy = fair(lambda s: (s[..., 0] >= 4).astype(int), **keywords)
+    truth = evaluate(policy, max_age=60, **keywords).average_cost
+    runs = [simulate(policy, steps=40_000, seed=seed, **keywords) for seed in range(10)]
+    assert sum(covers(run.cost_interval, truth) for run in runs) >= 8
+
+
+def test_the_advised_steps_cover_a_slow_channel():
+    source = Fading(0.9, 0.4, 0.99, 0.99)
+    with pytest.warns(UserWarning, match="too short.*about 50 slots") as caught:
+        assert sending(source, steps=2000).cost_interval == NO_INTERVAL
+    truth = evaluate(max_age_first(sources=[source])).average_cost
+    assert covers(sending(source, steps=advised_steps(caught)).cost_interval, truth)
+
+
+@pytest.mark.parametrize("flip", [1e-3, 1e-5, 1e-8])
+def test_the_relaxation_time_of_a_channel(flip):
+    problem = configure(sources=[Fading(0.9, 0.4, 1 - flip, 1 - 2 * flip)]).problem
+    found = mixing_of(problem, np.array([[1, 1]]), np.array([1]))
+    assert found.relaxation_time == pytest.approx(1 / (3 * flip), rel=0.1)
+
+
+def test_the_tables_standard_error():
+    # The age's variance is 2, and its correlation halves with each slot: 2 (1 + 2) in all.
+    found = mixing_of(configure(sources=[AtWill(0.5)]).problem, np.array([[1]]), np.array([1]))
+    assert found.noise(1, envs=100, window=10**6).error == pytest.approx(6**0.5 / 10**4, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"sources": [Fading(0.9, 0.4, 1 - 1e-7, 1 - 1e-7)]},
+        {"sources": [AtWill(0.5), Fading(0.9, 0.05, 1 - 1e-6, 0.99)], "channels": 2},
+        {"sources": [Drawn(0.1, share_bad=1e-3)]},
+        {"k": 2, "p_after_success": 1 - 1e-6, "p_after_erasure": 0.05},
+        {"k": 2, "p_after_success": 1 - 1e-6, "p_after_erasure": 0.05, "feedback_delay": 2},
+    ],
+)
+def test_a_change_that_the_run_never_meets(keywords):
+    problem = configure(**keywords).problem
+    with pytest.warns(UserWarning, match="too short"):
+        run = simulate(fair(problem.layout.finish, **keywords), steps=5000, **keywords)
+    assert run.age_interval == run.cost_interval == NO_INTERVAL
+
+
+def test_a_rare_fine_spoils_only_the_interval_of_the_cost():
+    with pytest.warns(UserWarning, match="for the cost: rare events") as caught:
+        run = sending(Fined(late=20, fine=1e6), steps=10_000)
+    assert run.cost_interval == NO_INTERVAL
+    assert covers(run.age_interval, 2)
+    assert 20 * 2**20 < advised_steps(caught) < 1000 * 2**20  # It is paid once in 2^20 slots.
+
+
+@pytest.mark.parametrize("has_memory", [False, True])
+def test_a_mode_that_is_drawn_for_good(has_memory):
+    keywords = {"sources": [Drawn(0.4, share_bad=0.5)] * 3, "channels": 3}
+    random = np.random.default_rng(0)
+    policy = (lambda _: random.permutation(3) + 1) if has_memory else max_age_first(**keywords)
+    run = simulate(policy, steps=8000, **keywords)
+    assert covers(run.cost_interval, 3 * (1 / 0.4 + 1 / 0.9) / 2)
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.55])
+def test_a_second_age_that_grows_without_end(rate):
+    keywords = {"sources": [Backlog(rate)]}
+    with pytest.warns(UserWarning, match="'other' of source 0 grew"):
+        run = simulate(fair(lambda s: 0 * s[..., 0] + 1, **keywords), steps=10_000, **keywords)
+    assert run.cost_interval == NO_INTERVAL
+
+
+def test_a_stable_queue_is_covered():
+    assert covers(sending(Backlog(0.3), steps=30_000).cost_interval, 0.3 * 0.7 / 0.2)
+
+
+def test_a_policy_whose_memory_changes_slowly():
+    keywords = {"sources": [AtWill(0.9)], "steps": 8000}
+    with pytest.warns(UserWarning, match="changes slowly"):
+        assert simulate(WithMemory(3000), **keywords).cost_interval == NO_INTERVAL
+    assert simulate(WithMemory(3), **keywords).cost_interval[1] < 2
+
+
+@pytest.mark.parametrize("steps", [100, 3000, 10_000])
+def test_ordinary_problems_get_no_warning(steps):
+    assert covers(simulate(restart, steps=steps, confidence=0.999).age_interval, 14)
+    assert covers(sending(AtWill(0.5), steps=steps, confidence=0.999).age_interval, 2)
+    in_turn = {"sources": [AtWill(1)] * 7}
+    low, high = simulate(max_age_first(**in_turn), steps=steps, **in_turn).cost_interval
+    assert low == pytest.approx(28) == high
