@@ -8,6 +8,7 @@ from aoi_gym import sources
 from aoi_gym._version import __version__
 from aoi_gym.custom.checked import check_source
 from aoi_gym.custom.source import Source, coin
+from aoi_gym.envs.specs import SourcesSpec as _SourcesSpec
 from aoi_gym.model import Model
 from aoi_gym.policies import StochasticPolicy, TablePolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy, save_policy
@@ -55,3 +56,5 @@ for _id, _kwargs in _IDS.items():
         max_episode_steps=1000,
         kwargs=_kwargs,
     )
+    if _name == "AoI":  # a sync or async vector env gets a copy of the registered spec
+        _gym.registry[_id] = _SourcesSpec.of(_gym.spec(_id))

@@ -25,6 +25,10 @@ KEYWORDS = {
     Sources.env_id: ("sources", "weights", "channels"),
 }
 ALL_KEYWORDS = tuple(dict.fromkeys(name for names in KEYWORDS.values() for name in names))
+SOURCES_REMEDY = (
+    "Pass sources=[...] yourself, as in gym.make(spec, sources=[MySource()]) or Minari's "
+    "recover_environment(sources=[MySource()])"
+)
 
 
 class Configured(NamedTuple):
@@ -44,6 +48,7 @@ def configure(trace: Any = None, family: str | None = None, **keywords: Any) -> 
         )
     for name in keywords.keys() - KEYWORDS[family]:
         raise TypeError(_unknown(name, family))
+    _check_records_name_their_classes(keywords.get("sources"))
     if trace is not None:
         _check_trace_is_the_only_channel(family, keywords)
         trace = read_trace(trace) if isinstance(trace, str | Path) else checked_trace(trace)
@@ -51,6 +56,15 @@ def configure(trace: Any = None, family: str | None = None, **keywords: Any) -> 
         return Configured(LateFeedback.from_keywords(**keywords), trace)
     kind = Network if family == Network.env_id else Sources
     return Configured(kind.from_keywords(**keywords), trace)
+
+
+def _check_records_name_their_classes(sources: object) -> None:
+    """Specs from 0.3.0 hold only each source's fields, and unlike classes can share those."""
+    for source in sources if isinstance(sources, list | tuple) else ():
+        if isinstance(source, dict) and not {"type", "parameters"} <= source.keys():
+            raise ValueError(
+                f"the source {short(source)} does not name its class. {SOURCES_REMEDY}"
+            )
 
 
 def _check_trace_is_the_only_channel(family: str, keywords: Keywords) -> None:

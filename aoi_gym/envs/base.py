@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 
 from aoi_gym._checks import nearest
 from aoi_gym.core.problem import Problem
 from aoi_gym.core.views import DiscreteView, View
-from aoi_gym.problems import ALL_KEYWORDS, CHANNEL_KEYWORDS, configure
+from aoi_gym.envs.specs import SourcesSpec
+from aoi_gym.problems import ALL_KEYWORDS, CHANNEL_KEYWORDS, SOURCES_REMEDY, configure
 
 VIEW_SETTINGS = {"scaled": "age_scale", "discrete": "max_age"}
 
@@ -40,6 +42,17 @@ class ProblemEnv:
 
     trace: np.ndarray | None
 
+    @property
+    def spec(self) -> EnvSpec | None:
+        """How the env was made. Gymnasium sets it."""
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None and "sources" in spec.kwargs:
+            spec = SourcesSpec.of(spec)
+        vars(self)["spec"] = spec
+
     def _configure(
         self, observation: str = "state", problem: Problem | None = None, **keywords: Any
     ) -> tuple[spaces.Space[Any], spaces.Space[Any]]:
@@ -57,6 +70,7 @@ class ProblemEnv:
         if problem is None:
             keywords.setdefault("family", "AoI-v0")
             self.problem, self.trace = configure(**keywords)
+            _check_has_its_code(self.problem)
         else:
             self.problem = problem
             self.trace = keywords.get("trace")
@@ -88,6 +102,16 @@ class ProblemEnv:
 
 for _name in (*ALL_KEYWORDS, *VIEW_SETTINGS.values()):
     setattr(ProblemEnv, _name, _Parameter(_name))
+
+
+def _check_has_its_code(problem: Problem) -> None:
+    """The record of one of our sources has become that source. A user's is still a record."""
+    for source in problem.keywords.get("sources", ()):
+        if isinstance(source, dict):
+            raise ValueError(
+                f"this needs the code of the source {source['type']}, which a spec or a file does "
+                f"not hold, and which is never imported unasked. {SOURCES_REMEDY}"
+            )
 
 
 def _cannot_change(name: str, value: object) -> str:
