@@ -224,7 +224,7 @@ def _as_served(
     defaults = overview.default_actions[_rows(overview.states, states, places)]
     counts[np.arange(table.size), defaults] += is_guessed
     visits = counts.sum(axis=1)
-    outcomes = [table.matrix(action) for action in range(counts.shape[1])]
+    outcomes = [table.matrix(action) for action in range(len(source.shape.actions))]
     start = int(_rows(states, np.array([source.shape.start]), places)[0])
     figures = np.column_stack([ages[:, 0], costs / visits])
     return Chain(counts / visits[:, None], outcomes, start, figures)
