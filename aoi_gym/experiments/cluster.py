@@ -6,7 +6,6 @@ an agent may start processes of its own, and the scheduler sees nothing but byte
 
 import io
 import os
-import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +15,7 @@ from typing import TYPE_CHECKING
 
 import cloudpickle
 
+from aoi_gym._pickling import from_our_process
 from aoi_gym._version import __version__
 from aoi_gym.agents.sources import is_installed, local_modules, module_files, source_files
 from aoi_gym.experiments.plans import Plan
@@ -66,7 +66,7 @@ def _outcome(future: "Future") -> Outcome:
         sent = future.result()
     except Exception as error:
         return f"Dask could not finish it: {error!r}"
-    outcome: Outcome = sent if isinstance(sent, str) else pickle.loads(sent)
+    outcome: Outcome = sent if isinstance(sent, str) else from_our_process(sent)
     return outcome
 
 

@@ -13,6 +13,7 @@ from multiprocessing.process import BaseProcess
 
 import cloudpickle
 
+from aoi_gym._pickling import from_our_process
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.runs import Run
 from aoi_gym.experiments.training import execute
@@ -49,7 +50,7 @@ def run_locally(plans: Sequence[Plan], jobs: int) -> Iterator[tuple[Plan, Outcom
             ready = wait(list(busy))
             for pipe in [pipe for pipe in busy if pipe in ready]:
                 try:
-                    outcome = cloudpickle.loads(pipe.recv_bytes())
+                    outcome = from_our_process(pipe.recv_bytes())
                 except (EOFError, OSError):
                     process = processes.pop(pipe)
                     process.join()
