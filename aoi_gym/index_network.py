@@ -1,5 +1,6 @@
 """A learned index policy: one small neural network for all the sources, in plain NumPy."""
 
+import threading
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -92,16 +93,17 @@ class IndexNetwork:
 
     def best_gains(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[state, source]: the largest gain, and the own action that gives it."""
-        if self._memory.index.size > MAX_REMEMBERED:
-            del self._memory
-        return self._memory.look_up(states)
+        memory = getattr(self._of_this_thread, "memory", None)
+        if memory is None or memory.index.size > MAX_REMEMBERED:
+            memory = self._of_this_thread.memory = _Memory(self.layout, self.weights)
+        return memory.look_up(states)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("layout", "weights", "max_age", "model")}
 
     @cached_property
-    def _memory(self) -> "_Memory":
-        return _Memory(self.layout, self.weights)
+    def _of_this_thread(self) -> threading.local:
+        return threading.local()
 
     @cached_property
     def _last_ages(self) -> np.ndarray:
