@@ -101,4 +101,6 @@ def _as_table(subject: Subject, max_age: MaxAge | None) -> Table:
         max_age = affordable(layout, problem.old_ages, most_states)
         if (layout.last_ages(max_age) < problem.old_ages).any():
             warnings.warn(f"the file has room for ages up to {max_age} only", stacklevel=4)
+    if fault := layout.fallback_fault(layout.last_ages(max_age)):
+        raise ValueError(f"the saved policy would act otherwise than this one, since {fault}")
     return tabulated(subject.on_states(max_age), layout.numbering(max_age))

@@ -42,7 +42,7 @@ def long_run_of(policy: Policy, problem: Problem, max_age: MaxAge | None = None)
         return lattice.long_run(table, problem)
 
     choose = chooser(with_fallback(policy, layout, max_age))
-    run = chain.long_run(choose, problem, may_starve=max_age is None and may_starve(policy))
+    run = chain.long_run(choose, problem, may_starve=_may_starve(policy, problem, max_age))
     has_fallback = max_age is not None or isinstance(policy, Table)
     if run.visits is None or not has_fallback:
         return run
@@ -56,9 +56,13 @@ def long_run_of(policy: Policy, problem: Problem, max_age: MaxAge | None = None)
     return replace(run, time_past_table=float(shares @ ~decides))
 
 
+def _may_starve(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> bool:
+    return problem.fallback_may_starve or (max_age is None and may_starve(policy))
+
+
 def starving_state(policy: Policy, problem: Problem) -> tuple[int, ...] | None:
     """A reachable state from which a source is never refreshed, by a shorter search."""
-    if not may_starve(policy):
+    if not _may_starve(policy, problem):
         return None
     if on_lattice(problem, policy):
         starved = starved_run(policy, problem)

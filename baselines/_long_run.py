@@ -8,10 +8,19 @@ import numpy as np
 
 from aoi_gym.policies import TablePolicy, ThresholdPolicy
 
+DEFAULT_WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
+LOOSEST_BOUNDS = 0.01  # the relative distance past which a problem is refused
 NEARLY_STARVES = (
     "the policy's ages have a very long tail, as when it all but starves the monitor; give max_age "
     "to have the fallback policy take over past that age, or use `simulate`"
 )
+
+
+def allowed_width(cost: float, tolerance: float | None) -> float:
+    """How far apart the general solver's bounds on this cost may be."""
+    if tolerance is None:
+        return DEFAULT_WIDTH * max(min(cost, 1.0), cost / 100) + 1e-12
+    return tolerance * cost + 1e-12
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,7 @@ class LongRun:
     Attributes:
         age_distribution: Entry x is the share of slots that start at age x, over all sources.
         visits: Gives the states that the policy visits, and its share of the time in each.
+        starved_columns: The entries that grow for good, if the general solver found that.
         left_out: About the share of the cost that lies in states that were not explored, at most.
     """
 
@@ -34,6 +44,7 @@ class LongRun:
     starves_from: tuple[int, ...] | None = None
     visits: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
     left_out: float = 0.0
+    starved_columns: tuple[int, ...] = ()
 
     def entry_rate(self, column: int, age: int) -> float:
         """The share of slots in which this column of the state, which is an age, equals `age`."""
@@ -58,6 +69,7 @@ class Optimum:
         source_ages: The policy's, if the solver has them already.
         old_ages: Ages that it hardly ever passes, if the problem's own guess may be too low.
         caveat: Why `lower` is only an estimate, if it is.
+        tested_age: Up to which no older age helps; infinite where that is a theorem.
     """
 
     cost: float
@@ -69,3 +81,4 @@ class Optimum:
     source_ages: tuple[float, ...] | None = None
     old_ages: tuple[int, ...] | None = None
     caveat: str | None = None
+    tested_age: float = math.inf

@@ -198,7 +198,7 @@ def _table(source: CheckedSource, old_age: int, most_states: float) -> LoneTable
         # The source need not have an answer at ages that a run does not reach.
         with contextlib.suppress(ValueError, OverflowError):
             return source.tabulate((cap,) * len(places))
-    return LoneTable(overview.states, overview.table)
+    return LoneTable(overview.caps, overview.states, overview.table)
 
 
 def _as_served(
@@ -210,7 +210,7 @@ def _as_served(
     policy may well avoid a fine. So it does once at a cap where it was only seen to wait, since
     that must not become a trap.
     """
-    states, table = lone
+    _, states, table = lone
     places = list(source.shape.age_places)
     rows = _rows(states, seen, places)
     counts = np.zeros(table.costs.shape)

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from operator import itemgetter
 
 from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym.baselines import rules
 from aoi_gym.baselines._engines import long_run_of
+from aoi_gym.baselines._remembered import Remembered
 from aoi_gym.baselines.solver import Solution, doubt_category, optimum
 from aoi_gym.core.problem import Problem
 
@@ -66,7 +66,7 @@ class Scale:
         return 0.0 if is_rounding else excess
 
 
-@lru_cache(maxsize=256)
+@Remembered
 def scale_of(problem: Problem) -> Scale:
     """Refuses a problem that is too large to solve."""
     best = optimum(problem)

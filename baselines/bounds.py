@@ -14,7 +14,8 @@ def lower_bound(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords])
     """A cost that no policy can go below. It needs no exact optimum, and takes up to 1,000 sources.
 
     Each source is solved alone, with a price for each slot of service in place of the limit on
-    the channels. The bound is proved, unless a warning says that it is an estimate.
+    the channels. The bound is proved, and is the best one of that kind, unless a warning says
+    otherwise. Your own sources are tabulated to age 200 at least, and must do nothing new past it.
 
     Args:
         env: An env, or else give the keywords of `gym.make`.
@@ -31,9 +32,8 @@ def lower_bound(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords])
     problem = problem_of(env, keywords)
     if problem.lone_sources:
         found = relaxation(problem)
-        if found.caveat:
-            message = f"the lower bound is an estimate and not proved, since {found.caveat}"
-            warnings.warn(message, stacklevel=2)
+        if found.doubt:
+            warnings.warn(found.doubt, stacklevel=2)
         return float(found.bound)
     try:
         return optimum(problem).lower_bound

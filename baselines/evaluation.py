@@ -40,7 +40,8 @@ class Evaluation:
         restart_cost: The cost that scores 0. On the paper's link it is that of `restart`, and on
             `AoI-v0` that of `max_age_first`.
         time_past_table: The share of slots past a table's last age or `max_age`; otherwise None.
-        mean_peak_age: The mean age of the slots in which an update is delivered.
+        mean_peak_age: The mean age of the slots in which an update is delivered. A delivery is read
+            off the age: it is any slot after which that has not risen.
         send_rate: The share of slots in which something is sent.
         preemption_rate: The share of slots in which an update in flight is dropped. It is None
             for the sources of `AoI-v0`.
@@ -155,9 +156,10 @@ def evaluate(
         problem = subject.problem
         scale_of(problem)  # refuses a problem that is too large
         on_states = subject.on_states(max_age)
-        result = scored(long_run_of(on_states, problem, max_age), problem)
+        run = long_run_of(on_states, problem, max_age)
+        result = scored(run, problem)
         if result.starves_from is not None:
-            explanation = explain_starving(on_states, problem, result)
+            explanation = explain_starving(on_states, problem, run)
             result = replace(result, explanation=explanation)
             warnings.warn(explanation, stacklevel=2)
     return result
@@ -187,29 +189,30 @@ def scored(run: LongRun, problem: Problem) -> Evaluation:
     )
 
 
-def _most_starved(problem: Problem, result: Evaluation) -> int:
-    """Of the sources with an infinite age, the oldest in the state that is named."""
-    ages = problem.layout.ages(np.array(result.starves_from))
-    return int(np.where(np.isinf(result.source_ages), ages, -1).argmax())
-
-
-def explain_starving(policy: Policy, problem: Problem, result: Evaluation) -> str:
+def explain_starving(policy: Policy, problem: Problem, starved_run: LongRun) -> str:
     """Where the policy starves a source, how rarely, and what `max_age` would give."""
     layout = problem.layout
-    state = np.array(result.starves_from)
-    starved = _most_starved(problem, result)
-    age = int(layout.ages(state)[starved])
-    whom = "the monitor" if len(layout.shapes) == 1 else f"source {starved}"
-    text = f"the policy starves {whom}: from the state {result.starves_from} it is never refreshed"
+    state = starved_run.starves_from
+    assert state is not None
+    column = max(starved_run.starved_columns or layout.age_columns, key=state.__getitem__)
+    source = int(layout.column_sources[column])
+    age = state[column]
+    whom = "the monitor" if len(layout.shapes) == 1 else f"source {source}"
+    text = f"the policy starves {whom}: from the state {state} it is never refreshed"
+    if problem.fallback_may_starve or column not in layout.age_columns:
+        entry = layout.shapes[source].entries[column - layout.first_columns[source]]
+        text = f"the policy starves {whom}: from the state {state}, {entry!r} can grow for good"
     last_ages = np.array(problem.old_ages)
-    last_ages[starved] = max(min(age - 1, last_ages[starved]), layout.least_ages[starved])
+    last_ages[source] = max(min(age - 1, last_ages[source]), layout.least_ages[source])
     max_age = one_or_all(last_ages.tolist())
     with contextlib.suppress(TooLarge):
         run = long_run_of(policy, problem, max_age)
+        if run.starves_from is not None:
+            return f"{text}. That happens with the fallback policy too, so max_age is no remedy"
         limited = scored(run, problem)
-        oldest = min(age, last_ages[starved] + 1)
-        rate = run.entry_rate(layout.age_columns[starved], oldest)
-        if result.starves_from == layout.start:
+        oldest = min(age, last_ages[source] + 1)
+        rate = run.entry_rate(column, oldest)
+        if state == layout.start:
             text += ". That is the state after a reset"
         elif rate:
             how = "about once" if oldest == age else "less than once"

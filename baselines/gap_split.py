@@ -16,7 +16,7 @@ from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines._scale import ROUNDING, scale_of
-from aoi_gym.baselines.evaluation import explain_starving, scored
+from aoi_gym.baselines.evaluation import explain_starving
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Problem
@@ -78,7 +78,7 @@ def split_run(
     policy: Policy, problem: Problem, run: LongRun, max_age: MaxAge | None = None
 ) -> GapSplit:
     if run.visits is None:
-        explanation = explain_starving(policy, problem, scored(run, problem))
+        explanation = explain_starving(policy, problem, run)
         raise ValueError(f"no state has a share of the time, since {explanation}")
     optimal = scale_of(problem).optimal
     if optimal == 0:

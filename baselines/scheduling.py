@@ -136,9 +136,10 @@ def _whittle_from_tables(problem: Problem, serve: int) -> IndexRule:
     """The relaxation says how far each table must go."""
     found = relaxation(problem)
     is_few = len(found.caps) <= SAMPLED_KINDS
+    _, firsts = np.unique(found.kinds, return_index=True)
+    kinds = [problem.lone_sources[first] for first in firsts]
     caps: dict[LoneSource, np.ndarray] = {}
-    for (source, _), kind in zip(problem.lone_sources, found.kinds, strict=True):
-        own = np.array(found.caps[kind])
+    for (source, _), own in zip(kinds, map(np.array, found.caps), strict=True):
         if is_few and (len(own) == 1 or serve == START):
             own[0] = max(own[0], LEAST_WHITTLE_AGE + source.longest_service)
         caps[source] = np.maximum(caps.get(source, own), own)
@@ -147,10 +148,8 @@ def _whittle_from_tables(problem: Problem, serve: int) -> IndexRule:
         source: whittle_table(source, tuple(own.tolist()), serve, step)
         for source, own in caps.items()
     }
-    weighted = [
-        thinned(tables[source].weighted(weight), KEPT_STATES // len(found.caps))
-        for source, weight in dict.fromkeys(problem.lone_sources)
-    ]
+    most_states = KEPT_STATES // len(kinds)
+    weighted = [thinned(tables[source].weighted(weight), most_states) for source, weight in kinds]
     return IndexRule(problem, found.kinds, weighted)
 
 

@@ -1,18 +1,23 @@
 """The optimum of the uncapped problem."""
 
+import copy
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_gym.adapters import EnvLike, problem_of
+from aoi_gym.baselines._chain.advantages import Advantages
 from aoi_gym.baselines._engines import long_run_of, optimise
+from aoi_gym.baselines._remembered import Remembered
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.core.problem import Problem
+from aoi_gym.custom.problem import Sources
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
 from aoi_gym.policies import StoredPolicy
@@ -32,6 +37,8 @@ class Solution:
         max_age: The oldest age that `thresholds`, or the policy's table, covers.
         advantages: What `advantage` is computed from; None if every policy is as good.
         caveat: Why `lower_bound` is only an estimate, or None if it is proved.
+        tested_age: Your own sources were tested in every state up to this age, and the bounds hold
+            if nothing new happens past it. It is infinite for the problems that we ship.
     """
 
     model: Model | Problem
@@ -46,6 +53,7 @@ class Solution:
     caveat: str | None = field(default=None, repr=False)
     _known_ages: tuple[float, ...] | None = field(default=None, repr=False, compare=False)
     _old_ages: tuple[int, ...] | None = field(default=None, repr=False, compare=False)
+    tested_age: float = field(default=math.inf, repr=False)
 
     @cached_property
     def source_ages(self) -> tuple[float, ...]:
@@ -144,10 +152,16 @@ def doubt_category(best: Solution) -> type[Warning]:
     return UserWarning if best.caveat else RuntimeWarning
 
 
-@lru_cache(maxsize=4)
 def optimum(problem: Problem) -> Solution:
     """`solve`, remembered for the several things that a run needs of it. It does not warn."""
-    return _solution(problem)
+    best = _remembered_solution(problem)
+    if best.model is problem or not isinstance(problem, Sources):
+        return best
+    # It was found for other sources, which have given the same answers so far.
+    assert isinstance(best.advantages, Advantages)
+    policy = copy.copy(best.policy)
+    policy.model = problem
+    return replace(best, model=problem, policy=policy, advantages=best.advantages.on(problem))
 
 
 def _solution(problem: Problem) -> Solution:
@@ -163,7 +177,11 @@ def _solution(problem: Problem) -> Solution:
         caveat=found.caveat,
         _known_ages=found.source_ages,
         _old_ages=found.old_ages,
+        tested_age=found.tested_age,
     )
+
+
+_remembered_solution = Remembered(_solution, kept=4)
 
 
 def old_ages_at_best(problem: Problem) -> tuple[int, ...]:

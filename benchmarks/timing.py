@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.baselines._remembered import Remembered
+
 ROUNDS = 5
 Timed = Callable[[], object]
 AFRESH = """
@@ -57,11 +59,11 @@ def ready(run: Timed) -> Callable[[], Timed]:
 
 def uncached(run: Timed) -> Callable[[], Timed]:
     """Prepare by emptying aoi_gym's caches, such as those of a source's checks and tables."""
-    kind = type(functools.cache(len))
+    kinds = type(functools.cache(len)), Remembered
     caches = [
         each
         for each in gc.get_objects()
-        if type(each) is kind and (each.__module__ or "").startswith("aoi_gym")
+        if type(each) in kinds and (each.__module__ or "").startswith("aoi_gym")
     ]
 
     def prepare() -> Timed:

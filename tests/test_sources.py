@@ -250,23 +250,23 @@ def hidden_channel(self, state, action):
         yield from [(good, Seen(1, 1, 1)), (1 - good, Seen(state.age + 1, 1, 0))]
 
 
-def test_where_an_older_age_helps_the_bound_is_an_estimate():
+def test_an_older_age_that_helps_less_and_less():
     def priced(self, state, action):
         return state.age + 4 * action
 
     source = source_with(hidden_channel, priced, start=Seen(1, 1, 1), ages=("age", "since"))
-    with pytest.warns(UserWarning, match="estimate.*'since'"):
-        best = solve(sources=[source])
-    with pytest.warns(UserWarning, match="estimate"):
-        assert lower_bound(sources=[source]) == pytest.approx(best.average_cost, abs=1e-4)
+    best = solve(sources=[source])
     reference = relative_value_iteration(sources=[source], cap=90).average_cost
+    assert best.lower_bound <= reference + 1e-9
     assert best.average_cost == pytest.approx(reference, abs=1e-6)
+    assert lower_bound(sources=[source]) == pytest.approx(reference, abs=1e-6)
 
 
-def test_a_cost_that_falls_far_out_is_not_called_proved():
+def test_a_cost_that_falls_far_out_is_solved_past():
     source = source_with(cost=lambda self, state, action: state.age if state.age < 300 else 0.5)
-    with pytest.warns(UserWarning, match="estimate"):
-        assert solve(sources=[source]).average_cost == pytest.approx(0.5)
+    best = solve(sources=[source])
+    assert (best.lower_bound, best.upper_bound) == pytest.approx((0.5, 0.5))
+    assert best.caveat is None
 
 
 def test_an_edited_source_is_never_answered_from_a_cache():
@@ -348,7 +348,7 @@ def test_a_fault_at_a_late_age_is_met_wherever_that_age_is():
         (lambda: AtWill(1.5), "p must be"),
         (lambda: evaluate(restart, sources=[AtWill(1)]), "the policy is for"),
         (lambda: evaluate(solve(**PAIR).policy, **UNLIKE), "the policy is for"),
-        (lambda: solve(sources=[AtWill(0.6)] * 6), "too large"),
+        (lambda: solve(sources=[AtWill(0.6)] * 14), "too large"),
         (lambda: train("dqn", **UNLIKE), "one channel"),
         (lambda: train("plug-in", **PAIR), "rateless"),
     ],
@@ -435,6 +435,5 @@ def test_an_optimum_that_depends_on_early_luck():
         for delivered, probability in coin(action * state.quality / 2):
             yield probability, Lucky(1 if delivered else state.age + 1, state.quality)
 
-    with pytest.warns(UserWarning, match="estimate.*early luck"):
-        best = solve(sources=[source_with(outcomes, start=Lucky(1, 0))])
-    assert best.average_cost == pytest.approx((2 + 1) / 2)
+    best = solve(sources=[source_with(outcomes, start=Lucky(1, 0))])
+    assert (best.lower_bound, best.upper_bound) == pytest.approx((1.5, 1.5))

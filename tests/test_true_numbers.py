@@ -1,6 +1,5 @@
 """Numbers that are easy to get silently wrong: the score's zero, starvation, bounds and regret."""
 
-import dataclasses
 import json
 import math
 import shutil
@@ -201,7 +200,7 @@ def test_a_cost_below_a_proved_bound_raises(monkeypatch):
 
     def too_high(*args, solve_capped=general.solve_capped, **options):
         found = solve_capped(*args, **options)
-        return dataclasses.replace(found, gain=found.gain * 1.001, lower=found.lower * 1.001)
+        return found._replace(gain=found.gain * 1.001, lower=found.lower * 1.001)
 
     monkeypatch.setattr(general, "solve_capped", too_high)
     with pytest.raises(Contradiction):

@@ -12,6 +12,7 @@ import numpy as np
 from aoi_gym._types import Keywords, MaxAge
 from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.stacks import Stack, read_env
+from aoi_gym.adapters.stages import MASKS_REMEDY, gives_masks
 from aoi_gym.adapters.subject import Recurrent, Subject
 from aoi_gym.asking import Asker
 from aoi_gym.core.numbering import Numbering
@@ -124,9 +125,9 @@ def _given(env: EnvLike | None, keywords: Keywords) -> Stack | None:
     if keywords:
         raise TypeError(f"give an env or keywords, not both; got an env and {dict(keywords)}")
     if isinstance(env, Model | Problem):
-        return Stack(as_problem(env))
+        return Stack(as_problem(env).afresh())
     if isinstance(env, Numbered):
-        return Stack(as_problem(env.model))
+        return Stack(as_problem(env.model).afresh())
     return read_env(env)
 
 
@@ -150,7 +151,7 @@ def _made_for(policy: object) -> Stack | None:
         keywords = getattr(policy, models.PROBLEM, None)
         return Stack(configure(**keywords).problem) if keywords else None
     model = getattr(policy, "model", None) if isinstance(policy, KnownPolicy) else None
-    return Stack(as_problem(model)) if model else None
+    return Stack(as_problem(model).afresh()) if model else None
 
 
 def _toolbox_policy(actions: np.ndarray, numbering: Numbering) -> TablePolicy:
@@ -183,6 +184,12 @@ def _model(model: models.SB3Model, stack: Stack, deterministic: bool) -> Subject
 
 
 def _other(policy: object, stack: Stack, deterministic: bool, max_age: MaxAge | None) -> Subject:
+    if any(map(gives_masks, stack.wrappers)):
+        warnings.warn(
+            "the policy runs on copies of this env, so masks that it takes from the env itself are "
+            f"stale. {MASKS_REMEDY}",
+            stacklevel=4,
+        )
     if isinstance(policy, StochasticPolicy):
         asker = Asker(policy.probabilities, rank=1)
         return Subject(stack, asker, random=True, asker=asker)

@@ -11,6 +11,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
+from aoi_gym._pickling import from_our_process
 from aoi_gym.adapters.stages import OUR_WRAPPERS, Stage, sb3, stage_of
 from aoi_gym.core.problem import Problem
 from aoi_gym.core.views import View
@@ -86,7 +87,7 @@ class Stack:
 
 def read_env(env: Any) -> Stack:
     if isinstance(env, ProblemEnv):
-        return Stack(env.problem, env.view, trace=env.trace)
+        return Stack(env.problem.afresh(), env.view, trace=env.trace)
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return read_env(env.env).under(env)
     if isinstance(env, sb3("VecEnvWrapper")):
@@ -104,7 +105,9 @@ def read_env(env: Any) -> Stack:
 
 def _first(stacks: list[Stack]) -> Stack:
     """The first of a vector env's envs stands for all of them."""
-    return replace(stacks[0], mixed=any(each.problem != stacks[0].problem for each in stacks))
+    first, *others = (stack.problem for stack in stacks)
+    expected = first.fingerprint() if others else None
+    return replace(stacks[0], mixed=any(problem.fingerprint() != expected for problem in others))
 
 
 def _read_remote(env: Any) -> Stack:
@@ -122,8 +125,8 @@ def _read_remote(env: Any) -> Stack:
         raise ValueError(
             f"the wrappers in a subprocess cannot be read ({sent}); pass an env made alike"
         )
-    others = [Stack(cloudpickle.loads(problem)) for problem in problems]
-    return _first([cloudpickle.loads(sent), *others])
+    others = [Stack(from_our_process(problem)) for problem in problems[1:]]
+    return _first([from_our_process(sent), *others])
 
 
 def _send_problem(core: ProblemEnv) -> bytes:

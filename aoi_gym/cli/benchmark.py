@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> Output:
 
     problems = list(dict.fromkeys(configure(**each).problem for each in keywords))
     out = args.out or Path("runs", DEFAULT_FOLDERS[args.suite])
-    folder = SweepFolder(out, plans, [problem.record for problem in problems])
+    folder = SweepFolder(out, plans, problems)
     missing = folder.missing(plans)
     tell(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}")
     for agent, reason in folder.closed.items():

@@ -63,6 +63,7 @@ def run(args: argparse.Namespace) -> Output:
         "lower_bound": best.lower_bound,
         "upper_bound": best.upper_bound,
         "caveat": best.caveat,
+        "tested_age": best.tested_age,
         "costs": costs,
         "max_age": best.max_age,
     }
@@ -80,6 +81,8 @@ def run(args: argparse.Namespace) -> Output:
             f"An update with l symbols is dropped at this age (-: not by age {best.max_age}).",
             _drop_table(drops, problem.model.k, problem.model.bursty),
         ]
+    if math.isfinite(best.tested_age):
+        parts.append(f"The sources were tested in every state up to age {best.tested_age:,}.")
     if best.doubt:
         parts.append(best.doubt)
     return Output(document, parts)

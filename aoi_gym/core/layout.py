@@ -114,6 +114,10 @@ class Layout(ABC):
         """The actions that throw work away, which an untrained agent should seldom try."""
         return slice(0)
 
+    def fallback_fault(self, last_ages: np.ndarray) -> str | None:
+        """Why a stored table that ends at these ages would not act as `finish` does past them."""
+        return None
+
     def canonical(self, states: np.ndarray) -> np.ndarray:
         """The states that stand for these in the sources' own tables."""
         return states
@@ -144,6 +148,11 @@ class Layout(ABC):
         """Where all the entries with no upper end are."""
         firsts = zip(self.first_columns, self.shapes, strict=False)
         return np.array([first + place for first, shape in firsts for place in shape.age_places])
+
+    @property
+    def starving_columns(self) -> np.ndarray:
+        """The entries to watch for starvation. No other can grow for good while these do not."""
+        return self.unbounded_columns
 
     @cached_property
     def column_sources(self) -> np.ndarray:

@@ -1,7 +1,8 @@
 """What a problem is. Envs, the general engine, agents, runs and reports use only this."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -14,10 +15,12 @@ from aoi_gym.core.tables import Product, Table
 MAX_SOURCES = 1000
 LONGEST_SERVICE = 20_000  # slots; no exact answer reaches this far
 RARELY = 1e-9  # the probability with which a source's `longest_service` is passed
+LEAST_TESTED_AGE = 200  # up to which a user's source is tabulated, however low its cap is
 MOST_LISTED = 8  # values of a list, in a description
 _USUAL_COSTS = (("age_exponent", 1), ("energy_price", 0))  # left out of a source's description
 Step = tuple[tuple[int, ...], float, Info]  # the next state, the cost, and the info
 Act = Callable[[np.ndarray], np.ndarray]  # from states to actions
+Transcript = dict[tuple[int, ...], bytes]  # what a source's code has answered, by (*state, action)
 
 
 class Outcomes(NamedTuple):
@@ -67,6 +70,7 @@ class Copies(Protocol):
 class LoneTable(NamedTuple):
     """One source by itself, with its ages clipped. Its states are in order of their age."""
 
+    caps: tuple[int, ...]
     states: np.ndarray
     table: Table
 
@@ -88,15 +92,23 @@ class LoneSource(Hashable, Protocol):
     def tabulate(self, caps: tuple[int, ...]) -> LoneTable:
         """With each of `shape.ages` clipped at its cap."""
 
-    def relief_past(self, cap: int) -> str | None:
-        """How an age past `cap` is seen to help, if it is."""
+    def tabulate_past(self, caps: tuple[int, ...]) -> LoneTable:
+        """With far higher caps, to see what these hide."""
 
-    def is_flat_past(self, cap: int) -> bool:
-        """Whether the cost no longer changes past `cap`, as past a deadline."""
+    @property
+    def is_shipped(self) -> bool:
+        """Whether it is one of ours, whose costs are powers of an age that never helps."""
+
+    @property
+    def transcript(self) -> Transcript | None:
+        """All that it has answered so far. None if that was too much to keep."""
+
+    def first_difference(self, transcript: Transcript) -> Hashable:
+        """None if it gives the same answers. Otherwise, where and how it first differs."""
 
 
 class Problem(ABC):
-    """A decision problem with a cost in each slot. Equal problems share their solutions."""
+    """A decision problem with a cost in each slot."""
 
     env_id: ClassVar[str]
 
@@ -143,6 +155,27 @@ class Problem(ABC):
     def __str__(self) -> str:
         return describe(self.keywords)
 
+    # For problems that a user's code defines, which may be edited between two calls
+
+    def afresh(self) -> "Problem":
+        """The problem as it is now, with nothing remembered. Each public call begins with this."""
+        return self
+
+    def transcripts(self) -> list[Transcript | None]:
+        """What each source has answered so far. Whatever has been computed rests on that alone."""
+        return []
+
+    def repeats(self, earlier: "Problem", transcripts: Sequence[Transcript | None]) -> bool:
+        """Whether what was computed from an earlier problem's `transcripts` holds for this one."""
+        return self == earlier
+
+    def fingerprint(self) -> Json:
+        """`record`, with a digest of its table in place of each source of a user's.
+
+        It tells whether a problem in another process, or in a sweep's folder, is this one.
+        """
+        return self.record
+
     # For the exact methods
 
     @abstractmethod
@@ -165,6 +198,19 @@ class Problem(ABC):
     def log_capped_size(self, caps: np.ndarray) -> float:
         """About the logarithm of the capped problem's states."""
         return self.layout.log_table_size(caps)
+
+    def capped_size(self, caps: np.ndarray) -> float:
+        """The capped problem's states, counted. That may take as long as listing them does."""
+        return math.exp(min(self.log_capped_size(caps), 700))  # More would overflow.
+
+    def listed_ages(self, wanted: int) -> np.ndarray:
+        """For each source, `wanted`, or a lower age past which its states take too long to list."""
+        return np.full(self.layout.source_count, wanted)
+
+    @property
+    def fallback_may_starve(self) -> bool:
+        """Whether an age can grow without end under the fallback policy and the baselines."""
+        return False
 
     @property
     def age_never_helps(self) -> bool:

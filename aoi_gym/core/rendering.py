@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from aoi_gym._types import Info, Style
 from aoi_gym.core.layout import Layout
+from aoi_gym.core.problem import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -141,7 +142,9 @@ class Renderer:
         for action, name in list(enumerate(shape.actions))[1:]:
             when = first + np.flatnonzero(actions == action) + 0.5
             marker = "o^sxd"[(action - 1) % 5]
-            axes.plot(when, np.full(len(when), -0.07 * top), marker, label=name, **EVENT_STYLE)
+            axes.plot(
+                when, np.full(len(when), -0.07 * top), marker, label=printable(name), **EVENT_STYLE
+            )
         axes.set(xlabel="slot", ylim=(-0.16 * top, 1.25 * top))
         keep_age_ticks(axes, top)
         legend = axes.legend(loc="upper right", ncols=6, frameon=False)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from aoi_gym.core.layout import Layout
 from aoi_gym.core.numbering import Numbering
 
 if TYPE_CHECKING:
@@ -92,17 +93,43 @@ class Product:
         """The number of states of each part, in `order`."""
         return [self.numbering.parts[part].size for part in self.order]
 
+    def as_table(self) -> Table:
+        """As one table, with a row for each pair (i, j)."""
+        outer, inner = self.outer, self.inner
+        moves, next_j = np.divmod(inner.targets, inner.size)
+        shape = outer.size * inner.size, inner.costs.shape[1], -1
+        targets = outer.targets[:, moves] * inner.size + next_j[..., None]
+        probabilities = outer.probabilities[:, moves] * inner.probabilities[..., None]
+        costs = outer.costs[:, moves[..., 0]] + inner.costs
+        return Table(costs.reshape(shape[:2]), targets.reshape(shape), probabilities.reshape(shape))
+
     def in_numbering(self, array: np.ndarray) -> np.ndarray:
         """From an array [i, j] to one with a row for each state."""
         return array.reshape(self.part_sizes).transpose(np.argsort(self.order)).ravel()
 
 
+class Factors(NamedTuple):
+    """The two tables of a `Product`, and the order of the sources in them."""
+
+    outer: Table
+    inner: Table
+    order: tuple[int, ...]
+
+
 def product_of(numbering: Numbering, tables: Sequence[Table], slowest: int) -> Product:
     """The problem of independent sources, given each one's table."""
     layout = numbering.layout
-    others = [source for source in range(len(tables)) if source != slowest]
+    outer, inner, order = factors_of(layout, tables, slowest)
+    own_ages = numbering.parts[slowest].states[:, layout.shapes[slowest].age_places[0]]
+    ages = np.repeat(own_ages, outer.size // len(own_ages))
+    return Product(numbering, outer, ages, inner, order)
+
+
+def factors_of(layout: Layout, tables: Sequence[Table], first: int) -> Factors:
+    """The source `first` is the one whose state changes the slowest along the outer table."""
+    others = [source for source in range(len(tables)) if source != first]
     # The largest tables join the outer one, until the inner one is small enough.
-    outer = [slowest]
+    outer = [first]
     inner = sorted(others, key=lambda source: -tables[source].size)
     while len(inner) > 1 and math.prod(tables[s].size for s in inner) > MAX_INNER_STATES:
         outer.append(inner.pop(0))
@@ -112,10 +139,7 @@ def product_of(numbering: Numbering, tables: Sequence[Table], slowest: int) -> P
     outer_table = joint_table([tables[source] for source in outer], moves)
     inner_table = joint_table([tables[source] for source in inner], own_actions[:, inner])
     inner_table.targets[...] += move_of_action.reshape(-1, 1) * inner_table.size
-
-    own_ages = numbering.parts[slowest].states[:, layout.shapes[slowest].age_places[0]]
-    ages = np.repeat(own_ages, outer_table.size // len(own_ages))
-    return Product(numbering, outer_table, ages, inner_table, (*outer, *inner))
+    return Factors(outer_table, inner_table, (*outer, *inner))
 
 
 def joint_table(tables: Sequence[Table], own_actions: np.ndarray) -> Table:

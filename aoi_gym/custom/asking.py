@@ -1,20 +1,31 @@
-"""Asking a user's source about one state, and checking what it answers."""
+"""Asking a user's source about its states, and checking and keeping what it answers."""
 
+import enum
+import itertools
+import marshal
 import math
 import operator
 from collections.abc import Callable
 from numbers import Real
 from reprlib import repr as short
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
-from aoi_gym.core.layout import Shape
-from aoi_gym.custom.source import Source
+import numpy as np
+
+from aoi_gym._checks import TooLarge
+from aoi_gym.core.layout import FAR, Shape
+from aoi_gym.core.problem import Transcript, printable
+from aoi_gym.custom.source import Source, has_own_default
 
 State = tuple[int, ...]
 Law = dict[State, float]  # each next state's probability
 LARGEST_ENTRY = 2**31 - 1  # tables hold states in 32 bits
 LARGEST_START = 10**8  # of an entry at a reset
+MOST_OUTCOMES = 100_000  # of one state and action
+ALWAYS_REPEATED = 4000  # questions, each of which is asked again
+REPEAT_EVERY = 7  # of the questions after those
 SUM_TOLERANCE = 1e-9  # by which the outcomes' probabilities may miss 1
+FLOAT32_SUM_TOLERANCE = 1e-6
 SAMPLING_REMEDY = (
     "It must not draw random numbers or keep a memory: yield every outcome with its probability, "
     "as in `for delivered, probability in aoi_gym.coin(p)`"
@@ -25,40 +36,101 @@ class WrongModel(ValueError):
     """A source breaks its contract."""
 
 
+class TooManyOutcomes(WrongModel, TooLarge):
+    """One state and action have more outcomes than a table can hold."""
+
+
+class Answer(NamedTuple):
+    """What a source says about one state and action."""
+
+    cost: float
+    law: Law
+    is_default: bool  # whether this is its default action there
+
+
 class Asker:
     """A source's methods, on plain tuples and with every answer checked.
 
     Args:
         repeats: How often each question is asked again, to catch a source that samples.
+        room: How many answers are kept.
+
+    Attributes:
+        transcript: The answers so far, in the order of the questions. They are packed as bytes,
+            which take a fifth of the memory, and are equal only if the answers are.
+        is_whole: Whether the transcript has had room for every answer.
     """
 
-    def __init__(self, source: Source, repeats: int) -> None:
+    def __init__(self, source: Source, repeats: int, room: int) -> None:
         self.source = source
-        self.name = type(source).__name__
-        self._repeats = repeats
+        self.name = printable(type(source).__name__)
         self.shape = _shape_of(source)
-        self._named: Callable[[State], State] = type(source.start)._make
+        self.transcript: Transcript = {}
+        self.is_whole = True
+        self._repeats = repeats
+        self._room = room
+        self._has_default = has_own_default(source)
+        self._named = _state_maker(source.start)
         self._width = len(self.shape.entries)
 
-    def law(self, state: State, action: int, repeats: int = 0) -> Law:
+    def answer(self, state: State, action: int) -> Answer:
+        if packed := self.transcript.get((*state, action)):
+            return Answer(*marshal.loads(packed))
+        answer = self._ask(state, action)
+        self._keep((*state, action), answer)
+        return answer
+
+    def first_difference(self, transcript: Transcript) -> tuple[State, bytes] | None:
+        """The first question that this source answers otherwise, with its answer; or None.
+
+        Whatever was computed from that transcript holds for a source that agrees with it.
+        """
+        for question, expected in transcript.items():
+            own = self.transcript.get(question)
+            try:
+                own = own or self._keep(question, self._ask(question[:-1], question[-1]))
+            except Exception:  # A real fault shows again when this source is used.
+                own = b""
+            if own != expected:
+                return question, own
+        return None
+
+    def _ask(self, state: State, action: int) -> Answer:
+        count = len(self.transcript)
+        repeats = self._repeats if count < ALWAYS_REPEATED or count % REPEAT_EVERY == 0 else 0
+        law = self.law(state, action, repeats)
+        # A cost may take for ever at an age that only serves to look for starvation.
+        cost = self.cost(state, action, repeats) if max(state) < FAR // 2 else math.nan
+        return Answer(cost, law, action == (self.default_action(state) if self._has_default else 1))
+
+    def _keep(self, question: State, answer: Answer) -> bytes:
+        packed = marshal.dumps(tuple(answer), 2)  # Later versions also pack objects' identities.
+        if len(self.transcript) < self._room:
+            self.transcript[question] = packed
+        else:
+            self.is_whole = False
+        return packed
+
+    def law(self, state: State, action: int, repeats: int | None = None) -> Law:
         """The next states that are possible."""
         named = self._named(state)
         outcomes = self._outcomes(named, action)
         law = self._as_law(outcomes, named, action)
-        for _ in range(repeats or self._repeats):
+        for _ in range(self._repeats if repeats is None else repeats):
             again = self._outcomes(named, action)
             if again != outcomes:
                 fault = f"gave {short(outcomes)} and then {short(again)}. {SAMPLING_REMEDY}"
                 raise self.error("outcomes", state, action, fault)
         return law
 
-    def cost(self, state: State, action: int) -> float:
+    def cost(self, state: State, action: int, repeats: int | None = None) -> float:
         """Infinite where it overflows."""
+        repeats = self._repeats if repeats is None else repeats
         named = self._named(state)
         try:
             cost = self.source.cost(named, action)
             valid = (type(cost) in (int, float) or _is_real(cost)) and float(cost) >= 0
-            again = self.source.cost(named, action) if self._repeats else cost
+            again = self.source.cost(named, action) if repeats else cost
         except OverflowError:
             return math.inf
         except Exception as error:
@@ -99,10 +171,17 @@ class Asker:
     def _outcomes(self, named: State, action: int) -> list[Any]:
         try:
             outcomes = self.source.outcomes(named, action)
-            return [] if outcomes is None else list(outcomes)
+            listed = [] if outcomes is None else list(itertools.islice(outcomes, MOST_OUTCOMES + 1))
         except Exception as error:
             error.add_note(self._where("outcomes", named, action))
             raise
+        if len(listed) > MOST_OUTCOMES:
+            raise TooManyOutcomes(
+                f"{self._where('outcomes', named, action)} yields more than {MOST_OUTCOMES:,} "
+                "outcomes. Cut the distribution off, and give the last outcome the probability "
+                "that is left"
+            )
+        return listed
 
     def _as_law(self, outcomes: list[Any], state: State, action: int) -> Law:
         law: Law = {}
@@ -116,7 +195,7 @@ class Asker:
             except (TypeError, ValueError):
                 usual = False
             if usual and isinstance(after, tuple):
-                after = tuple(after)
+                after = tuple(map(int, after))
             else:
                 probability, after = self._unusual(outcome, state, action)
             if max(after) > LARGEST_ENTRY or min(after) < -LARGEST_ENTRY:
@@ -129,7 +208,7 @@ class Asker:
         total = sum(law.values())
         if total == 1:
             return law
-        if not abs(total - 1) <= SUM_TOLERANCE:
+        if not (abs(total - 1) <= SUM_TOLERANCE or _is_float32_rounding(outcomes, total)):
             fault = (
                 f"has probabilities that add up to {total:.10g}, and not to 1. Yield every "
                 "outcome, failures too, and multiply the probabilities of independent events"
@@ -160,21 +239,51 @@ class Asker:
         return probability, tuple(map(int, after))
 
 
-def _is_real(value: Any) -> bool:
-    is_numpy_scalar = getattr(value, "shape", None) == () and value.dtype.kind in "biuf"
-    return isinstance(value, Real) or is_numpy_scalar
+def _state_maker(start: Any) -> Callable[[State], State]:
+    """From plain integers to a state whose entries have the types that they have in `start`."""
+    make: Callable[[Any], State] = type(start)._make
+    named_values = [_named_values(entry) for entry in start]
+    if not any(named_values):
+        return make
+    return lambda state: make(map(dict.get, named_values, state, state))
+
+
+def _named_values(entry: object) -> dict[int, object]:
+    """The values of a Boolean's or an enum's type, by their numbers."""
+    if isinstance(entry, bool | np.bool_):
+        return {0: False, 1: True}
+    if isinstance(entry, enum.IntFlag):
+        every_bit = sum(type(entry))
+        return {number: type(entry)(number) for number in range(min(every_bit + 1, 2**12))}
+    if isinstance(entry, enum.Enum):
+        return {member.value: member for member in type(entry)}
+    return {}
+
+
+def _is_float32_rounding(outcomes: list[Any], total: float) -> bool:
+    has_float32 = any("float32" in str(getattr(each, "dtype", "")) for each, _ in outcomes)
+    return has_float32 and abs(total - 1) <= FLOAT32_SUM_TOLERANCE
+
+
+def _unwrapped(value: Any) -> object:
+    """A scalar of NumPy or torch as a plain number."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _is_real(value: object) -> bool:
+    return isinstance(_unwrapped(value), Real)
 
 
 def _is_integer(value: Any) -> bool:
     try:
         operator.index(value)
     except TypeError:
-        return getattr(value, "shape", None) == () and value.dtype.kind == "b"
+        return isinstance(_unwrapped(value), bool)
     return True
 
 
 def _shape_of(source: Source) -> Shape:
-    name = type(source).__name__
+    name = printable(type(source).__name__)
     start, actions, ages = (getattr(source, each, None) for each in ("start", "actions", "ages"))
     if not (isinstance(start, tuple) and hasattr(start, "_fields")):
         raise WrongModel(

@@ -3,69 +3,188 @@
 import contextlib
 import copy
 import hashlib
-import itertools
 import json
 import math
-from collections.abc import Hashable, Iterator
-from functools import cache, cached_property, lru_cache
+from collections.abc import Hashable
+from functools import cached_property
 from reprlib import repr as short
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
+from aoi_gym._checks import TooLarge
 from aoi_gym._types import Json
 from aoi_gym.core.layout import Shape
-from aoi_gym.core.problem import LONGEST_SERVICE, RARELY, LoneTable, describe
+from aoi_gym.core.problem import (
+    LEAST_TESTED_AGE,
+    LONGEST_SERVICE,
+    RARELY,
+    LoneTable,
+    Transcript,
+    describe,
+)
 from aoi_gym.custom import records
-from aoi_gym.custom.asking import Asker, State
-from aoi_gym.custom.checks import older, oldest_states, survey
+from aoi_gym.custom.asking import Asker, WrongModel
+from aoi_gym.custom.checks import survey
 from aoi_gym.custom.listing import ListedStates, Listing, list_states
-from aoi_gym.custom.source import Source
+from aoi_gym.custom.source import Source, has_own_default
 
-PROBED_SLOTS = tuple(2**power for power in range(13))  # past a cap
-PROBED_STATES = 8  # of those at the cap
-DIGESTED_SLOTS = (*range(1, 64), 64, 128, 256, 512)  # past the overview; files depend on these
+KEPT_ANSWERS = 2 * 10**6  # of all of a problem's sources together
+KEPT_CELLS = 3 * 10**6  # outcomes, in all of their tables
+TESTED_MULTIPLE = 4  # of its cap, up to which a source is tabulated alone
+MOST_TESTED_CELLS = 10**6  # outcomes in that table, unless the capped one is nearly as large
+CHEAP_CELLS = 40_000  # While the sources' tables are this small in all, they go on further,
+FURTHEST_AGE = 4096  # up to this age.
+LEAST_GROWTH = 1.04  # of the ages, for which a table is made again
+MOST_DEFAULT_CHANGES = 8  # past a cap; a default action that changes more often never settles
+LARGEST_COST = 1e290  # Sums of higher ones could overflow.
+
+
+class CostOverflow(WrongModel, TooLarge):
+    """A table would hold a cost that is too large to compute with."""
 
 
 class CheckedSource:
-    """A private copy of a source. Two are equal if their types, parameters and behaviour are."""
+    """A source as it behaves during one call, such as one of `evaluate`.
 
-    def __init__(self, source: Source) -> None:
-        with contextlib.suppress(TypeError):  # it may hold something that cannot be copied
-            source = copy.deepcopy(source)
+    The user's code may be edited between calls, so each call asks it `afresh`. Two of these are
+    never taken to be equal. Only their answers can show that.
+
+    Args:
+        peers: How many different sources the problem has. They share the limits on memory.
+    """
+
+    def __init__(self, source: Source, peers: int = 1) -> None:
         self.given: Source | Json = source
-        may_sample = not records.is_shipped(source)
-        self.asker = Asker(source, repeats=int(may_sample))
+        self.is_shipped = records.is_shipped(source)
+        self.asker = Asker(source, repeats=int(not self.is_shipped), room=KEPT_ANSWERS // peers)
         self.shape: Shape = self.asker.shape
-        self.overview: Listing = survey(self.asker, may_sample)
-        self.record = records.record_of(source, self.shape, self._digest() if may_sample else "")
-        self._identity: Hashable = type(source), json.dumps(self.record), _pickled_digest(source)
+        self.record = records.record_of(source, self.shape)
+        self._peers = peers
+        self._listings: dict[tuple[int, ...], Listing] = {}  # by their caps
+        self._widest: Listing | None = None
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, CheckedSource) and self._identity == other._identity
+    def __reduce__(self) -> tuple[object, ...]:
+        return CheckedSource, (self.given, self._peers), {"record": self.record}
 
-    def __hash__(self) -> int:
-        return hash(self._identity)
+    def afresh(self) -> "CheckedSource":
+        fresh = CheckedSource(self.asker.source, self._peers)
+        if fresh.shape != self.shape:
+            raise ValueError(
+                f"the start, the actions or the ages of {self.asker.name} have changed since the "
+                "env was made; make a new env"
+            )
+        return fresh
+
+    @cached_property
+    def overview(self) -> Listing:
+        """A small table. Making it runs the checks of `check_source`."""
+        return survey(self.asker, may_sample=not self.is_shipped)
+
+    @property
+    def transcript(self) -> Transcript | None:
+        self.overview  # noqa: B018  # Every use of a source begins with these answers.
+        return self.asker.transcript.copy() if self.asker.is_whole else None
+
+    def first_difference(self, transcript: Transcript) -> Hashable:
+        return self.asker.first_difference(transcript)
 
     def __str__(self) -> str:
         return describe({"source": self.record}).removeprefix("source = ")
 
     @property
     def has_own_default(self) -> bool:
-        return type(self.asker.source).default_action is not Source.default_action
+        return has_own_default(self.asker.source)
 
-    def listing(self, cap: int) -> Listing:
-        """With the same cap for all its ages."""
-        return _listing(self, (cap,) * len(self.shape.ages))
+    def listing(self, caps: int | tuple[int, ...]) -> Listing:
+        """With a cap for each of its ages, or one for all of them."""
+        caps = caps if isinstance(caps, tuple) else (caps,) * len(self.shape.ages)
+        listing = self._listings.get(caps)
+        if listing is None:
+            listing = list_states(self.asker, caps)
+            self._check_costs(listing)
+            is_full = sum(own.cells for own in self._listings.values()) > KEPT_CELLS / self._peers
+            self._listings = ({} if is_full else self._listings) | {caps: listing}
+        return listing
+
+    def _check_costs(self, listing: Listing) -> None:
+        for row, action in np.argwhere(listing.table.costs > LARGEST_COST)[:1].tolist():
+            fault = "is infinite or overflows. Bound it, or let it grow more slowly with the age"
+            state = listing.states[row].tolist()
+            raise CostOverflow(str(self.asker.error("cost", state, action, fault)))
+
+    def listing_past(self, caps: int | tuple[int, ...]) -> Listing:
+        """The source's table well past these caps, as far as its size and its costs allow."""
+        capped = self.listing(caps)
+        if self.is_shipped:
+            return self.listing(tuple(2 * cap for cap in capped.caps))
+        is_wider = self._widest and np.greater_equal(self._widest.caps, capped.caps).all()
+        listing = self._widest if self._widest and is_wider else capped
+        wanted = np.maximum(TESTED_MULTIPLE * np.array(capped.caps), LEAST_TESTED_AGE)
+        listing = self._extended(listing, wanted, max(MOST_TESTED_CELLS, 2 * capped.cells))
+        listing = self._extended(listing, FURTHEST_AGE, CHEAP_CELLS // self._peers)
+        self._widest = listing
+        return listing
+
+    def listed_age(self, wanted: int) -> int:
+        if self.is_shipped:
+            return wanted
+        self._widest = self._extended(self._widest or self.overview, wanted, MOST_TESTED_CELLS)
+        return min(wanted, max(self._widest.caps))
+
+    def _extended(self, listing: Listing, wanted: np.ndarray | int, most_cells: int) -> Listing:
+        """Toward the `wanted` caps, in steps, so that it stops near `most_cells`."""
+        largest_growth = 8.0
+        while np.less(listing.caps, wanted).any():
+            growth = min(largest_growth, most_cells / listing.cells) ** (1 / len(listing.caps))
+            if growth < LEAST_GROWTH:
+                break
+            grown = np.ceil(growth * np.array(listing.caps)).astype(int)
+            caps = np.clip(wanted, listing.caps, grown)
+            try:
+                with np.errstate(over="ignore"):
+                    listing = self.listing(tuple(caps.tolist()))
+            except (TooLarge, OverflowError):  # A formula need not reach so far.
+                largest_growth = (caps / listing.caps).max() ** (len(caps) / 2)
+        return listing
+
+    def settled_default_age(self, cap: int) -> int | None:
+        """The lowest age from `cap` on past which its default action is as at that age, if any."""
+        if self.is_shipped or not self.has_own_default:
+            return cap
+        wide = self.listing_past(cap)
+        ages = wide.states[:, list(self.shape.age_places)].max(axis=1)
+        for _ in range(MOST_DEFAULT_CHANGES):
+            capped = self.listed_states(cap)
+            differs = wide.default_actions != capped.default_actions[capped.index(wide.states)]
+            if not differs.any():
+                return cap
+            cap = int(ages[differs].min())
+        return None
 
     def listed_states(self, cap: int, endless: bool = False) -> ListedStates:
         listing = self.listing(cap)
         return ListedStates(self.shape, cap, listing.states, listing.default_actions, endless)
 
     def tabulate(self, caps: tuple[int, ...]) -> LoneTable:
-        listing = _listing(self, caps)
-        return LoneTable(listing.states, listing.table)
+        listing = self.listing(caps)
+        return LoneTable(listing.caps, listing.states, listing.table)
+
+    def tabulate_past(self, caps: tuple[int, ...]) -> LoneTable:
+        listing = self.listing_past(caps)
+        return LoneTable(listing.caps, listing.states, listing.table)
+
+    def table_digest(self, cap: int) -> str:
+        """Of the table well past `cap`, to compare with a source in a file or another process."""
+        listing = self.afresh().listing_past(cap)  # Its own may have been taken further.
+        table = listing.table
+        digest = hashlib.sha256(repr(self.shape).encode())
+        for integers in (listing.states, listing.default_actions, table.targets):
+            digest.update(integers.astype("<i8").tobytes())
+        # The last digits of a power or a logarithm can differ between machines.
+        numbers = [*table.costs.ravel().tolist(), *table.probabilities.ravel().tolist()]
+        digest.update(" ".join(f"{number:.10g}" for number in numbers).encode())
+        return digest.hexdigest()[:16]
 
     def log_size(self, cap: int) -> float:
         """About the logarithm of its states up to a cap, going by the overview."""
@@ -76,6 +195,24 @@ class CheckedSource:
         """The overview's states for each combination of its ages."""
         ages = self.overview.states[:, list(self.shape.age_places)]
         return len(ages) / float(np.prod(np.maximum(ages.max(axis=0), 1)))
+
+    @cached_property
+    def has_sawtooth_ages(self) -> bool:
+        """Whether serving it by default brings each age down at once, from any height.
+
+        A queue comes down only step by step, and a second age may need another action.
+        """
+        if self.is_shipped:
+            return True
+        listing = self.listing(2 * self.overview.caps[0])
+        ages = listing.states[:, list(self.shape.age_places)]
+        taken = np.arange(len(ages)), listing.default_actions
+        next_ages = ages[listing.table.targets[taken]]
+        is_possible = listing.table.probabilities[taken][..., None] > 0
+        lowest = np.where(is_possible, next_ages, ages[:, None]).min(axis=1)
+        falls_far = (ages == listing.caps) & (2 * lowest <= ages)
+        stays_low = ages.max(axis=0) < listing.caps
+        return bool((falls_far.any(axis=0) | stays_low).all())
 
     @property
     def service_time(self) -> float:
@@ -99,53 +236,6 @@ class CheckedSource:
             highest.append(unrefreshed.max())
         return np.array(highest[:-1])
 
-    def relief_past(self, cap: int) -> str | None:
-        """How an age past `cap` is seen to help: by a lower cost, or a lower next age."""
-        place = self.shape.age_places[0]
-
-        def next_age(state: State, action: int) -> float:
-            law = self.asker.law(state, action)
-            return sum(min(after[place], cap) * probability for after, probability in law.items())
-
-        if records.is_shipped(self.asker.source):
-            return None  # their costs rise, and their dynamics do not change with the age
-        for what, measure in [("cost", cache(self.asker.cost)), ("next age", cache(next_age))]:
-            with contextlib.suppress(OverflowError):  # a formula need not reach so far
-                for at_cap, past_cap, action in self._probes(cap):
-                    if _is_clearly_below(measure(past_cap, action), measure(at_cap, action)):
-                        states = " than in ".join(map(self.asker.named, (past_cap, at_cap)))
-                        return f"{self.asker.name} has a lower {what} in {states}"
-        return None
-
-    def is_flat_past(self, cap: int) -> bool:
-        """Whether the cost no longer changes past `cap`, as past a deadline."""
-        cost = self.asker.cost
-        return all(cost(past, action) == cost(at, action) for at, past, action in self._probes(cap))
-
-    def _probes(self, cap: int) -> Iterator[tuple[State, State, int]]:
-        """Some states at the cap, each with older twins and with every action."""
-        place = self.shape.age_places[0]
-        for state in oldest_states(self.asker, self.overview, PROBED_STATES):
-            at_cap = older(self.asker, state, cap - state[place])
-            for slots in PROBED_SLOTS:
-                for action in range(len(self.shape.actions)):
-                    yield at_cap, older(self.asker, at_cap, slots), action
-
-    def _digest(self) -> str:
-        """It changes with the behaviour, even where only a global variable was edited."""
-        states, table = self.overview.states, self.overview.table
-        numbers = [*table.costs.ravel(), *table.probabilities.ravel()]
-        oldest = states[-1].tolist()
-        actions = range(len(self.shape.actions))
-        for slots, action in itertools.product(DIGESTED_SLOTS, actions):
-            state = older(self.asker, oldest, slots)
-            with contextlib.suppress(OverflowError):
-                law = self.asker.law(state, action)
-                numbers += [self.asker.cost(state, action), *law.values(), *map(sum, law)]
-        exact = states.tolist(), table.targets.tolist(), self.overview.default_actions.tolist()
-        text = repr(exact) + " ".join(f"{number:.12g}" for number in numbers)
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
-
 
 class RecordedSource(CheckedSource):
     """A user's source as a file names it. It has a shape and parameters, but no code."""
@@ -153,35 +243,47 @@ class RecordedSource(CheckedSource):
     def __init__(self, record: Json) -> None:
         self.given = self.record = record
         self.shape = records.shape_in(record)
-        self._identity = json.dumps(record)
+        self.is_shipped = False
+        self._listings = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return RecordedSource, (self.record,)
+
+    def afresh(self) -> "RecordedSource":
+        return self
 
     @property
     def has_own_default(self) -> bool:
-        return False
+        return bool(self.record.get(records.OWN_DEFAULT))
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("asker", "overview"):
+        if name != "asker":
             raise AttributeError(name)
         raise ValueError(
             f"this needs the code of the source {self.record['type']}, which a file does not hold "
-            "and which is never imported unasked. Pass the env or sources=[...], or on the command "
-            "line --problem module:name"
+            "and which is never imported unasked. Give `evaluate` or `simulate` the env or "
+            "sources=[...], or on the command line --problem module:name"
         )
 
 
 def checked_sources(sources: object) -> tuple[CheckedSource, ...]:
-    """Sources, or their records from a file. Alike ones are checked once, and share a table."""
+    """Sources, or their records from a file. One that is listed several times is checked once."""
     if not isinstance(sources, list | tuple):
         raise TypeError(f"sources must be a list, such as [AtWill(0.5)]; got {short(sources)}")
-    known: dict[Hashable, CheckedSource] = {}
-    found = []
-    for given in sources:
-        source = (records.shipped_source(given) or given) if isinstance(given, dict) else given
-        key = _likeness(source)
-        if key not in known:
-            known[key] = RecordedSource(source) if isinstance(source, dict) else _checked(source)
-        found.append(known[key])
-    return tuple(found)
+    given = [(records.shipped_source(s) or s) if isinstance(s, dict) else s for s in sources]
+    distinct = {_identity(source): source for source in given}
+    checked = {
+        key: RecordedSource(source) if isinstance(source, dict) else _checked(source, len(distinct))
+        for key, source in distinct.items()
+    }
+    return tuple(checked[_identity(source)] for source in given)
+
+
+def _identity(source: object) -> Hashable:
+    """Our own sources are nothing but their parameters. Any other is only the same as itself."""
+    if isinstance(source, dict):
+        return json.dumps(source)
+    return source if records.is_shipped(source) else id(source)
 
 
 def check_source(source: Source) -> None:
@@ -204,45 +306,13 @@ def check_source(source: Source) -> None:
     _checked(source)
 
 
-def _checked(source: object) -> CheckedSource:
+def _checked(source: object, peers: int = 1) -> CheckedSource:
     if isinstance(source, type) and issubclass(source, Source):
         raise TypeError(f"a source must be an instance: write {source.__name__}(...)")
     if not isinstance(source, Source):
         raise TypeError(f"a source must be of a subclass of aoi_gym.Source, got {short(source)}")
-    return CheckedSource(source)
-
-
-def _is_clearly_below(value: float, other: float) -> bool:
-    return value < other * (1 - 1e-9) - 1e-12
-
-
-def _likeness(source: object) -> Hashable:
-    """Equal for sources that are sure to be alike."""
-    if isinstance(source, dict):
-        return json.dumps(source)
-    key = source, tuple(getattr(source, "__dict__", {}).items())
-    try:
-        hash(key)
-    except TypeError:
-        return id(source)
-    return key
-
-
-def _pickled_digest(source: Source) -> str:
-    """Tells apart parameters that a record cannot, such as two functions with one name."""
-    values = getattr(source, "__dict__", {}).values()
-    opaque = [value for value in values if not isinstance(value, int | float | str | None)]
-    try:
-        return hashlib.sha256(cloudpickle.dumps(opaque)).hexdigest() if opaque else ""
-    except Exception:
-        return repr(opaque)
-
-
-@lru_cache(maxsize=32)
-def _listing(source: CheckedSource, caps: tuple[int, ...]) -> Listing:
-    listing = list_states(source.asker, caps)
-    if np.isinf(listing.table.costs).any():
-        row, action = np.argwhere(np.isinf(listing.table.costs))[0].tolist()
-        fault = "is infinite or overflows. Bound it, or let it grow more slowly with the age"
-        raise source.asker.error("cost", listing.states[row].tolist(), action, fault)
-    return listing
+    with contextlib.suppress(TypeError):  # It may hold something that cannot be copied.
+        source = copy.deepcopy(source)
+    checked = CheckedSource(source, peers)
+    checked.overview  # noqa: B018
+    return checked

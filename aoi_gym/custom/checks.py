@@ -3,12 +3,15 @@
 import contextlib
 import math
 import random
-from collections.abc import Iterator
+import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.custom.asking import SAMPLING_REMEDY, Asker, State, WrongModel
+from aoi_gym import progress
+from aoi_gym.custom.asking import LARGEST_START, SAMPLING_REMEDY, Asker, State, WrongModel
 from aoi_gym.custom.listing import Listing, TooManyStates, list_states
 
 FIRST_SPAN = 8  # how far past their start the ages go in the first search
@@ -17,15 +20,12 @@ MAX_SURVEYED = 120_000  # states
 REPEATS_AT_START = 200  # of the same question, to catch a source that samples
 PROBED_AGES = (4096, 8192)  # an entry that differs between these follows the age
 PROBED_STATES = 16  # that are taken to those ages
+DRAWING_TRIALS = 20  # in each of which a source must move a generator, to be blamed for it
 
 
 def survey(asker: Asker, may_sample: bool) -> Listing:
     """A small table of the source, which has passed every check."""
-    with _refusing_draws(asker) if may_sample else contextlib.nullcontext():
-        if may_sample:
-            for action in range(len(asker.shape.actions)):
-                asker.law(asker.shape.start, action, REPEATS_AT_START)
-        listing = _first_listing(asker)
+    listing = _listing_without_draws(asker) if may_sample else _first_listing(asker)
     _check_age_is_not_negative(asker, listing)
     with contextlib.suppress(OverflowError):  # a formula need not reach so far
         _check_bounded(asker, listing)
@@ -72,7 +72,20 @@ def _first_listing(asker: Asker) -> Listing:
             raise
         place = int(growth.argmax())
         latest = error.states[abs(states[:, place] - states[0, place]).argmax()]
+        if _has_an_end(asker, place, latest):
+            raise
         raise _growing(asker, place, latest) from None
+
+
+def _has_an_end(asker: Asker, place: int, state: State) -> bool:
+    """Whether the source stops an entry somewhere, so that it is only a large one."""
+    extreme = LARGEST_START if state[place] > 0 else -LARGEST_START
+    far_out = (*state[:place], extreme, *state[place + 1 :])
+    try:
+        laws = [asker.law(far_out, action) for action in range(len(asker.shape.actions))]
+    except (LookupError, ValueError, ArithmeticError):  # It has no such state.
+        return True
+    return all(abs(after[place]) <= LARGEST_START for law in laws for after in law)
 
 
 def _growing(asker: Asker, place: int, state: State) -> WrongModel:
@@ -153,22 +166,54 @@ def _never_refreshed(listing: Listing, allowed: np.ndarray) -> int | None:
     return None
 
 
-@contextlib.contextmanager
-def _refusing_draws(asker: Asker) -> Iterator[None]:
+def _listing_without_draws(asker: Asker) -> Listing:
     """A draw that nearly always comes out the same still moves its generator."""
+    generators = _generators_near(asker)
+    before = list(map(_position, generators))
+    for action in range(len(asker.shape.actions)):
+        for _ in range(REPEATS_AT_START // 10):
+            progress.report(f"checking {asker.name}")
+            asker.law(asker.shape.start, action, repeats=10)
+    listing = _first_listing(asker)
+    for generator, position in zip(generators, before, strict=True):
+        if _position(generator) != position:
+            _refuse_draws(asker, listing, generator)
+    return listing
+
+
+def _generators_near(asker: Asker) -> list[object]:
     source = asker.source
     names = getattr(type(source).outcomes, "__globals__", {})
     nearby = [*getattr(source, "__dict__", {}).values(), *vars(type(source)).values()]
     kinds = np.random.Generator | np.random.RandomState | random.Random
     own = [each for each in [*nearby, *names.values()] if isinstance(each, kinds)]
-    generators = [random, np.random, *own]
-    before = list(map(_position, generators))
-    yield
-    if list(map(_position, generators)) != before:
-        raise WrongModel(
-            f"{asker.name} draws random numbers, in the state {asker.named(asker.shape.start)} or "
-            f"soon after it, under some action of {asker.shape.actions}. {SAMPLING_REMEDY}"
-        )
+    return [random, np.random, *own]
+
+
+def _refuse_draws(asker: Asker, listing: Listing, generator: object) -> None:
+    """Another thread may be drawing. The source is to blame only if every question moves it."""
+
+    def moves(work: Callable[[], object]) -> bool:
+        before = _position(generator)
+        work()
+        return _position(generator) != before
+
+    def ask(state: State, action: int) -> None:
+        asker.law(state, action)
+        asker.cost(state, action)
+        asker.default_action(state)
+
+    trials = range(DRAWING_TRIALS)
+    for state in map(tuple, listing.states.tolist()):
+        for action in range(len(asker.shape.actions)):
+            if not all(moves(partial(ask, state, action)) for _ in trials):
+                continue
+            if all(moves(partial(time.sleep, 0.001)) for _ in trials):
+                return  # It moves all the time, so it tells nothing about the source.
+            raise WrongModel(
+                f"{asker.name} draws random numbers in the state {asker.named(state)} under "
+                f"action {action} ({asker.shape.actions[action]!r}). {SAMPLING_REMEDY}"
+            )
 
 
 def _position(generator: Any) -> object:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
 from aoi_gym.core.kernels import DRAWS, STRIDE, draw
-from aoi_gym.core.layout import FAR, Layout
+from aoi_gym.core.layout import Layout
 from aoi_gym.core.problem import Outcomes
 from aoi_gym.core.source_index import SourceIndex
 from aoi_gym.core.state_index import lengthened
+from aoi_gym.custom.asking import TooManyOutcomes
 from aoi_gym.custom.checked import CheckedSource
 
 MAX_ROWS = 2**19  # a fuller table is emptied, so that memory stays bounded while ages grow
@@ -22,8 +22,8 @@ class GrowingTable:
     """A row is one state of one kind of source. The source is asked when a row is first used.
 
     Attributes:
-        default_actions: [row], or `NOT_ASKED`.
-        costs, counts: [row, action]; the latter of the outcomes.
+        default_actions: [row], or `NOT_ASKED` until the source has been asked about every action.
+        costs, counts: [row, action]; the latter of the outcomes, or 0 until it has been asked.
         targets, probabilities: [row, action, outcome].
     """
 
@@ -32,10 +32,12 @@ class GrowingTable:
         self._kinds = list(dict.fromkeys(sources))
         numbers = {kind: number for number, kind in enumerate(self._kinds)}
         self._kind_of_source = np.array([numbers[source] for source in sources])
+        counts = np.array([len(kind.shape.actions) for kind in self._kinds])
+        self._has_action = np.arange(counts.max()) < counts[:, None]
         self.clear()
 
     def clear(self) -> None:
-        actions = max(len(kind.shape.actions) for kind in self._kinds)
+        actions = self._has_action.shape[1]
         self.index = SourceIndex(self._layout, self._kind_of_source)
         self.default_actions = np.zeros(0, np.int32)
         self.costs = np.zeros((0, actions))
@@ -46,47 +48,62 @@ class GrowingTable:
     def is_full(self, rows_in_use: int = 0) -> bool:
         return self.index.size > MAX_ROWS + 8 * rows_in_use
 
-    def rows_of(self, states: np.ndarray) -> np.ndarray:
-        """[state, source], all of them filled. Rows from an earlier call are no longer valid."""
+    def rows_of(self, states: np.ndarray, own_actions: np.ndarray | None = None) -> np.ndarray:
+        """[state, source], filled for these actions or else for all. Earlier rows are not valid."""
         if self.is_full():
             self.clear()
         rows = self.index.add(states)
-        self.fill(rows)
+        if own_actions is None:
+            self.fill(rows)
+        else:  # Another action may have far more outcomes, as when it serves a long queue.
+            self._make_room(outcomes=1)
+            is_new = self.counts[rows, own_actions] == 0
+            if is_new.any():
+                places = np.unique(
+                    np.ravel_multi_index((rows[is_new], own_actions[is_new]), self.counts.shape)
+                )
+                self._ask(*np.unravel_index(places, self.counts.shape))
         return rows
 
     def fill(self, rows: np.ndarray) -> None:
-        """Ask the sources about those of these rows that are new."""
+        """Ask the sources about every action, in those of these rows that are new."""
         self._make_room(outcomes=1)
         new_rows = np.unique(rows[self.default_actions[rows] == NOT_ASKED])
-        if not len(new_rows):
-            return
-        new_keys = self.index.keys[new_rows].tolist()
-        defaults = []
-        places, next_keys, probabilities = [], [], []  # of each outcome
-        for row, (kind, *entries) in zip(new_rows.tolist(), new_keys, strict=True):
+        if len(new_rows):
+            kinds = self.index.keys[new_rows, 0]
+            places, actions = np.nonzero(self._has_action[kinds])
+            is_default = self._ask(new_rows[places], actions)
+            self.default_actions[new_rows] = actions[is_default]
+
+    def _ask(self, rows: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Fill in each row under its action. Returns which of those are default actions."""
+        costs, counts, is_default, next_keys = [], [], [], []
+        probabilities: list[float] = []
+        for (kind, *entries), action in zip(
+            self.index.keys[rows].tolist(), actions.tolist(), strict=True
+        ):
             asker = self._kinds[kind].asker
             state = tuple(entries[: len(asker.shape.entries)])
             padding = entries[len(state) :]
-            # A cost may take for ever at an age that only serves to look for starvation.
-            has_cost = max(state) < FAR // 2
-            defaults.append(asker.default_action(state))
-            for action in range(len(asker.shape.actions)):
-                law = asker.law(state, action)
-                self.costs[row, action] = asker.cost(state, action) if has_cost else np.nan
-                self.counts[row, action] = len(law)
-                places += [(row, action, outcome) for outcome in range(len(law))]
-                next_keys += [(kind, *after, *padding) for after in law]
-                probabilities += law.values()
+            answer = asker.answer(state, action)
+            costs.append(answer.cost)
+            counts.append(len(answer.law))
+            is_default.append(answer.is_default)
+            next_keys += [(kind, *after, *padding) for after in answer.law]
+            probabilities += answer.law.values()
 
         targets = self.index.add_keys(np.array(next_keys))
-        self._make_room(outcomes=int(self.counts[new_rows].max()))
-        where = tuple(np.array(places).T)
+        self._make_room(outcomes=max(counts))
+        questions, outcomes = np.nonzero(np.arange(max(counts)) < np.array(counts)[:, None])
+        where = rows[questions], actions[questions], outcomes
         self.targets[where] = targets
         self.probabilities[where] = probabilities
-        self.default_actions[new_rows] = defaults  # last, since it marks the rows as filled
+        self.costs[rows, actions] = costs
+        self.counts[rows, actions] = counts
+        return np.array(is_default)
 
     def source_costs(self, states: np.ndarray, own_actions: np.ndarray) -> np.ndarray:
-        rows = self.rows_of(states)
+        rows = self.rows_of(states, own_actions)
         return np.asarray(self.costs[rows, own_actions])
 
     def defaults_in(self, states: np.ndarray) -> np.ndarray:
@@ -95,10 +112,13 @@ class GrowingTable:
 
     def outcomes(self, states: np.ndarray, own_actions: np.ndarray) -> Outcomes:
         """Every combination of the sources' own outcomes."""
-        rows = self.rows_of(states)
-        most = self.counts[rows, own_actions].prod(axis=1, dtype=float).max(initial=1)
+        rows = self.rows_of(states, own_actions)
+        counts = self.counts[rows, own_actions]
+        most = counts.prod(axis=1, dtype=float).max(initial=1)
         if most > MAX_OUTCOMES:
-            raise TooLarge(f"a slot has {most:.3g} outcomes, and the limit is {MAX_OUTCOMES:,}")
+            raise TooManyOutcomes(
+                f"a slot has {most:.3g} outcomes, and the limit is {MAX_OUTCOMES:,}"
+            )
         probabilities, next_states = _combine(
             rows,
             own_actions,
@@ -119,6 +139,7 @@ class GrowingTable:
             self.default_actions[had:] = NOT_ASKED
         more = outcomes - self.targets.shape[2]
         if more > 0:
+            more += outcomes // 16 * 8  # Where they keep growing, copying would take the time.
             self.targets = np.pad(self.targets, [(0, 0), (0, 0), (0, more)])
             self.probabilities = np.pad(self.probabilities, [(0, 0), (0, 0), (0, more)])
 

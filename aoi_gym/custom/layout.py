@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import threading
 from functools import cached_property
 from reprlib import repr as short
 from typing import TYPE_CHECKING, Any
@@ -30,6 +31,7 @@ class SourcesLayout(Layout):
     def __init__(self, sources: tuple[CheckedSource, ...], channels: int) -> None:
         self._sources = sources
         self.channels = channels
+        self._lock = threading.Lock()  # A policy holds its layout, and threads may share a policy.
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SourcesLayout) and self._meaning == other._meaning
@@ -37,8 +39,8 @@ class SourcesLayout(Layout):
     def __hash__(self) -> int:
         return hash(self._meaning)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {"_sources": self._sources, "channels": self.channels}
+    def __reduce__(self) -> tuple[object, ...]:
+        return SourcesLayout, (self._sources, self.channels)
 
     @cached_property
     def _meaning(self) -> tuple[object, ...]:
@@ -73,8 +75,22 @@ class SourcesLayout(Layout):
         return any(source.has_own_default for source in self._sources)
 
     def finish(self, states: np.ndarray) -> np.ndarray:
-        defaults = self._table.defaults_in(states) if self._has_own_defaults else 1
+        if not self._has_own_defaults:
+            return oldest_first(self, states, 1)
+        with self._lock:
+            defaults = self._table.defaults_in(states)
         return oldest_first(self, states, defaults)
+
+    def fallback_fault(self, last_ages: np.ndarray) -> str | None:
+        for source, age in set(zip(self._sources, last_ages.tolist(), strict=True)):
+            settled = source.settled_default_age(age)
+            if settled != age:
+                remedy = f"give max_age={settled} or more" if settled else "make it stop changing"
+                return (
+                    f"the default action of {source} changes past age {age}, and a file holds it "
+                    f"only up to the table's last age; {remedy}"
+                )
+        return None
 
     def observation_space(self) -> spaces.Box:
         # Nothing says how far an entry goes at ages that no search has reached.

@@ -18,16 +18,21 @@ if TYPE_CHECKING:
     from aoi_gym.core.state_index import StateIndex
 
 MAX_LISTED = 2_000_000  # states of one source; each takes a few calls of Python code
-REPORT_EVERY = 10_000  # states
+CELLS_A_STATE = 32  # A table of states with more outcomes than this may have fewer states.
 
 
 class Listing(NamedTuple):
     """The states are in order of their ages."""
 
+    caps: tuple[int, ...]
     states: np.ndarray
     table: Table
     default_actions: np.ndarray
     refreshes: np.ndarray  # [state, action, outcome]: whether the age does not rise, unclipped
+
+    @property
+    def cells(self) -> int:
+        return self.table.targets.size
 
 
 class TooManyStates(TooLarge):
@@ -43,19 +48,28 @@ def list_states(asker: Asker, caps: tuple[int, ...], most: int = MAX_LISTED) -> 
     shape = asker.shape
     limits = list(zip(shape.age_places, caps, strict=True))
     age = shape.age_places[0]
-    actions = range(len(shape.actions))
+    activity = f"listing the states of {asker.name} up to age {caps[0]:,}"
     states = [shape.start]
     rows = {shape.start: 0}
-    costs, counts, targets, refreshes = [], [], [], []
+    defaults, counts, targets, refreshes = [], [], [], []
+    costs: list[float] = []
     probabilities: list[float] = []
+    widest = 1
     for state in states:  # the list grows as states are met
-        if len(states) > most:
-            message = f"{asker.name} has more than {most:,} states with ages up to {caps[0]:,}"
-            raise TooManyStates(message, states)
-        for action in actions:
-            law = asker.law(state, action)
-            costs.append(asker.cost(state, action))
+        if len(states) * max(widest * len(shape.actions) / CELLS_A_STATE, 1) > most:
+            raise TooManyStates(
+                f"{asker.name} has too many states: {len(states):,} or more with ages up to "
+                f"{caps[0]:,}, and up to {widest:,} outcomes in each. Count its entries in "
+                "coarser units",
+                states,
+            )
+        progress.report(activity)
+        for action in range(len(shape.actions)):
+            cost, law, is_default = asker.answer(state, action)
+            costs.append(cost)
+            defaults.append(is_default)
             counts.append(len(law))
+            widest = max(widest, len(law))
             probabilities += law.values()
             for after in law:
                 refreshes.append(after[age] <= state[age])
@@ -65,15 +79,13 @@ def list_states(asker: Asker, caps: tuple[int, ...], most: int = MAX_LISTED) -> 
                     row = rows.setdefault(clipped, len(states))
                     if row == len(states):
                         states.append(clipped)
-                        if row % REPORT_EVERY == 0:
-                            progress.report(f"listing the states of {asker.name}: {row:,}")
                 targets.append(row)
 
     # Sort the states by age, and give each the same number of outcomes.
     listed = np.array(states)
     order = np.lexsort(listed.T[list(shape.age_places[::-1])])
     new_rows = np.argsort(order).astype(np.int32)
-    needed = np.arange(max(counts)) < np.reshape(counts, (len(states), -1, 1))
+    needed = np.arange(widest) < np.reshape(counts, (len(states), -1, 1))
 
     def padded(values: np.ndarray) -> np.ndarray:
         array = np.zeros(needed.shape, values.dtype)
@@ -85,8 +97,8 @@ def list_states(asker: Asker, caps: tuple[int, ...], most: int = MAX_LISTED) -> 
         padded(new_rows[targets]),
         padded(np.array(probabilities)),
     )
-    defaults = np.array([asker.default_action(state) for state in states])
-    return Listing(listed[order], table, defaults[order], padded(np.array(refreshes)))
+    default_actions = np.reshape(defaults, (len(states), -1)).argmax(axis=1)[order]
+    return Listing(caps, listed[order], table, default_actions, padded(np.array(refreshes)))
 
 
 def _clipped(state: State, limits: list[tuple[int, int]]) -> State:

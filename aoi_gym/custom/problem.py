@@ -1,7 +1,8 @@
 """Independent sources that share some channels: the problem of `AoI-v0`."""
 
+import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from reprlib import repr as short
@@ -19,6 +20,7 @@ from aoi_gym.core.problem import (
     Outcomes,
     Problem,
     Step,
+    Transcript,
     describe,
 )
 from aoi_gym.core.tables import Product, product_of
@@ -26,17 +28,22 @@ from aoi_gym.custom.asking import Law, State
 from aoi_gym.custom.checked import CheckedSource, checked_sources
 from aoi_gym.custom.layout import SourcesLayout
 from aoi_gym.custom.listing import ListedNumbering
+from aoi_gym.custom.records import label_of
 
 if TYPE_CHECKING:
     from aoi_gym.custom.growing import GrowingTable
 
+COUNTED_STATES = 1e12  # A product that passes this is too large for any purpose.
 REMEMBERED_STEPS = 2**16  # whose outcomes one env need not ask its sources for again
-GENEROUS_STATES = 5 * 10**7  # up to this size, the solver's first caps allow for long outages
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Sources(Problem):
-    """In each slot, each channel serves one source. The cost is the weighted sum of theirs."""
+    """In each slot, each channel serves one source. The cost is the weighted sum of theirs.
+
+    Two of these are equal if they have the same names and parameters. That serves to label and to
+    group results. Only `repeats` says whether a result holds for both.
+    """
 
     env_id: ClassVar[str] = "AoI-v0"
     sources: tuple[CheckedSource, ...]
@@ -65,6 +72,16 @@ class Sources(Problem):
             whole_number("channels", channels, 1, MAX_SOURCES),
         )
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sources) and self._label == other._label
+
+    def __hash__(self) -> int:
+        return hash(self._label)
+
+    @cached_property
+    def _label(self) -> str:
+        return json.dumps(label_of(self.record))
+
     def __repr__(self) -> str:
         return f"Sources({self})"
 
@@ -88,6 +105,36 @@ class Sources(Problem):
     def record(self) -> Json:
         return self.keywords | {"sources": [source.record for source in self.sources]}
 
+    def afresh(self) -> "Sources":
+        fresh = {source: source.afresh() for source in dict.fromkeys(self.sources)}
+        return Sources(tuple(map(fresh.__getitem__, self.sources)), self.weights, self.channels)
+
+    def transcripts(self) -> list[Transcript | None]:
+        distinct = {source: source.transcript for source in set(self.sources)}
+        return [distinct[source] for source in self.sources]
+
+    def repeats(self, earlier: Problem, transcripts: Sequence[Transcript | None]) -> bool:
+        if self is earlier:
+            return True
+        if self != earlier or self.layout.shapes != earlier.layout.shapes:
+            return False
+        pairs = {
+            (source, id(transcript)): (source, transcript)
+            for source, transcript in zip(self.sources, transcripts, strict=True)
+        }
+        return all(
+            transcript is not None and source.first_difference(transcript) is None
+            for source, transcript in pairs.values()
+        )
+
+    def fingerprint(self) -> Json:
+        each = list(zip(self.sources, self.old_ages, strict=True))
+        digests = {
+            (source, age): source.record if source.is_shipped else source.table_digest(age)
+            for source, age in set(each)
+        }
+        return self.record | {"sources": [digests[pair] for pair in each]}
+
     @cached_property
     def layout(self) -> SourcesLayout:
         return SourcesLayout(self.sources, self.channels)
@@ -107,29 +154,34 @@ class Sources(Problem):
         claims = np.sqrt(np.array(self.weights) * service)
         return np.asarray(service / np.minimum(self.channels * claims / claims.sum(), 1.0))
 
-    def _outages(self, sharing: float) -> np.ndarray:
-        """How long a rare outage keeps each source waiting: its own, or in part another's."""
-        own = np.array([source.longest_service for source in self.sources], float)
-        shared = np.sort(own)[-self.channels] if self.channels < len(own) else 0.0
-        return np.asarray(np.maximum(own, own ** (1 - sharing) * shared**sharing))
-
     @cached_property
     def old_ages(self) -> tuple[int, ...]:
-        ages = 2 * self.layout.least_ages + 3 * self._waits + 1.5 * self._outages(sharing=0.5)
+        # A rare outage keeps a source waiting: its own, and in part another's.
+        own = np.array([source.longest_service for source in self.sources], float)
+        shared = np.sort(own)[-self.channels] if self.channels < len(own) else 0.0
+        outages = np.maximum(own, own**0.5 * shared**0.5)
+        ages = 2 * self.layout.least_ages + 3 * self._waits + 1.5 * outages
         return tuple(np.ceil(ages).astype(int).tolist())
 
     @property
     def first_caps(self) -> np.ndarray:
-        """With four or more sources, a second try would take far longer than generous caps do."""
-        if len(self.sources) > 3:
-            generous = self._caps(sharing=1.0)
-            if self.log_capped_size(generous) < math.log(GENEROUS_STATES):
-                return generous
-        return self._caps(sharing=0.5)
+        return self.layout.least_ages + 2
 
-    def _caps(self, sharing: float) -> np.ndarray:
-        caps = self.layout.least_ages + self._waits + 0.85 * self._outages(sharing)
-        return np.asarray(caps).astype(int)
+    def capped_size(self, caps: np.ndarray) -> float:
+        each = zip(self.sources, caps.tolist(), strict=True)
+        size = 1.0
+        for source, cap in each:
+            size *= len(source.listing(cap).states)
+            if size > COUNTED_STATES:
+                break
+        return size
+
+    def listed_ages(self, wanted: int) -> np.ndarray:
+        return np.array([source.listed_age(wanted) for source in self.sources])
+
+    @cached_property
+    def fallback_may_starve(self) -> bool:
+        return not all(source.has_sawtooth_ages for source in set(self.sources))
 
     @cached_property
     def _table(self) -> "GrowingTable":
@@ -145,9 +197,9 @@ class Sources(Problem):
         return self._table.outcomes(states, self.layout.own_actions(actions))
 
     def capped(self, caps: np.ndarray) -> Product:
-        """Where a cost stops rising, it may be best to give the source up, with no fallback."""
+        """Past a cap, its policies act as at the cap. The fallback policy may cost far more."""
         each = list(zip(self.sources, caps.tolist(), strict=True))
-        parts = [source.listed_states(cap, source.is_flat_past(cap)) for source, cap in each]
+        parts = [source.listed_states(cap, endless=True) for source, cap in each]
         tables = [
             source.listing(cap).table.weighted(weight)
             for (source, cap), weight in zip(each, self.weights, strict=True)
@@ -167,7 +219,8 @@ class Sources(Problem):
         after: list[int] = []
         costs = []
         for source, entries in enumerate(self._slices):
-            cost, law = self._remembered(source, state[entries], own_actions.get(source, 0))
+            own_action = own_actions.get(source, 0)
+            cost, law = self._remembered(self.sources[source], state[entries], own_action)
             costs.append(self.weights[source] * cost)
             after += _drawn(law, draws[source])
         return tuple(after), math.fsum(costs), {"source_costs": np.array(costs)}
@@ -190,12 +243,10 @@ class Sources(Problem):
         return list(map(slice, firsts, firsts[1:]))
 
     @cached_property
-    def _remembered(self) -> Callable[[int, State, int], tuple[float, Law]]:
-        askers = [source.asker for source in self.sources]
-
+    def _remembered(self) -> Callable[[CheckedSource, State, int], tuple[float, Law]]:
         @lru_cache(maxsize=REMEMBERED_STEPS)
-        def ask(source: int, state: State, action: int) -> tuple[float, Law]:
-            return askers[source].cost(state, action), askers[source].law(state, action)
+        def ask(source: CheckedSource, state: State, action: int) -> tuple[float, Law]:
+            return source.asker.cost(state, action), source.asker.law(state, action)
 
         return ask
 

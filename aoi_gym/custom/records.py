@@ -11,22 +11,34 @@ import numpy as np
 from aoi_gym import sources as shipped
 from aoi_gym._types import Json
 from aoi_gym.core.layout import Shape
-from aoi_gym.custom.source import Source
+from aoi_gym.custom.source import Source, has_own_default
 
 LONGEST_ARRAY = 1000  # a longer one is recorded by its digest
+OWN_DEFAULT = "has_default_action"  # a key in the record of a source that defines that method
 
 
-def is_shipped(source: Source) -> bool:
+def is_shipped(source: object) -> bool:
     return type(source).__module__ == shipped.__name__
 
 
-def record_of(source: Source, shape: Shape, digest: str) -> Json:
-    """One of ours is named by its parameters. A user's also gets a digest of its behaviour."""
+def record_of(source: Source, shape: Shape) -> Json:
+    """One of ours is named by its parameters. A user's also gets what a policy needs to act."""
     kind = type(source)
     parameters = {name: _plain(value) for name, value in _parameters(source).items()}
     record = {"type": f"{kind.__module__}:{kind.__name__}", "parameters": parameters}
-    own = {"shape": _plain(dataclasses.asdict(shape)), "digest": digest}
+    own = {"shape": _plain(dataclasses.asdict(shape)), OWN_DEFAULT: has_own_default(source)}
     return record if is_shipped(source) else record | own
+
+
+def label_of(problem: Json) -> Json:
+    """A problem's record, less the keys that only some releases write for a user's source."""
+    if "sources" not in problem:
+        return problem
+    sources = [
+        {key: value for key, value in source.items() if key not in ("digest", OWN_DEFAULT)}
+        for source in problem["sources"]
+    ]
+    return problem | {"sources": sources}
 
 
 def shipped_source(record: Json) -> Source | None:

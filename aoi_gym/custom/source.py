@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 class Source(ABC):
     """Subclass this to describe a source of updates. Then pass it as `sources=[...]`.
 
-    A state is a named tuple of integers. A frozen dataclass is the best home for the parameters,
-    which results and reports then record.
+    A state is a named tuple of integers. An entry that is a Boolean or an `IntEnum` in `start` is
+    one in every state. A frozen dataclass is the best home for the parameters, which results and
+    reports then record.
 
     Attributes:
         start: The state after a reset. It may be a property.
@@ -84,6 +85,10 @@ class Source(ABC):
         return 1
 
 
+def has_own_default(source: Source) -> bool:
+    return getattr(source.default_action, "__func__", None) is not Source.default_action
+
+
 def coin(probability: float) -> tuple[tuple[bool, float], tuple[bool, float]]:
     """Both sides of a biased coin, to loop over in `Source.outcomes`.
 
@@ -99,4 +104,6 @@ def coin(probability: float) -> tuple[tuple[bool, float], tuple[bool, float]]:
     """
     if not 0 <= probability <= 1:
         raise ValueError(f"a coin's probability must be from 0 to 1, got {probability!r}")
+    if hasattr(probability, "dtype"):  # In 32 bits, the two sides would not add up to 1.
+        probability = float(probability)
     return (True, probability), (False, 1 - probability)

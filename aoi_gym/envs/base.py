@@ -67,6 +67,7 @@ class ProblemEnv:
             if other in keywords:
                 raise ValueError(f"{other} goes with the {name} observation, and so with its id")
 
+        self._follows_edits = problem is None
         if problem is None:
             keywords.setdefault("family", "AoI-v0")
             self.problem, self.trace = configure(**keywords)
@@ -86,6 +87,13 @@ class ProblemEnv:
             self.view_settings = {"max_age": self.view.numbering.max_age}
         shown = self.view.space if self.view else self.layout.observation_space()
         return shown, self.layout.action_space()
+
+    def _follow_edits(self) -> bool:
+        """Forget what a user's sources have answered, which may have changed. False if nothing."""
+        before = self.problem
+        if self._follows_edits:
+            self.problem = before.afresh()
+        return self.problem is not before
 
     def _start_states(self, options: dict[str, Any] | None, *other_options: str) -> np.ndarray:
         known = ("state", *other_options)

@@ -60,6 +60,7 @@ class AoIEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         state = self._start_states(options)
         if state.ndim != 1:
             raise ValueError(f"invalid state {state.tolist()}: one env takes one state")
+        self._follow_edits()
         super().reset(seed=seed)
         self._draws = iter(())
         if seed is not None:

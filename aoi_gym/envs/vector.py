@@ -17,6 +17,7 @@ from aoi_gym.envs.base import ProblemEnv
 from aoi_gym.keywords import TraceLike
 
 MAX_ENVS = 2**24  # in one vector env
+REMEMBERED_STEPS = 1000  # after which the reset of any env makes us ask the sources again
 
 
 class AoIVectorEnv(ProblemEnv, VectorEnv):
@@ -58,6 +59,7 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         self._clock = 0
         self._ends = np.zeros(count, np.int64)
         self._first_end: int | None = None
+        self._forget_at = 0
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -74,6 +76,8 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         if self._first_end is None and not chosen.all():
             raise gym.error.ResetNeeded("reset every env before resetting some")
         _check_seed(seed, chosen)
+        if "reset_mask" not in (options or {}):
+            self._forget_at = self._clock
         super().reset(seed=seed)
         if self.trace is not None and (seed is not None or self._first_end is None):
             self._positions[chosen] = np.flatnonzero(chosen) * len(self.trace) // count
@@ -147,10 +151,20 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         return final | {f"_{name}": ended.copy() for name in final}
 
     def _begin_episodes(self, chosen: np.ndarray, states: np.ndarray) -> None:
+        if self._clock >= self._forget_at and chosen.any():
+            self._forget_answers(kept=~chosen)
         self._copies.put(chosen, states)
         left = UNBOUNDED if self.trace is None else len(self.trace) - self._positions[chosen]
         self._ends[chosen] = self._clock + np.minimum(self._time_limit, left)
         self._first_end = int(self._ends.min())
+
+    def _forget_answers(self, kept: np.ndarray) -> None:
+        """The envs of the mask `kept` stay in their states."""
+        if self._follow_edits():
+            states = self._copies.states()
+            self._copies = self.problem.copies(self.num_envs)
+            self._copies.put(kept, states[kept])
+        self._forget_at = self._clock + REMEMBERED_STEPS
 
 
 class RatelessAoIVectorEnv(AoIVectorEnv):

@@ -9,7 +9,6 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from aoi_gym.asking import leaving_no_keys
 from aoi_gym.baselines._engines import long_run_of, on_lattice, starving_state
 from aoi_gym.baselines._intervals import block_interval, block_length
 from aoi_gym.baselines._prices.relaxation import relaxation
+from aoi_gym.baselines._remembered import Remembered
 from aoi_gym.baselines._scale import scale_of
 from aoi_gym.baselines.bounds import lower_bound
 from aoi_gym.baselines.evaluation import scored
@@ -142,9 +142,12 @@ class Judge(ABC):
         if stored is None:
             warnings.warn("the problem has too many states for a policy.npz", stacklevel=1)
             return
-        was_tabulated = not isinstance(policy, Table)
-        if was_tabulated and isinstance(stored, Table) and stored.max_age != self.max_age:
+        if isinstance(policy, Table) or not isinstance(stored, Table):
+            return
+        if stored.max_age != self.max_age:
             warnings.warn(f"policy.npz has room for ages up to {stored.max_age} only", stacklevel=1)
+        if fault := self._problem.layout.fallback_fault(stored.numbering.last_ages):
+            warnings.warn(f"policy.npz can act otherwise than was scored: {fault}", stacklevel=1)
 
 
 def judge_for(problem: Problem, max_age: MaxAge | None = None) -> Judge:
@@ -229,7 +232,7 @@ class References(NamedTuple):
         return min(run.average_cost for run in self.baselines.values())
 
 
-@lru_cache(maxsize=16)
+@Remembered
 def bounded_references(problem: Problem) -> References:
     bound = lower_bound(problem)
     baselines = {name: simulated(rule, problem) for name, rule in zero_rules(problem).items()}
@@ -242,7 +245,7 @@ def known_to(baseline: str) -> str:
 
 
 def simulated(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> Simulation:
-    """Every policy meets the same draws."""
+    """With the same budget and seed for every policy."""
     return simulate_states(policy, problem, SIMULATED_STEPS, max_age=max_age)
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,13 +15,14 @@ from aoi_gym._version import __version__
 from aoi_gym.agents import catalogue
 from aoi_gym.agents.sources import source_digest
 from aoi_gym.core.problem import Problem, describe
+from aoi_gym.custom.records import label_of
 from aoi_gym.experiments import runs
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.rescoring import rescored
 from aoi_gym.experiments.runs import Run, read_run, read_versioned
 from aoi_gym.experiments.suite import ALL_TASKS
 
-FORMAT_VERSION = 2  # of sweep.json
+FORMAT_VERSION = 4  # of sweep.json
 LONGEST_SHOWN = 300  # characters of a sweep's problems, in a message
 
 
@@ -28,25 +30,32 @@ class SweepFolder:
     """Opens `path` for these plans. It takes further seeds and agents, and refuses other changes.
 
     Args:
-        problems: The keywords of all the sweep's problems.
+        problems: All of the sweep's.
 
     Attributes:
         closed: The agents to whose runs none may be added, each with the reason.
     """
 
-    def __init__(self, path: Path, plans: Sequence[Plan], problems: list[Json]) -> None:
+    def __init__(self, path: Path, plans: Sequence[Plan], problems: Sequence[Problem]) -> None:
         self.path = path
         check_writable(path)
-        shared = _plain({"problems": sorted(problems, key=str), "max_age": plans[0].max_age})
+        problems = sorted(problems, key=lambda problem: str(problem.record))
+        self._records = [_plain(problem.record) for problem in problems]
+        shared = _plain(
+            {"problems": list(map(label_of, self._records)), "max_age": plans[0].max_age}
+        )
         shared["suite"] = plans[0].task is not None
+        tables = _table_digests(problems)
         if (path / "sweep.json").exists():
             stored = _upgraded(read_versioned(path / "sweep.json", FORMAT_VERSION), path)
         elif any(not file.name.startswith(".") for file in path.iterdir()):
             raise ValueError(f"{path} is not empty and holds no sweep; choose another --out")
         else:
-            stored = {"format_version": FORMAT_VERSION, **shared, "agents": {}}
+            stored = {"format_version": FORMAT_VERSION, **shared, "tables": tables, "agents": {}}
+        labelled = stored | {"problems": list(map(label_of, stored.get("problems", [])))}
         for name, wanted in shared.items():
-            self._check_same(name, stored.get(name), wanted)
+            self._check_same(name, labelled.get(name), wanted)
+        self._check_tables(stored.get("tables"), tables)
 
         self._agents: dict[str, Json] = dict(stored["agents"])
         self.closed: dict[str, str] = {}
@@ -68,8 +77,30 @@ class SweepFolder:
         found = []
         for agent in self._agents:
             own = [read_run(result.parent) for result in self._results(agent)]
-            found += sorted((replace(run, result=rescored(run.result)) for run in own), key=_place)
+            found += sorted(
+                (replace(run, result=self._current(run.result)) for run in own), key=_place
+            )
         return found
+
+    def _current(self, result: Json) -> Json:
+        """Earlier releases recorded a user's source with other keys, and scored some otherwise."""
+        label = label_of(result["problem"])
+        record = next((own for own in self._records if label_of(own) == label), result["problem"])
+        return rescored(result | {"problem": record})
+
+    def _check_tables(self, stored: list[str] | None, tables: list[str]) -> None:
+        if stored is None and tables:
+            warnings.warn(
+                f"{self.path} was made by aoi-gym 0.3.0, so nothing shows whether your sources' "
+                "code is still the same. If you have edited it, choose another --out",
+                stacklevel=2,
+            )
+        elif (stored or []) != tables:
+            raise ValueError(
+                f"{self.path} holds a sweep of sources with the same names and parameters, but "
+                "they behaved otherwise: their code or a global variable has changed. Choose "
+                "another --out"
+            )
 
     def _admit(self, plan: Plan) -> None:
         """Record a new agent. One that has runs here must be unchanged, or it is closed."""
@@ -110,11 +141,17 @@ class SweepFolder:
             stored = list(map(describe, stored if isinstance(stored, list) else []))
             wanted = list(map(describe, wanted))
             if stored == wanted:
-                wanted = "the same with other code"
+                wanted = "the same but for some that are not shown"
         raise ValueError(
             f"{self.path} holds a sweep with other settings ({name} was {stored}, and is now "
             f"{wanted}); choose another --out"
         )
+
+
+def _table_digests(problems: Sequence[Problem]) -> list[str]:
+    """One for each source that a user has written."""
+    sources = (own for problem in problems for own in problem.fingerprint().get("sources", []))
+    return [source for source in sources if isinstance(source, str)]
 
 
 def problem_name(problem: Problem) -> str:

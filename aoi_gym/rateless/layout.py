@@ -103,6 +103,10 @@ class RatelessLayout(Layout):
     def bits_of(self, states: np.ndarray) -> np.ndarray:
         return states[..., 3 * len(self.sizes) :]
 
+    @property
+    def starving_columns(self) -> np.ndarray:
+        return self.age_columns  # An update is never older than the monitor's.
+
     def observation_space(self) -> spaces.Box:
         low = [entry for k in self.sizes for entry in (k, 0, 0)] + [0] * len(self.bits)
         # l stays below k, but at k = 1 the checkers warn of bounds that are equal.

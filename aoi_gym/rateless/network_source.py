@@ -1,6 +1,6 @@
 """One source of the rateless network by itself, as a table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.core.layout import Shape
-from aoi_gym.core.problem import RARELY, LoneTable
+from aoi_gym.core.problem import RARELY, LoneTable, Transcript
 from aoi_gym.core.tables import Table
 from aoi_gym.model import Model, advance
 from aoi_gym.rateless.layout import START, WAIT, source_shape
@@ -37,15 +37,23 @@ class NetworkSource:
     def longest_service(self) -> int:
         return _longest_service(self.k, self.p)
 
-    def relief_past(self, cap: int) -> None:
+    @property
+    def is_shipped(self) -> bool:
+        return True
+
+    @property
+    def transcript(self) -> Transcript:
+        return {}
+
+    def first_difference(self, transcript: Transcript) -> Hashable:
         return None
 
-    def is_flat_past(self, cap: int) -> bool:
-        return False
+    def tabulate_past(self, caps: tuple[int, ...]) -> LoneTable:
+        return self.tabulate(tuple(2 * cap for cap in caps))
 
     def tabulate(self, caps: tuple[int, ...]) -> LoneTable:
         states, targets = _grid(self.k, *caps)
-        return LoneTable(states, self._table(states, targets))
+        return LoneTable(caps, states, self._table(states, targets))
 
     def table_over(self, states: np.ndarray, index: Index) -> Table:
         return self._table(states, _targets(self.k, states, index))

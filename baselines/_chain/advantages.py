@@ -35,7 +35,12 @@ class Advantages:
         self._problem = problem
         self._caps = caps
         self._gain = gain
+        self._transcripts = [transcript or {} for transcript in problem.transcripts()]
         self._tables: list[Values] = []
+
+    def on(self, problem: Problem) -> "Advantages":
+        """For another problem with the same optimum."""
+        return Advantages(problem, self._caps, self._gain)
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         """[state, distinct action]."""
@@ -87,20 +92,23 @@ class Advantages:
         return np.asarray(last_ages + np.maximum(margins, longest))
 
     def _size(self, caps: np.ndarray) -> float:
-        return math.exp(min(self._problem.log_capped_size(caps), 700))  # or it would overflow
+        return math.exp(min(self._problem.log_capped_size(caps), 700))  # More would overflow.
 
     @property
     def _kept_states(self) -> int:
         return sum(table.values.size for table in self._tables)
 
     def _solved(self, last_ages: np.ndarray) -> Values:
+        if not self._problem.afresh().repeats(self._problem, self._transcripts):
+            raise ValueError("a source has changed since this was solved; call `solve` again")
         caps = self._caps_for(last_ages)
         while self._tables and self._kept_states + self._size(caps) > MAX_STATES:
             self._tables.pop(0)
         product = self._problem.capped(caps)
         values = product.in_numbering(solve_capped(product, self._gain, 1e-11).values)
-        self._tables.append(Values(last_ages, product.numbering, values))
-        return self._tables[-1]
+        table = Values(last_ages, product.numbering, values)
+        self._tables.append(table)
+        return table
 
     def _q_values(self, states: np.ndarray, table: Values) -> np.ndarray:
         problem = self._problem

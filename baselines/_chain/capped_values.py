@@ -1,29 +1,31 @@
 """The optimal values of a capped problem, given as a product of two tables."""
 
 import itertools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym import progress
 from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
+from aoi_gym.baselines._chain.policy_iteration import iterate_policies, sweeps_worth_trying
 from aoi_gym.baselines._chain.renewal import Cycles, settle_values
 from aoi_gym.core.tables import Product
 
+ITERATED_STATES = 100_000  # up to which policy iteration takes over where sweeps do not settle
 PLAIN_WORK = 3 * 10**9  # updates of a state, after which plain value iteration is given up
 MAX_PLAIN_SWEEPS = 100_000
 LEAP = 10**5  # slots that are skipped at once, where the values change at a steady rate
 PLAIN_STEP = 0.7  # a step short of 1 lets a periodic chain converge
 
 
-@dataclass(frozen=True)
-class CappedValues:
+class CappedValues(NamedTuple):
     """The arrays are indexed [i, j], as the product's states are.
 
     Attributes:
         gain: The capped problem's optimal cost from the start.
-        lower: A proved bound on it. It is far lower only where that cost depends on early luck.
+        lower: A proved bound on it. It is far lower only in a large problem in which that cost
+            depends on early luck.
         actions: Rows of the layout's distinct actions.
     """
 
@@ -80,10 +82,26 @@ def solve_capped(product: Product, gain: float, tolerance: float) -> CappedValue
 
     least_costs = product.outer.costs[cycles.carried].min(axis=1, keepdims=True)
     costs = least_costs + product.inner.costs.min(axis=1)
-    settled = settle_values(sweep, values[cycles.carried], costs, gain, tolerance)
-    if settled.converged:
+    most_sweeps = sweeps_worth_trying(values.size)
+    settled = settle_values(sweep, values[cycles.carried], costs, gain, tolerance, most_sweeps)
+    if settled.is_within(max(tolerance, 1e-9)):
         return CappedValues(settled.gain, settled.lower, values, sweeper.actions)
+    if values.size <= ITERATED_STATES:
+        return _solve_by_policies(product, sweeper.actions)
     return _solve_plainly(product, sweeper, values, tolerance)
+
+
+def _solve_by_policies(product: Product, actions: np.ndarray) -> CappedValues:
+    found = iterate_policies(product.as_table(), actions.ravel())
+    gain = float(found.gains[product.start])
+    # Where the gains differ, they count for more than any bias.
+    values = found.biases + LEAP * (found.gains - gain)
+    return CappedValues(
+        gain,
+        lower=float(found.lower[product.start]),
+        values=values.reshape(product.shape),
+        actions=found.actions.astype(np.uint16).reshape(product.shape),
+    )
 
 
 def _solve_plainly(

@@ -11,17 +11,20 @@ import numpy as np
 from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain.exploration import BATCH, Chain
 from aoi_gym.baselines._chain.starvation import Ending, Prober, Search
-from aoi_gym.baselines._chain.visits import Visits, settle
+from aoi_gym.baselines._chain.visits import TOLERANCE, Visits, settle
 from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.core.layout import FAR
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Chooser, NotLumpable, Problem
 
 MANY_STATES = 500_000  # past this, it is worth trying whether states can be lumped
-GROWING_AGES = tuple(2**power for power in (11, 14, 17, 20, 21))  # at which a cost is watched
+GROWING_AGES = tuple(2**power for power in range(11, 29))  # at which a cost is watched
+LEAST_WATCHED_AGE = 2**21  # A cost that stands still before this may yet meet a deadline.
 
 
-def long_run(choose: Chooser, problem: Problem, may_starve: bool) -> LongRun:
+def long_run(
+    choose: Chooser, problem: Problem, may_starve: bool, tolerance: float = TOLERANCE
+) -> LongRun:
     """Without `may_starve`, the policy is known to refresh every source."""
     wait = 0.0
     if may_starve:
@@ -29,17 +32,19 @@ def long_run(choose: Chooser, problem: Problem, may_starve: bool) -> LongRun:
         if search.traps:
             return starved_run(choose, problem, search)
         wait = search.wait
-    return averages(choose, problem, _visits(choose, problem, wait))
+    return averages(choose, problem, _visits(choose, problem, wait, tolerance))
 
 
-def _visits(choose: Chooser, problem: Problem, wait: float) -> Visits:
+def _visits(choose: Chooser, problem: Problem, wait: float, tolerance: float) -> Visits:
     chain = Chain(problem, choose)
     if problem.layout.source_count > 1 and not chain.grow(1e-14, MANY_STATES):
         with contextlib.suppress(NotLumpable):
             lumping = problem.lumping(choose, chain.states)
-            return settle(Chain(problem, lumping.choose, simplify=lumping.simplify), wait)
+            return settle(
+                Chain(problem, lumping.choose, simplify=lumping.simplify), wait, tolerance
+            )
         chain = Chain(problem, choose)
-    return settle(chain, wait)
+    return settle(chain, wait, tolerance)
 
 
 class Steps(NamedTuple):
@@ -103,7 +108,9 @@ def averages(choose: Chooser, problem: Problem, visits: Visits) -> LongRun:
 
 def starved_run(choose: Chooser, problem: Problem, search: Search) -> LongRun:
     """The mean over the policy's endings. A source that starves in any has an infinite age."""
-    starved = np.any([trap.starved for trap in search.traps], axis=0)
+    layout = problem.layout
+    starved_columns = layout.starving_columns[np.any([t.starved for t in search.traps], axis=0)]
+    starved = np.isin(layout.age_columns, starved_columns)
     entry = min(search.traps, key=lambda trap: max(trap.entry)).entry
     unknown = LongRun(
         source_ages=tuple(np.where(starved, math.inf, math.nan).tolist()),
@@ -111,6 +118,7 @@ def starved_run(choose: Chooser, problem: Problem, search: Search) -> LongRun:
         send_rate=math.nan,
         preemption_rate=math.nan,
         starves_from=entry,
+        starved_columns=tuple(starved_columns.tolist()),
     )
     far_states = np.array([trap.far for trap in search.traps])
     idling = problem.layout.idle_actions(len(far_states))
@@ -155,13 +163,27 @@ def _run_in(ending: Ending, choose: Chooser, problem: Problem) -> LongRun:
 
 
 def _limit_of_cost(problem: Problem, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """As the far entries grow. It is infinite, unless it has stopped rising, as past a deadline."""
+    """As the far entries grow. They are doubled again and again, to see where the cost is going."""
     far = states >= FAR
     beyond_the_lowest = states - states[far].min(initial=2 * FAR)
-    cost = np.zeros(len(states))
+    costs = []
     for age in GROWING_AGES:
-        before = cost
-        cost = problem.cost(np.where(far, age + beyond_the_lowest, states), actions)
-        if np.isinf(cost).any():
-            return cost
-    return np.where(cost > before * (1 + 1e-6), math.inf, cost)
+        costs.append(problem.cost(np.where(far, age + beyond_the_lowest, states), actions))
+        stands_still = age >= LEAST_WATCHED_AGE and (costs[-1] == costs[-2]).all()
+        if stands_still or np.isinf(costs[-1]).any():
+            return costs[-1]
+
+    # A bounded cost, such as age / (age + 5), changes by less at each doubling.
+    changes = np.diff(costs[-4:], axis=0)
+    has_stopped = abs(changes[-1]) <= 1e-13 * costs[-1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = changes[1:] / changes[:-1]
+        earlier, limit = np.array(costs[-2:]) + changes[1:] * ratios / (1 - ratios)
+        is_bounded = (abs(ratios[-1]) < 0.99) & (abs(limit - earlier) <= 1e-8 * limit + 1e-12)
+    is_unbounded = (changes[-1] > 0) & (ratios[-1] >= 0.99)
+    if not (has_stopped | is_bounded | is_unbounded).all():
+        raise TooLarge(
+            "the policy starves a source, whose cost changes too slowly with its age to tell its "
+            "limit; give max_age"
+        )
+    return np.select([has_stopped, is_unbounded], [costs[-1], math.inf], limit)

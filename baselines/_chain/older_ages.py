@@ -1,46 +1,151 @@
-"""Whether an older age ever helps. If it never does, clipping the ages can only lower the cost."""
+"""What a cap hides of one source, read off its table at far higher ages.
+
+Write x for a state, and [x] for its *twin*, with the ages clipped at the cap. Let V be the optimal
+values of the capped problem. If every state and action have
+
+    c(x) + E V([x'])  ≥  c([x]) + E V([[x]']) − ε,
+
+then V([x]) satisfies the Bellman inequality of the uncapped problem, whose optimum is therefore at
+least the capped one less ε. Where ε is not small, an older age *helps*.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from aoi_gym._jit import compiled
-from aoi_gym.core.layout import Shape
+from aoi_gym.core.layout import UNBOUNDED
+from aoi_gym.core.problem import LoneSource
 from aoi_gym.core.state_index import UNKNOWN, StateIndex
 
-NOISE = 1e-6  # of a slot's cost; a smaller fall in a value is left over from the iteration
+ROUNDING = 1e-14  # of a probability, a cost or a value
 
 
-def falling_value(shape: Shape, states: np.ndarray, values: np.ndarray, gain: float) -> str | None:
-    """Names a state whose value falls when one of its ages rises by 1, if there is one.
+class Help(NamedTuple):
+    """How an age past the cap helps.
 
-    Ages below 1 are left out, since they often stand for "none".
-
-    Args:
-        states: One source's.
-        values: [other sources' states, this source's state, further sources' states].
+    Attributes:
+        most: The ε of the inequality. It is infinite if some older state has no twin.
+        age: The lowest at which it helps by more than is allowed.
+        state: One with that age, as the user would write it; None if there is none.
     """
-    index = StateIndex.of(states)
-    for name, place in zip(shape.ages, shape.age_places, strict=True):
-        older = index.find(states + (np.arange(states.shape[1]) == place))
-        older[states[:, place] < 1] = UNKNOWN
-        row = _first_fall(values, older, NOISE * (gain + 1e-3))
-        if row != UNKNOWN:
-            entries = zip(shape.entries, states[row].tolist(), strict=True)
-            state = ", ".join(f"{entry}={value}" for entry, value in entries)
-            return f"a higher {name!r} lowers the cost to go in the state ({state})"
-    return None
+
+    most: float
+    age: int = 0
+    state: str | None = None
+
+
+class _Cases(NamedTuple):
+    """The states and actions that could help. Those that move alike are joined in one case."""
+
+    changes: sparse.csr_array  # [case, twin]: its next twin's distribution, less that of its twin
+    extra_costs: np.ndarray  # the least in each case
+    youngest: np.ndarray  # a row of the wide table
+
+
+class OlderAges:
+    """One source's capped table, beside a *wide* one that goes far past the cap.
+
+    Attributes:
+        ages: For each row of the wide table, its highest age.
+        twins: For each of those rows, its twin's row in the capped table, or `UNKNOWN`.
+    """
+
+    def __init__(self, source: LoneSource, caps: tuple[int, ...]) -> None:
+        self.source = source
+        self.capped = source.tabulate(caps)
+        self.wide = source.tabulate_past(caps)
+        places = list(source.shape.age_places)
+        highest = np.full(len(source.shape.entries), UNBOUNDED)
+        highest[places] = caps
+        self.ages = self.wide.states[:, places].max(axis=1)
+        self.twins = StateIndex.of(self.capped.states).find(self.wide.states, highest)
+
+    @property
+    def tested_age(self) -> int:
+        return min(self.wide.caps)
+
+    @cached_property
+    def extra_costs(self) -> np.ndarray:
+        """[wide row, action]: how much more it costs than its twin."""
+        own, of_twins = self.wide.table.costs, self.capped.table.costs[self.twins]
+        return np.where(abs(own - of_twins) > ROUNDING * own, own - of_twins, 0.0)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the cost no longer changes past the cap, as past a deadline."""
+        return self._has_twins and not self.extra_costs.any()
+
+    @property
+    def is_lumpable(self) -> bool:
+        """Whether the twins move just as the capped table says. A queue's do not."""
+        return self._has_twins and not self._cases.changes.nnz
+
+    @property
+    def _has_twins(self) -> bool:
+        return bool((self.twins != UNKNOWN).all())
+
+    def help(self, values: np.ndarray, weight: float, allowed: float) -> Help:
+        """Test every state of the wide table, with every state of the other sources.
+
+        Args:
+            values: [other sources' states, this source's state, further sources' states].
+            weight: Of this source's cost in `values`.
+            allowed: The ε up to which no state is blamed.
+        """
+        if not self._has_twins:
+            return self._help_in(np.flatnonzero(self.twins == UNKNOWN), most=np.inf)
+        changes, extra_costs, youngest = self._cases
+        savings = _largest_savings(changes.indptr, changes.indices, changes.data, values)
+        savings -= weight * extra_costs
+        most = float(savings.max(initial=0.0))
+        return Help(most) if most <= allowed else self._help_in(youngest[savings > allowed], most)
+
+    def _help_in(self, rows: np.ndarray, most: float) -> Help:
+        first = rows[self.ages[rows].argmin()]
+        entries = map("{}={}".format, self.source.shape.entries, self.wide.states[first].tolist())
+        return Help(most, int(self.ages[first]), f"({', '.join(entries)})")
+
+    @cached_property
+    def _cases(self) -> _Cases:
+        wide, capped = self.wide.table, self.capped.table
+        of_twins = wide._replace(targets=self.twins[wide.targets].astype(np.int32))
+        actions = range(wide.costs.shape[1])
+        blocks = [
+            of_twins.matrix(action)[:, : capped.size] - capped.matrix(action)[self.twins]
+            for action in actions
+        ]
+        changes = sparse.csr_array(sparse.vstack(blocks))
+        changes.data[abs(changes.data) < ROUNDING] = 0.0
+        changes.eliminate_zeros()
+        extra_costs = self.extra_costs.T.ravel()
+        suspects = np.flatnonzero((np.diff(changes.indptr) > 0) | (extra_costs < 0))
+        suspects = suspects[np.argsort(self.ages[suspects % wide.size], kind="stable")]
+
+        # Rows that are alike have the same product with a random vector, and others have not.
+        signatures = changes[suspects] @ np.random.default_rng(0).random(capped.size)
+        _, firsts, case = np.unique(signatures, return_index=True, return_inverse=True)
+        least_costs = np.full(len(firsts), np.inf)
+        np.minimum.at(least_costs, case, extra_costs[suspects])
+        examples = suspects[firsts]
+        return _Cases(changes[examples], least_costs, examples % wide.size)
 
 
 @compiled
-def _first_fall(values: np.ndarray, older: np.ndarray, noise: float) -> int:
-    """A row whose `older` twin has a lower value, or `UNKNOWN`."""
-    for before in range(values.shape[0]):
-        for row in range(len(older)):
-            if older[row] == UNKNOWN:
-                continue
-            falls = False
-            for after in range(values.shape[2]):
-                own = values[before, row, after]
-                falls |= values[before, older[row], after] < own - noise - 1e-8 * abs(own)
-            if falls:
-                return row
-    return UNKNOWN
+def _largest_savings(
+    starts: np.ndarray, twins: np.ndarray, changes: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """For each row of a CSR matrix, the largest −Σ change · V over the other sources' states."""
+    largest = np.full(len(starts) - 1, -np.inf)
+    savings = np.empty(values.shape[2])
+    for case in range(len(largest)):
+        for before in range(values.shape[0]):
+            savings[:] = 0.0
+            for entry in range(starts[case], starts[case + 1]):
+                for after in range(len(savings)):
+                    term = changes[entry] * values[before, twins[entry], after]
+                    savings[after] -= term + ROUNDING * abs(term)
+            largest[case] = max(largest[case], savings.max())
+    return largest

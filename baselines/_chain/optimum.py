@@ -1,137 +1,219 @@
 """The optimum of any problem that can list its states up to a cap.
 
-If an older age never helps, the capped optimum is a lower bound. Its policy, with the fallback past
-the caps, is evaluated without caps for the upper bound. The caps grow until the two bounds meet.
+If an older age never helps, the capped optimum is a lower bound. Its policy is evaluated without
+caps for the upper bound. The caps begin small, and grow until the two bounds meet.
 """
 
 import math
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from aoi_gym._checks import TooLarge, check_not_below
-from aoi_gym.acting import chooser
 from aoi_gym.baselines._chain.advantages import Advantages
 from aoi_gym.baselines._chain.capped_values import CappedValues, solve_capped
-from aoi_gym.baselines._chain.exploration import Chain
-from aoi_gym.baselines._chain.long_run import Steps, long_run, mean_of
-from aoi_gym.baselines._chain.older_ages import falling_value
-from aoi_gym.baselines._chain.visits import Visits, settle
-from aoi_gym.baselines._long_run import Optimum
+from aoi_gym.baselines._chain.older_ages import Help, OlderAges
+from aoi_gym.baselines._chain.uncapped import Uncapped, by_exploring, from_the_capped_chain
+from aoi_gym.baselines._long_run import LOOSEST_BOUNDS, Optimum, allowed_width
 from aoi_gym.core.numbering import Numbering, in_batches
 from aoi_gym.core.problem import Problem
 from aoi_gym.core.tables import Product
 from aoi_gym.policies import TablePolicy
 
-WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
 MAX_STATES = 10**8  # of the capped problem
 MAX_CAP = 50_000  # on any one age
-STAGED_STATES = 3_000_000  # states, from which it saves time to evaluate the policy in stages
-RELIEF_STATES = 100_000  # up to which caps may grow just to pass an age that is seen to help
+# Where ever older ages help, the caps follow them only this far.
+HELPED_STATES = 10**6
+HELPED_CAP = 4096
 RARE = 1e-6  # the share of the time that the optimum spends past its `old_ages`
 
 
-class Uncapped(NamedTuple):
-    """A policy's own figures on the uncapped problem. One that starves has no visits."""
+@dataclass(frozen=True)
+class Attempt:
+    """What one set of caps gives.
 
-    cost: float
-    source_ages: tuple[float, ...]
-    left_out: float
-    visits: Visits | None
+    Attributes:
+        gain: The capped optimum.
+        lower: A bound on the real optimum, if there is no `caveat`.
+        helps: For each source that was tested, how an age past its cap helps.
+        tested_age: Up to which every source was tested.
+    """
+
+    caps: np.ndarray
+    gain: float
+    lower: float
+    policy: TablePolicy
+    uncapped: Uncapped
+    helps: list[Help]
+    tested_age: float
+    caveat: str | None
+
+    @property
+    def excess(self) -> float:
+        """What the caps hide of the policy's cost."""
+        return self.uncapped.cost - self.gain
 
 
-class Stage(NamedTuple):
-    """How closely a policy is evaluated."""
-
-    tolerance: float  # the share of the cost that may be left out
-    threshold: float  # the probability below which a state is at first not explored
-
-
-def optimise(problem: Problem) -> Optimum:
-    caps = _past_any_relief(problem, problem.first_caps)
-    found = None
+def optimise(problem: Problem, tolerance: float | None = None) -> Optimum:
+    """With bounds as close as `tolerance` asks for, or else the closest that fit."""
     start = np.array([problem.layout.start])
-    gain = 2 * float(problem.cost(start, problem.layout.idle_actions(1))[0]) + 0.1
     last_gain = math.inf
-    while _fits(problem, caps, MAX_STATES):
-        product = problem.capped(caps)
-        capped = solve_capped(product, gain, tolerance=1e-9)
-        gain = capped.gain
-        width = _width(gain)
-        caveat = _why_unproved(problem, product, capped)
-        lower = capped.lower
-        policy = _policy(problem, product, capped)
-        del capped  # evaluating the policy needs the memory
-        uncapped = _evaluate_uncapped(policy, problem, gain)
+    gain = 2 * float(problem.cost(start, problem.layout.idle_actions(1))[0]) + 0.1
+    caps = problem.first_caps
+    if not _fits(problem, caps):
+        raise _too_large(problem, caps)
+    while True:
+        attempt = _attempt(problem, caps, gain, tolerance)
+        gain = attempt.gain
+        width = allowed_width(gain, tolerance)
+        lower = attempt.lower
+        if attempt.caveat:  # Then two sets of caps must agree.
+            lower = min(gain, attempt.uncapped.cost) - abs(gain - last_gain) - 0.1 * width
+        past_the_help = _past_the_help(problem, attempt)
+        if (past_the_help == caps).all() and _is_close(attempt, lower, width):
+            return _optimum(problem, attempt, lower)
 
-        excess = uncapped.cost - gain
-        if caveat is None:
-            found = _proved(problem, policy, uncapped, lower)
-            if found.upper - lower <= 0.9 * width or excess <= 0.3 * width:
-                return found
-        elif max(abs(excess), abs(gain - last_gain)) <= 0.4 * width:  # two caps agree
-            estimate = min(gain, uncapped.cost) - abs(gain - last_gain) - 0.1 * width
-            return replace(_proved(problem, policy, uncapped, max(estimate, 0.0)), caveat=caveat)
+        larger = _next_caps(problem, attempt, past_the_help, width)
+        if larger is None:
+            if attempt.uncapped.is_deferred:
+                loosest = allowed_width(gain, LOOSEST_BOUNDS)
+                attempt = replace(
+                    attempt, uncapped=by_exploring(attempt.policy, problem, gain, loosest / 10)
+                )
+            if attempt.uncapped.upper - lower <= allowed_width(gain, LOOSEST_BOUNDS):
+                return _optimum(problem, attempt, lower)
+            raise _too_large(problem, _larger(attempt, allowed_width(gain, LOOSEST_BOUNDS)))
         last_gain = gain
-        if caveat or uncapped.visits is None:
-            caps = caps + np.maximum(caps // (1 + len(caps)), 2)
-        else:
-            caps = _larger(problem, caps, uncapped.visits, excess / (0.3 * width))
-    if found and found.upper <= found.lower * (1 + WIDTH):
-        return found
-    raise _too_large(problem, caps)
+        caps = larger
+        del attempt  # The next one needs the memory.
 
 
-def _width(cost: float) -> float:
-    """How far apart the bounds may be."""
-    return WIDTH * max(min(cost, 1.0), cost / 100) + 1e-12
+def _is_close(attempt: Attempt, lower: float, width: float) -> bool:
+    if attempt.uncapped.upper - lower <= 0.9 * width:
+        return True
+    return not attempt.caveat and attempt.excess <= 0.3 * width  # Larger caps would not help.
 
 
-def _fits(problem: Problem, caps: np.ndarray, states: int) -> bool:
-    return caps.max() <= MAX_CAP and problem.log_capped_size(caps) <= math.log(states)
+def _attempt(problem: Problem, caps: np.ndarray, guess: float, tolerance: float | None) -> Attempt:
+    product = problem.capped(caps)
+    capped = solve_capped(product, guess, 1e-9 if tolerance is None else tolerance / 1000)
+    gain = capped.gain
+    width = allowed_width(gain, tolerance)
+    sources = [] if problem.age_never_helps else _older_ages(problem, caps)
+    helps = _helps(problem, product, capped, sources, allowed=0.3 * width / len(caps))
+    lower = capped.lower - sum(help.most for help in helps)
+    caveat = _caveat(capped, helps, width)
+    policy = _policy(problem, product, capped)
+    capped = capped._replace(values=np.zeros(0))  # Evaluating the policy needs the memory.
+    uncapped = from_the_capped_chain(problem, product, capped, sources, width) if sources else None
+    uncapped = uncapped or by_exploring(policy, problem, gain, width)
+    tested = (source.tested_age for source in sources if not source.source.is_shipped)
+    return Attempt(
+        caps, gain, lower, policy, uncapped, helps, min(tested, default=math.inf), caveat
+    )
+
+
+def _older_ages(problem: Problem, caps: np.ndarray) -> list[OlderAges]:
+    shared = cache(OlderAges)
+    each = zip(problem.lone_sources, caps.tolist(), strict=True)
+    return [shared(source, (cap,) * len(source.shape.ages)) for (source, _), cap in each]
+
+
+def _helps(
+    problem: Problem,
+    product: Product,
+    capped: CappedValues,
+    sources: list[OlderAges],
+    allowed: float,
+) -> list[Help]:
+    sizes = product.part_sizes
+    helps = []
+    for number, source in enumerate(sources):
+        place = product.order.index(number)
+        values = capped.values.reshape(math.prod(sizes[:place]), sizes[place], -1)
+        _, weight = problem.lone_sources[number]
+        helps.append(source.help(values, weight, allowed))
+    return helps
+
+
+def _caveat(capped: CappedValues, helps: list[Help], width: float) -> str | None:
+    """None if the capped optimum is a proved lower bound."""
+    if capped.gain - capped.lower > 100 * width:
+        return "the best long-run cost depends on early luck, or on events that are too rare"
+    for source, help in enumerate(helps):
+        if help.state:
+            return f"for source {source}, an age past its cap helps, as in the state {help.state}"
+    return None
+
+
+def _past_the_help(problem: Problem, attempt: Attempt) -> np.ndarray:
+    """Caps that pass each age that is seen to help, as far as that is affordable."""
+    caps = attempt.caps
+    for source, help in enumerate(attempt.helps):
+        if not help.state or caps[source] >= HELPED_CAP:
+            continue
+        larger = caps.copy()
+        larger[source] = max(2 * caps[source], help.age + 2)
+        # Two caps could agree and both miss an age far past them, so that one is worth any size.
+        is_far = help.age > 2 * caps[source]
+        if _fits(problem, larger, MAX_STATES if is_far else HELPED_STATES):
+            caps = larger
+    return caps
+
+
+def _next_caps(
+    problem: Problem, attempt: Attempt, least: np.ndarray, width: float
+) -> np.ndarray | None:
+    """The caps for this `width`, or for the closest bounds that fit. None if these are those."""
+    caps = attempt.caps
+    if (least > caps).any() and attempt.excess <= 0.3 * width:
+        return least
+    loosest = max(allowed_width(attempt.gain, LOOSEST_BOUNDS), width)
+    wanted = np.maximum(_larger(attempt, width), least)
+    while not _fits(problem, wanted):
+        if width >= loosest:
+            return None
+        width = min(2 * width, loosest)
+        if sum(tail.cost for tail in attempt.uncapped.tails) <= width:
+            return None
+        wanted = np.maximum(_larger(attempt, width), least)
+    return wanted
+
+
+def _larger(attempt: Attempt, width: float) -> np.ndarray:
+    """Caps past which the sources together add less than `width`, going by how their tails fall."""
+    caps = attempt.caps
+    costs = np.array([tail.cost for tail in attempt.uncapped.tails])
+    decays = np.array([tail.decay for tail in attempt.uncapped.tails])
+    if attempt.caveat and not attempt.excess > 0.3 * width:
+        return caps + np.maximum(caps // (1 + len(caps)), 2)
+    allowed = 0.3 * width / len(caps)
+    more = np.ceil(np.log(np.maximum(costs / allowed, 1.0)) / np.maximum(decays, 1e-3))
+    return caps + np.clip(more, costs == costs.max(), np.maximum(caps // 2, 4)).astype(int)
+
+
+def _fits(problem: Problem, caps: np.ndarray, states: int = MAX_STATES) -> bool:
+    try:
+        return caps.max() <= MAX_CAP and problem.capped_size(caps) <= states
+    except TooLarge:  # One source alone has too many states, or a cost that overflows.
+        return False
 
 
 def _too_large(problem: Problem, caps: np.ndarray) -> TooLarge:
-    digits = problem.log_capped_size(caps) / math.log(10)
-    need = f"about 10^{digits:.1f} states, and the limit is 10^{math.log10(MAX_STATES):.0f}"
-    if digits <= math.log10(MAX_STATES):
-        need = f"ages past {MAX_CAP:,}, unless its optimal cost is infinite"
+    need = f"ages past {MAX_CAP:,}, unless its optimal cost is infinite"
+    if caps.max() <= MAX_CAP:
+        try:
+            digits = math.log10(problem.capped_size(caps))
+            need = (
+                f"10^{digits:.1f} states or more, and the limit is 10^{math.log10(MAX_STATES):.0f}"
+            )
+        except TooLarge as error:
+            need = f"ages up to {caps.max():,}, unless its optimal cost is infinite, and {error}"
     return TooLarge(
         f"the problem {problem} is too large for an exact answer: it needs {need}. Use "
         "`lower_bound` and `simulate`, as `train` and `benchmark` then do"
     )
-
-
-def _relief(problem: Problem, caps: np.ndarray) -> str | None:
-    """How some source's age past its cap is seen to help, if it is."""
-    sources = (source for source, _ in problem.lone_sources)
-    distinct = set(zip(sources, caps.tolist(), strict=False))
-    return next(filter(None, (source.relief_past(cap) for source, cap in distinct)), None)
-
-
-def _past_any_relief(problem: Problem, caps: np.ndarray) -> np.ndarray:
-    """Two small caps could agree, and both miss that the cost falls at a higher age."""
-    while _fits(problem, 2 * caps, RELIEF_STATES) and caps.max() < 4096 and _relief(problem, caps):
-        caps = 2 * caps
-    return caps
-
-
-def _why_unproved(problem: Problem, product: Product, capped: CappedValues) -> str | None:
-    """None if the capped optimum is a proved lower bound."""
-    if capped.gain - capped.lower > 100 * _width(capped.gain):
-        return "the best long-run cost depends on early luck"
-    if problem.age_never_helps:
-        return None
-    numbering = product.numbering
-    sizes = product.part_sizes
-    for place, source in enumerate(product.order):
-        values = capped.values.reshape(math.prod(sizes[:place]), sizes[place], -1)
-        shape = problem.layout.shapes[source]
-        states = numbering.parts[source].states
-        if reason := falling_value(shape, states, values, capped.gain):
-            return f"for source {source}, {reason}"
-    return _relief(problem, numbering.last_ages)
 
 
 def _policy(problem: Problem, product: Product, capped: CappedValues) -> TablePolicy:
@@ -139,7 +221,8 @@ def _policy(problem: Problem, product: Product, capped: CappedValues) -> TablePo
     actions = distinct.astype(np.min_scalar_type(distinct.max()))[capped.actions.ravel()]
     by_channel = [product.in_numbering(own) for own in actions.reshape(len(actions), -1).T]
     in_order = np.stack(by_channel, axis=-1).reshape(actions.shape)
-    if len(set(problem.lone_sources)) < len(problem.lone_sources):
+    has_equal_sources = len(set(problem.lone_sources)) < len(problem.lone_sources)
+    if has_equal_sources and not product.numbering.may_starve:
         _keep_turns(product.numbering, in_order)
     return TablePolicy.over(product.numbering, in_order, problem.model)
 
@@ -150,8 +233,6 @@ def _keep_turns(numbering: Numbering, actions: np.ndarray) -> None:
     Otherwise they would change the order of their turns once in 10^12 slots, and every one of
     those orders would have to be explored.
     """
-    if numbering.may_starve:
-        return
     layout = numbering.layout
     at_cap = np.zeros((), bool)
     for part, shape, cap in zip(numbering.parts, layout.shapes, numbering.last_ages, strict=True):
@@ -160,78 +241,22 @@ def _keep_turns(numbering: Numbering, actions: np.ndarray) -> None:
         actions[rows] = numbering.finish(numbering.states_at(rows))
 
 
-def _evaluate_uncapped(policy: TablePolicy, problem: Problem, gain: float) -> Uncapped:
-    choose = chooser(policy)
-    if policy.numbering.may_starve:
-        run = long_run(choose, problem, may_starve=True)
-        seen = Visits(*run.visits(), run.left_out) if run.visits else None
-        return Uncapped(run.average_cost, run.source_ages, run.left_out, seen)
-
-    chain = Chain(problem, choose)
-    needed = min(0.1 * _width(gain) / (gain + 1e-6), 1e-7)
-    stages = [Stage(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
-    if policy.numbering.size > STAGED_STATES:
-        # A rough look may already show that the caps are too low.
-        stages = [Stage(1e-3, 1e-10), Stage(1e-6, 1e-13), Stage(3 * needed, 1e-7 * needed)]
-
-    def cost_of(steps: Steps) -> np.ndarray:
-        return problem.cost(steps.states, steps.actions)
-
-    for tolerance, threshold in stages:
-        visits = settle(chain, tolerance=tolerance, threshold=threshold)
-        cost = float(mean_of(choose, visits, cost_of))
-        if cost - gain > _width(gain):  # it can only rise as more states are explored
-            break
-    ages = np.einsum("s,sa->a", visits.shares, problem.layout.ages(visits.states))
-    return Uncapped(cost, tuple(ages.tolist()), visits.left_out, visits)
-
-
-def _proved(problem: Problem, policy: TablePolicy, uncapped: Uncapped, lower: float) -> Optimum:
-    """The states that were not explored are the old ones, so the policy's figures are a bit low."""
-    upper = uncapped.cost + uncapped.left_out * (uncapped.cost + 1e-6)
-    check_not_below(upper, lower, 1e-15, f"on the problem {problem}, the optimal policy's cost")
-    upper = max(upper, lower)  # they differ by rounding at most
+def _optimum(problem: Problem, attempt: Attempt, lower: float) -> Optimum:
+    uncapped = attempt.uncapped
+    lower = max(lower, 0.0)  # No cost is negative.
+    what = f"on the problem {problem}, the optimal policy's cost"
+    check_not_below(uncapped.upper, lower, 1e-15, what)
     cost = max(uncapped.cost, lower)
-    correction = cost / uncapped.cost if uncapped.cost > 1e-6 else 1.0
+    usual_ages = [np.count_nonzero(tail.shares > RARE) for tail in uncapped.tails]
     return Optimum(
         cost=cost,
         lower=lower,
-        upper=upper,
-        policy=policy,
-        max_age=policy.max_age,
-        advantages=Advantages(problem, policy.numbering.last_ages, cost),
-        source_ages=tuple(age * correction for age in uncapped.source_ages),
-        old_ages=_old_ages(problem, uncapped.visits),
+        upper=max(uncapped.upper, lower),  # They differ by rounding at most.
+        policy=attempt.policy,
+        max_age=attempt.policy.max_age,
+        advantages=Advantages(problem, attempt.caps, cost),
+        source_ages=uncapped.source_ages,
+        old_ages=tuple(np.maximum(usual_ages, problem.old_ages).tolist()),
+        caveat=attempt.caveat,
+        tested_age=attempt.tested_age,
     )
-
-
-def _tails(problem: Problem, visits: Visits) -> list[np.ndarray]:
-    """For each source, the share of the time in which one of its ages is at least x."""
-    layout = problem.layout
-    tails = []
-    for source, shape in enumerate(layout.shapes):
-        ages = layout.entries_of(source, visits.states)[:, list(shape.age_places)].max(axis=1)
-        tails.append(np.bincount(ages, visits.shares)[::-1].cumsum()[::-1])
-    return tails
-
-
-def _old_ages(problem: Problem, visits: Visits | None) -> tuple[int, ...]:
-    if visits is None:
-        return problem.old_ages
-    own = [np.count_nonzero(tail > RARE) for tail in _tails(problem, visits)]
-    return tuple(np.maximum(own, problem.old_ages).tolist())
-
-
-def _larger(problem: Problem, caps: np.ndarray, visits: Visits, factor: float) -> np.ndarray:
-    """Caps that are passed `factor` times less often, going by how the ages' tails fall."""
-    tails = _tails(problem, visits)
-
-    def shares_from(ages: np.ndarray) -> np.ndarray:
-        """The time that each source spends at that age or above."""
-        each = zip(tails, np.maximum(ages, 0), strict=True)
-        return np.array([tail[age] if age < len(tail) else 0.0 for tail, age in each]) + 1e-300
-
-    at = shares_from(caps)
-    fall = np.maximum(np.log(shares_from(caps - 4) / at) / 4, 1e-3)  # of the logarithm, per slot
-    more = np.ceil(np.log(factor * len(caps) * at / at.max()) / fall)
-    return caps + np.clip(more, at == at.max(), np.maximum(caps // 2, 4)).astype(int)

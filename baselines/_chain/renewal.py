@@ -13,7 +13,7 @@ import numpy as np
 
 from aoi_gym.core.tables import Table
 
-MAX_SWEEPS = 3000  # after which plain value iteration takes over
+MAX_SWEEPS = 3000  # after which another method takes over
 UNDAMPED_SWEEPS = 40  # after that a periodic chain is the likely cause
 PATIENCE = 100  # sweeps without progress, after which the iteration is given up
 ROUNDING = 64 * 2.0**-52  # the share of a value that rounding can change in one sweep
@@ -47,9 +47,9 @@ class Settled(NamedTuple):
     lower: float
     carried: np.ndarray
 
-    @property
-    def converged(self) -> bool:
-        return abs(self.gain - self.lower) <= 1e-7 * (self.lower + 1e-4)
+    def is_within(self, tolerance: float) -> bool:
+        """Whether the iteration came near the `tolerance` that it was given."""
+        return abs(self.gain - self.lower) <= 100 * tolerance * (self.lower + SMALLEST_COST)
 
 
 def settle_values(
@@ -58,6 +58,7 @@ def settle_values(
     costs: np.ndarray,
     gain: float,
     tolerance: float,
+    most_sweeps: int = MAX_SWEEPS,
 ) -> Settled:
     """Iterate until the carried values stand still. The last call of `sweep` is for the result.
 
@@ -68,7 +69,7 @@ def settle_values(
     lower = 0.0
     least_error = np.inf
     stalled = 0
-    for count in range(MAX_SWEEPS):
+    for count in range(most_sweeps):
         measures_spans = _is_power_of_two(count + 1)
         if measures_spans:  # how many slots each value spans, from its slope in g
             nudge = 1e-3 * abs(gain) + 1e-9

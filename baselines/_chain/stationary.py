@@ -20,6 +20,7 @@ MAX_CYCLES = 300  # in search of the probability of each fate
 ALIKE = 1e-6  # the relative difference in figures up to which it does not matter which fate is met
 STEADY = 1e-10  # how little the proportions of a set's exits change, once it has mixed
 MAX_FACTORED = 300_000  # states of a class that is solved directly, where iteration fails
+QUICKLY_FACTORED = 10_000  # For such a class, iteration is given up sooner.
 UNSETTLED = "the policy's chain mixes too slowly for its long-run averages to be found"
 
 
@@ -159,7 +160,11 @@ def _cycle_visits(matrix: sparse.csr_array, members: np.ndarray) -> np.ndarray:
     # x = K x with Σ x = 1, as one regular system; what the open states take returns as `guess`.
     shape = len(firsts), len(firsts)
     system = LinearOperator(shape, lambda x: x - cycle(x) + guess * x.sum(), dtype=float)
-    beginning, failed = gmres(system, guess, guess, rtol=ACCURACY, restart=100, maxiter=10)
+    # In a queue nearly every state begins a cycle, so the sweeps are of little help.
+    is_queue = len(firsts) > 0.9 * len(members) and matrix.nnz < 12 * matrix.shape[0]
+    most_factored = MAX_FACTORED if is_queue else QUICKLY_FACTORED
+    steps, restarts = (40, 1) if len(members) <= most_factored else (100, 10)
+    beginning, failed = gmres(system, guess, guess, rtol=ACCURACY, restart=steps, maxiter=restarts)
     if failed and not abs(system @ beginning - guess).sum() < 100 * ACCURACY:
         beginning = _solved_directly(matrix, members, firsts, guess)
     # The solver's rounding swamps the rarest entries, which further cycles restore.

@@ -17,6 +17,12 @@ from aoi_gym.core.problem import Problem
 TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states explored
 LOOSEST = 1e-6  # where there is no room for that many
 FIRST_THRESHOLD = 1e-9  # rarer states are not explored at first
+LEAST_THRESHOLD = 1e-250  # Only a cost that grows exponentially needs such rare states.
+# A user's model is always explored down to this probability, while it has only so many states.
+CHEAP_THRESHOLD = 1e-40
+CHEAP_STATES = 3000
+DOUBLED_STATES = 100_000  # up to which a chain that grows too slowly is doubled
+UNCHECKED = 1e-6  # An estimate of this share of the tolerance needs no second look.
 MAX_STATES = 16_000_000  # that are explored
 OUTAGES_IN_AN_OLD_AGE = 12  # an age that is passed once in 10^9 is at most about so many outages
 
@@ -32,6 +38,7 @@ def settle(
     wait: float = 0.0,
     tolerance: float = TOLERANCE,
     threshold: float = FIRST_THRESHOLD,
+    most_states: int = MAX_STATES,
 ) -> Visits:
     """Grow the chain until its open states do not matter.
 
@@ -42,8 +49,13 @@ def settle(
     problem = chain.problem
     # On a sticky channel, a rare outage lasts far longer than the mean cycle.
     wait = max(wait, max(problem.old_ages) / OUTAGES_IN_AN_OLD_AGE)
+    is_users = not all(source.is_shipped for source, _ in problem.lone_sources)
+    if is_users:  # A very rare state may have a very high cost.
+        chain.grow(CHEAP_THRESHOLD, CHEAP_STATES)
+    earlier = None
     while True:
-        complete = chain.grow(threshold, MAX_STATES)
+        size_before = chain.size
+        complete = chain.grow(threshold, most_states)
         order = in_order_of_age(chain)
         ages = problem.layout.ages(chain.states[order])
         in_order, cycle, is_sure = long_run_shares(chain.matrix(order), int(order.argmin()), ages)
@@ -52,14 +64,22 @@ def settle(
         left_out = _left_out(chain, shares, stay=max(cycle, wait)) if cycle else math.inf
         if cycle:
             chain.inflow[: chain.size] = shares
-        if left_out <= tolerance or not complete or threshold < 1e-100:
+        if cycle and is_users:
+            now = _Look(left_out, _means(chain, shares))
+            left_out = _checked_against(earlier, now, tolerance)
+            earlier = now
+        if left_out <= tolerance or not complete or threshold < LEAST_THRESHOLD:
             break
-        # If a rare event leads to states that keep the time, those are followed first.
-        if not cycle or shares[chain.open].max() < 1e4 * threshold:
+        likeliest_open = shares[chain.open].max(initial=0.0)
+        if not cycle or likeliest_open < 1e4 * threshold:
+            threshold = min(threshold, likeliest_open) if cycle and is_users else threshold
             threshold *= min(max(tolerance / left_out / 5, 1e-5), 0.1)
+        elif chain.size < min(DOUBLED_STATES, 1.2 * size_before):
+            # The open states hold far more time than the ways to them suggest, as in a queue.
+            chain.grow(0.0, 2 * chain.size)
     if not is_sure:
         raise TooLarge(UNSETTLED)
-    if not left_out <= max(tolerance, LOOSEST):
+    if not left_out <= max(tolerance, LOOSEST if most_states == MAX_STATES else 0.0):
         raise TooLarge(
             f"on the problem {problem}, following {chain.size:,} states leaves the result open. "
             f"Either that is past the size of an exact answer, or {NEARLY_STARVES}"
@@ -71,6 +91,35 @@ def settle(
         )
     followed = ~chain.open & (shares > 0)
     return Visits(chain.states[followed], shares[followed] / shares[followed].sum(), left_out)
+
+
+class _Look(NamedTuple):
+    """What the chain gave at one size."""
+
+    left_out: float  # as `_left_out` estimates it
+    means: np.ndarray
+
+
+def _means(chain: Chain, shares: np.ndarray) -> np.ndarray:
+    """Of each entry that has no upper end, and of the cost of waiting."""
+    states, shares = chain.states[~chain.open], shares[~chain.open]
+    entries = states[:, chain.problem.layout.unbounded_columns]
+    is_far = entries >= FAR // 2
+    cost = 0.0 if is_far.any() else _total_cost(chain.problem, states, shares)
+    return np.append(shares @ (entries * ~is_far), cost) / shares.sum()
+
+
+def _checked_against(earlier: _Look | None, now: _Look, tolerance: float) -> float:
+    """`now.left_out`, scaled by how far the earlier estimate fell short of what was then found.
+
+    The estimate assumes that an old age soon falls all the way. A queue takes far longer.
+    """
+    if now.left_out < UNCHECKED * tolerance:
+        return now.left_out
+    if earlier is None or not now.left_out < earlier.left_out / 2:
+        return max(now.left_out, 10 * tolerance)
+    found = (abs(now.means - earlier.means) / (abs(now.means) + 1e-6)).max()
+    return now.left_out * max(2 * float(found) / (earlier.left_out - now.left_out), 1.0)
 
 
 def in_order_of_age(chain: Chain) -> np.ndarray:
@@ -97,7 +146,7 @@ def _left_out(chain: Chain, shares: np.ndarray, stay: float) -> float:
     starved = layout.ages(chain.states[0]) >= FAR
     mean_ages = np.einsum("s,sa->a", shares, layout.ages(chain.states))
     of_ages = time_outside @ layout.ages(later) / (mean_ages + 1e-6)
-    if starved.any():
+    if (chain.states[0] >= FAR).any():
         return float(max(time_outside.sum(), *of_ages[~starved], 0.0))
     likely = shares > 1e-9  # leaving out the others can only overstate the share
     cost = _total_cost(chain.problem, chain.states[likely], shares[likely])

@@ -1,20 +1,28 @@
 """One source that is served whenever it likes, and pays a price for each such slot."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym._checks import TooLarge
 from aoi_gym._jit import compiled
-from aoi_gym.baselines._chain.renewal import Cycles, settle_values
+from aoi_gym.baselines._chain.older_ages import OlderAges
+from aoi_gym.baselines._chain.policy_iteration import iterate_policies, sweeps_worth_trying
+from aoi_gym.baselines._chain.renewal import SMALLEST_COST, Cycles, settle_values
+from aoi_gym.baselines._chain.stationary import long_run_shares
 from aoi_gym.core.problem import RARELY, LoneSource, LoneTable
 
 MAX_STATES = 1_500_000  # past this the caps stay as they are, which only loosens the bound
 MAX_CAP = 100_000  # the same for the age
 OFTEN = 0.02  # a share of the time near the cap that is never tolerated
 GROWTH = 1.4  # of a cap that is too low
+LEAST_GROWTH = 1.02  # near the limits of a table
 ROOM = 1.2  # among other sources it waits longer than alone, so its table goes on for a bit
 FORWARD_WORK = 2 * 10**6  # visits to a state, for the estimate of its shares of time
+ITERATED_STATES = 300_000  # up to which policy iteration takes over where sweeps do not settle
+COST_AT_THE_CAP = 300  # The share of the cost at the caps may be so many times that of the time.
+LOOSE = 1e-4  # the share of its cost that a source's bound may miss without a warning
 
 
 class Response(NamedTuple):
@@ -23,11 +31,21 @@ class Response(NamedTuple):
     Attributes:
         cost: With the price included. It is a proved lower bound for the capped source.
         service_rate: About the share of slots in which it is served.
+        doubt: About the share of the cost that the caps or the iteration may have missed.
     """
 
     cost: float
     service_rate: float
     values: np.ndarray
+    doubt: float
+
+
+class _Solved(NamedTuple):
+    gain: float
+    lower: float
+    values: np.ndarray
+    actions: np.ndarray
+    shares: np.ndarray  # of the time, in each state
 
 
 class PricedSource:
@@ -43,14 +61,17 @@ class PricedSource:
         self.caps = (cap, *other_caps)
         self._lone: LoneTable | None = None
         self._last: tuple[float, np.ndarray] | None = None  # g and the carried values
-        self._can_grow = True
+        self._last_actions: np.ndarray | None = None  # where it needs policy iteration
+        self._growth = GROWTH
 
     @property
     def lone(self) -> LoneTable:
-        return self._lone or self._tabulate()
+        return self._lone or self._tabulate(self.caps)
 
-    def _tabulate(self) -> LoneTable:
-        self._lone = self.source.tabulate(self.caps)
+    def _tabulate(self, caps: tuple[int, ...]) -> LoneTable:
+        self._lone = self.source.tabulate(caps)
+        self.caps = caps
+        self._last_actions = None
         self._cycles = Cycles.of(self._lone.table, self.ages, most_repeats=MAX_CAP)
         return self._lone
 
@@ -61,17 +82,50 @@ class PricedSource:
     def forget_table(self) -> None:
         self._lone = None
 
+    def with_caps(self, caps: tuple[int, ...]) -> "PricedSource":
+        other = copy.copy(self)
+        other.caps = caps
+        other.forget_table()
+        return other
+
     def respond(self, price: float, negligible_cost: float) -> Response:
         """A source that costs next to nothing even at its cap needs no larger one."""
         while True:
-            cost, values, actions = self._solve(price)
-            shares = self._shares(actions)
-            response = Response(cost, float(shares @ (actions > 0)), values)
+            solved = self._solve(price)
             is_negligible = 0 < self.lone.table.costs[-1, 0] < negligible_cost
-            if is_negligible or not self._grow(shares):
-                return response
+            too_low = self._caps_too_low(solved) & (not is_negligible)
+            if not self._grow(too_low):
+                hidden = self._cost_at_the_caps(solved) @ too_low
+                doubt = (solved.gain - solved.lower + hidden) / (solved.gain + SMALLEST_COST)
+                service_rate = float(solved.shares @ (solved.actions > 0))
+                return Response(solved.lower, service_rate, solved.values, doubt)
 
-    def _solve(self, price: float) -> tuple[float, np.ndarray, np.ndarray]:
+    def cost_at(self, price: float) -> float:
+        """With the caps as they are."""
+        return self._solve(price).lower
+
+    def _solve(self, price: float) -> _Solved:
+        table = self.lone.table
+        if self._last_actions is None:
+            swept = self._solve_by_sweeps(price)
+            has_settled = swept.gain - swept.lower <= 10 * self._rare * (
+                swept.lower + SMALLEST_COST
+            )
+            if has_settled or table.size > ITERATED_STATES:
+                return swept
+            self._last_actions = swept.actions
+        is_served = np.arange(table.costs.shape[1]) > 0
+        priced = table._replace(costs=table.costs + price * is_served)
+        actions, gains, biases, lower = iterate_policies(priced, self._last_actions)
+        self._last_actions = actions
+        shares = long_run_shares(table.matrix(actions), self._start).time
+        return _Solved(gains[self._start], lower[self._start], biases, actions, shares)
+
+    @property
+    def _start(self) -> int:
+        return int((self.lone.states == self.source.shape.start).all(axis=1).argmax())
+
+    def _solve_by_sweeps(self, price: float) -> _Solved:
         table = self.lone.table
         cycles = self._cycles
         values = np.zeros(table.size)
@@ -89,9 +143,10 @@ class PricedSource:
         if len(carried) != len(costs):
             gain = gain or self._first_gain(price)
             carried = self._first_values(price, costs)
-        settled = settle_values(sweep, carried, costs, gain, tolerance=self._rare / 10)
+        most_sweeps = sweeps_worth_trying(table.size)
+        settled = settle_values(sweep, carried, costs, gain, self._rare / 10, most_sweeps)
         self._last = settled.gain, settled.carried
-        return settled.lower, values, actions
+        return _Solved(settled.gain, settled.lower, values, actions, self._shares(actions))
 
     def _first_gain(self, price: float) -> float:
         """The best of serving it once in so many slots."""
@@ -107,38 +162,48 @@ class PricedSource:
 
     def _shares(self, actions: np.ndarray) -> np.ndarray:
         """Roughly, from some cycles. They only serve to choose the caps and the price."""
-        states, table = self.lone
-        start = int((states == self.source.shape.start).all(axis=1).argmax())
+        table = self.lone.table
         cycles = int(np.clip(FORWARD_WORK // table.size, 4, 100))
-        visits = _visits(actions, start, cycles, table.targets, table.probabilities)
+        visits = _visits(actions, self._start, cycles, table.targets, table.probabilities)
         return np.asarray(visits / visits.sum())
 
-    def _grow(self, shares: np.ndarray) -> bool:
-        """Raise the caps that are reached too often. Returns whether there were any."""
-        entries = self.lone.states[:, list(self.source.shape.age_places)]
-        too_low = shares @ (entries >= self.caps) > self._rare
-        too_low[0] |= shares @ (ROOM * entries[:, 0] > self.caps[0]) > OFTEN
-        size = len(entries) * GROWTH ** too_low.sum()
-        has_room = self._can_grow and size <= MAX_STATES and self.caps[0] <= MAX_CAP
-        if not (too_low.any() and has_room):
+    @property
+    def _is_at_the_caps(self) -> np.ndarray:
+        """[state, age entry]."""
+        return self.lone.states[:, list(self.source.shape.age_places)] >= self.caps
+
+    def _cost_at_the_caps(self, solved: _Solved) -> np.ndarray:
+        costs = self.lone.table.costs[np.arange(len(solved.actions)), solved.actions]
+        return np.asarray((solved.shares * costs) @ self._is_at_the_caps)
+
+    def _caps_too_low(self, solved: _Solved) -> np.ndarray:
+        """Those at which it spends too much of its time, or of its cost."""
+        time_at_caps = solved.shares @ self._is_at_the_caps
+        most_cost = COST_AT_THE_CAP * self._rare * (solved.gain + SMALLEST_COST)
+        too_low = (time_at_caps > self._rare) | (self._cost_at_the_caps(solved) > most_cost)
+        too_low[0] |= solved.shares @ (ROOM * self.ages > self.caps[0]) > OFTEN
+        if time_at_caps[0] > OFTEN and self._is_flat():
+            too_low[0] = False  # It is given up, and costs no more at higher ages.
+        return np.asarray(too_low)
+
+    def _grow(self, too_low: np.ndarray) -> bool:
+        """Raise the caps of a mask. Returns whether there were any, and room for that."""
+        size = self.lone.table.size * GROWTH ** too_low.sum()
+        if not (too_low.any() and size <= MAX_STATES and self.caps[0] <= MAX_CAP):
             return False
-        at_cap = entries[:, 0] == self.caps[0]
-        only_the_age = not too_low[1:].any()
-        if only_the_age and shares[at_cap].sum() > OFTEN and self._is_flat():
-            return False  # it is given up, and costs no more at higher ages
-        before = self.caps
-        grown = np.ceil(GROWTH * np.array(before)).astype(int)
-        self.caps = tuple(np.where(too_low, grown, before).tolist())
-        self.forget_table()
-        try:
-            self._tabulate()
-        except TooLarge:
-            self.caps = before
-            self._can_grow = False
-        return True
+        while self._growth > LEAST_GROWTH:
+            grown = np.ceil(self._growth * np.array(self.caps)).astype(int)
+            caps = tuple(np.where(too_low, grown, self.caps).tolist())
+            try:
+                self._tabulate(caps)
+            except TooLarge:  # It has too many states, or a cost that overflows.
+                self._growth **= 0.5
+            else:
+                return True
+        return False
 
     def _is_flat(self) -> bool:
-        return self.source.is_flat_past(self.caps[0] // 2)
+        return not self.source.is_shipped and OlderAges(self.source, self.caps).is_flat
 
 
 @compiled
@@ -180,7 +245,7 @@ def _visits(
     for cycle in range(cycles):
         for row in range(len(actions)):
             mass = arriving[row]
-            if mass > 1e-30:
+            if mass > 1e-300:
                 arriving[row] = 0.0
                 visits[row] += mass * (2 * cycle >= cycles)
                 for outcome in range(targets.shape[2]):

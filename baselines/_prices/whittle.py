@@ -35,7 +35,7 @@ def whittle_table(source: LoneSource, caps: tuple[int, ...], serve: int, step: f
 
     An index that would be negative is given as 0.
     """
-    states, full = source.tabulate(caps)
+    _, states, full = source.tabulate(caps)
     table = Table(*(array[:, [0, serve]] for array in full))
     step = max(step, 1e-9)
     if table.size > EXACT_STATES:

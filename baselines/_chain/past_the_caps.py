@@ -1,0 +1,309 @@
+"""The uncapped cost of a capped optimal policy, from the capped problem's own arrays.
+
+Past a cap, the policy acts as in the state's twin. If the twins move just as the capped table says,
+then they follow the capped chain, and
+
+    the true cost = the capped cost + Σ over the sources of E[c(x) − c(the twin of x)].
+
+Each term needs the true state of one source only. So the stationary distribution of the capped
+chain is found first, and what flows over each source's cap is then followed to higher ages.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym import progress
+from aoi_gym._jit import compiled
+from aoi_gym.baselines._chain.capped_values import CappedValues
+from aoi_gym.baselines._chain.older_ages import OlderAges
+from aoi_gym.baselines._chain.renewal import Cycles
+from aoi_gym.core.tables import Product, Table, factors_of
+
+MAX_CYCLES = 500  # of the capped chain; one that mixes more slowly is left to the sparse solver
+UNDAMPED_CYCLES = 30  # After these, a periodic chain is the likely cause.
+MAX_PASSES = 2000  # over the ages past a cap, which a source may stay at or fall back to
+ACCURACY = 1e-3  # of the time and the cost past a cap
+LEAST_MASS = 1e-300  # Smaller numbers are slow to compute with.
+
+
+class Tail(NamedTuple):
+    """What one source does past its cap.
+
+    Attributes:
+        cost: What that adds to the capped cost; infinite if the source is left there.
+        error: By how much that may be too low.
+        decay: By how much the logarithm of `cost` falls for each age that the cap is raised.
+        mean_age: The source's, or None if too much of it lies past the ages that were followed.
+        shares: Entry x is the share of the time in which one of its ages is at least x.
+    """
+
+    cost: float
+    error: float = 0.0
+    decay: float = 0.0
+    mean_age: float | None = None
+    shares: np.ndarray = np.zeros(0)
+
+
+def capped_shares(
+    product: Product,
+    capped: CappedValues,
+    sources: Sequence[OlderAges],
+    weights: Sequence[float],
+    width: float,
+) -> np.ndarray | None:
+    """The capped chain's share of time in each state, with an axis for each source.
+
+    None if it does not settle soon. Its mean cost must come within `width` of the known optimum,
+    which a chain that only seems to have settled would miss.
+    """
+    cycles = Cycles.of(product.outer, product.ages)
+    rows = np.concatenate(
+        [np.arange(first, product.outer.size) for first in cycles.first_rows[::-1]]
+    )
+    pending, visits = np.zeros(product.shape), np.zeros(product.shape)
+    pending.flat[product.start] = 1.0
+    flow = _Flow(product.outer, product.inner, capped.actions)
+    shares = visits.reshape(product.part_sizes).transpose(np.argsort(product.order))
+    stakes = [weight * _costs_at_the_cap(own) for own, weight in zip(sources, weights, strict=True)]
+    last_at_stake = np.full(len(sources), np.inf)
+    for cycle in range(MAX_CYCLES):
+        progress.report(f"evaluating the policy over {visits.size:,} states")
+        beginnings = pending[cycles.carried]
+        visits[:] = 0.0
+        cost = flow.push(pending, visits, rows)
+        change = abs(pending[cycles.carried] - beginnings).sum()
+        if cycle >= UNDAMPED_CYCLES:
+            pending[cycles.carried] = (pending[cycles.carried] + beginnings) / 2
+        if change * capped.gain > 0.1 * width:
+            continue
+        slots = visits.sum()
+        visits /= slots
+        # The rare states at the caps settle after the others, and their costs can be high.
+        at_stake = np.array([_marginal(shares, axis) @ own for axis, own in enumerate(stakes)])
+        is_steady = (abs(at_stake - last_at_stake) <= ACCURACY * (at_stake + width)).all()
+        if is_steady and abs(cost / slots - capped.gain) <= 0.3 * width:
+            return shares
+        last_at_stake = at_stake
+    return None
+
+
+def _costs_at_the_cap(source: OlderAges) -> np.ndarray:
+    """For each capped state, its highest cost if it is at the cap, and otherwise 0."""
+    return np.asarray(source.capped.table.costs.max(axis=1) * _is_at_the_cap(source))
+
+
+def _is_at_the_cap(source: OlderAges) -> np.ndarray:
+    ages = source.capped.states[:, list(source.source.shape.age_places)]
+    return np.asarray(ages.max(axis=1) == source.capped.caps[0])
+
+
+def _marginal(shares: np.ndarray, axis: int) -> np.ndarray:
+    return np.asarray(np.einsum(shares, range(shares.ndim), [axis]))
+
+
+class Tails:
+    """Follows each source in turn past its cap, while the others stay capped.
+
+    Args:
+        shares: What `capped_shares` returns.
+        width: The distance between the bounds that is aimed at.
+    """
+
+    def __init__(
+        self,
+        product: Product,
+        actions: np.ndarray,
+        shares: np.ndarray,
+        sources: Sequence[OlderAges],
+        width: float,
+    ) -> None:
+        self._layout = product.numbering.layout
+        self._actions = actions.reshape(product.part_sizes).transpose(np.argsort(product.order))
+        self._shares = shares
+        self._sources = sources
+        self._width = width
+
+    def is_mostly_at_the_cap(self, axis: int) -> bool:
+        return bool(_marginal(self._shares, axis) @ _is_at_the_cap(self._sources[axis]) > 0.3)
+
+    def guess(self, axis: int, weight: float) -> Tail:
+        """From how the source's time falls off below its cap. It only serves to choose a cap."""
+        source = self._sources[axis]
+        cap = source.capped.caps[0]
+        own_shares = _marginal(self._shares, axis)
+        ages = source.capped.states[:, list(source.source.shape.age_places)].max(axis=1)
+        ratio = min(_ratio(np.bincount(ages, own_shares, cap + 1)[: cap * 7 // 8]), 0.999)
+        one_more = source.extra_costs[source.ages == cap + 1].max(initial=0.0)
+        cost = weight * (own_shares @ _is_at_the_cap(source)) * one_more / (1 - ratio)
+        return Tail(float(cost), decay=-math.log(max(ratio, 1e-3)))
+
+    def of(self, axis: int, weight: float) -> Tail:
+        source = self._sources[axis]
+        cap = source.capped.caps[0]
+        last_age = min(2 * cap, source.tested_age)
+        is_at_cap = _is_at_the_cap(source)
+        own_shares = _marginal(self._shares, axis)
+        time_at_cap = own_shares @ is_at_cap
+        stake = weight * own_shares @ _costs_at_the_cap(source)
+        rows = np.flatnonzero((source.ages >= cap) & (source.ages < last_age))
+        if self.is_mostly_at_the_cap(axis) or last_age < cap + 2:
+            return Tail(math.inf)
+        times, cost = self._follow(axis, rows)
+        by_age = np.bincount(source.ages[rows], times, last_age)[cap:]
+        ratio = _ratio(by_age)
+        if ratio >= 1:
+            return Tail(math.inf)
+        time_left = by_age[-1] * ratio / (1 - ratio)
+        missing = 1 - (times.sum() + time_left) / time_at_cap if time_at_cap else 0.0
+        if missing > 0.1 and missing * stake > 0.01 * self._width:
+            return Tail(math.inf)
+
+        # Past `last_age` the time at each age is extrapolated, and its worst cost is charged.
+        worst = np.zeros(source.ages.max() + 1)
+        np.maximum.at(worst, source.ages, source.extra_costs.max(axis=1))
+        cost_left = _geometric_sum(by_age[-1] * ratio, ratio, worst[last_age:], worst[cap:])
+        growth = max(_ratio(np.diff(worst[cap:last_age], prepend=0.0)), 1.0)
+        decay = -math.log(min(max(ratio * growth, 1e-3), 1.0))
+
+        places = list(source.source.shape.age_places)
+        capped_ages = source.capped.states[:, places]
+        hidden_ages = source.wide.states[rows, places[0]] - capped_ages[source.twins[rows], 0]
+        mean_age = own_shares @ capped_ages[:, 0] + times @ hidden_ages
+        age_left = time_left * (last_age - cap + 1 / (1 - ratio))
+        young = np.bincount(capped_ages.max(axis=1), own_shares, cap + 1)[:cap]
+        return Tail(
+            cost=weight * (cost + cost_left),
+            error=weight * (ACCURACY * abs(cost) + cost_left),
+            decay=decay,
+            mean_age=float(mean_age + age_left) if age_left < 1e-3 * mean_age else None,
+            shares=np.concatenate([young, by_age])[::-1].cumsum()[::-1] + time_left,
+        )
+
+    def _follow(self, axis: int, rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """The share of time in these rows of a source's wide table, and their extra cost."""
+        source = self._sources[axis]
+        wide = source.wide.table
+        is_followed = np.isin(np.arange(wide.size), rows)
+        leads_there = (is_followed[wide.targets] & (wide.probabilities > 0)).any(axis=(1, 2))
+        entries = np.flatnonzero(leads_there & (source.ages < source.capped.caps[0]))
+        if not len(entries):
+            return np.zeros(len(rows)), 0.0
+
+        # The table has the entries, then the rows, and last a row for all that leaves them.
+        kept = np.concatenate([entries, rows, [0]])
+        places = np.full(wide.size, len(kept) - 1, np.int32)
+        places[rows] = len(entries) + np.arange(len(rows))
+        own = Table(source.extra_costs[kept], places[wide.targets[kept]], wide.probabilities[kept])
+        tables = [other.capped.table.weighted(0.0) for other in self._sources]
+        tables[axis] = own
+        outer, inner, order = factors_of(self._layout, tables, first=axis)
+        twins = source.twins[kept]
+        actions = self._actions.transpose(order)[twins].reshape(outer.size, inner.size)
+        pending, visits = np.zeros(actions.shape), np.zeros(actions.shape)
+        by_own_row = pending.reshape(len(kept), -1)
+        inflow = self._shares.transpose(order)[twins[: len(entries)]]
+        by_own_row[: len(entries)] = inflow.reshape(len(entries), -1)
+
+        flow = _Flow(outer, inner, actions)
+        outer_rows = np.arange(outer.size - outer.size // len(kept))
+        cost = 0.0
+        times = np.zeros(len(rows))
+        for _ in range(MAX_PASSES):
+            cost += flow.push(pending, visits, outer_rows)
+            times = visits.reshape(len(kept), -1)[len(entries) : -1].sum(axis=1)
+            left = by_own_row[len(entries) : -1].sum(axis=1)
+            if (left <= 1e-3 * ACCURACY * times).all():
+                break
+        return times, cost
+
+
+def _ratio(series: np.ndarray) -> float:
+    """By what factor a series changes in one step, going by its last two quarters."""
+    span = max(len(series) // 4, 1)
+    earlier, later = series[-2 * span : -span].sum(), series[-span:].sum()
+    return float((later / earlier) ** (1 / span)) if earlier > 0 and later > 0 else 0.0
+
+
+def _geometric_sum(first: float, ratio: float, costs: np.ndarray, all_costs: np.ndarray) -> float:
+    """Σ first · ratio^n · costs[n], where the costs go on growing as `all_costs` do at the end."""
+    if not first or not len(costs):
+        return 0.0
+    with np.errstate(divide="ignore"):
+        terms = np.exp(math.log(first) + np.arange(len(costs)) * math.log(ratio) + np.log(costs))
+    step = ratio * max(_ratio(all_costs), 1.0)
+    if step >= 1:
+        return math.inf
+    return float(terms.sum() + terms[-1] * step / (1 - step))
+
+
+class _Flow:
+    """Moves probability through a product of two tables, under a policy's `actions` [i, j]."""
+
+    def __init__(self, outer: Table, inner: Table, actions: np.ndarray) -> None:
+        self._arrays = (
+            np.ascontiguousarray(actions),
+            np.ascontiguousarray(outer.costs, float),
+            np.ascontiguousarray(outer.targets, np.uint32),
+            np.ascontiguousarray(outer.probabilities),
+            np.ascontiguousarray(inner.costs, float),
+            np.ascontiguousarray(inner.targets, np.uint32),
+            np.ascontiguousarray(inner.probabilities),
+            inner.outcome_counts(),
+        )
+
+    def push(self, pending: np.ndarray, visits: np.ndarray, rows: np.ndarray) -> float:
+        """Take the `pending` mass of each row in turn one slot on. Returns the cost of that."""
+        return _push(pending, visits, rows, *self._arrays)
+
+
+@compiled
+def _push(
+    pending: np.ndarray,
+    visits: np.ndarray,
+    rows: np.ndarray,
+    actions: np.ndarray,
+    costs: np.ndarray,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+    inner_costs: np.ndarray,
+    inner_targets: np.ndarray,
+    inner_probabilities: np.ndarray,
+    inner_counts: np.ndarray,
+) -> float:
+    """Mass that moves to a later row i is taken on in the same call, and other mass waits."""
+    width = np.uint64(pending.shape[1])
+    moves = costs.shape[1]
+    moving = np.zeros(moves * pending.shape[1])  # [move, j'], before the outer outcome is drawn
+    cost = 0.0
+    for row in rows:
+        is_empty = True
+        for j in range(width):
+            mass = pending[row, j]
+            if mass > LEAST_MASS:
+                is_empty = False
+                pending[row, j] = 0.0
+                visits[row, j] += mass
+                action = actions[row, j]
+                cost += mass * inner_costs[j, action]
+                for outcome in range(inner_counts[action]):
+                    weight = inner_probabilities[j, action, outcome]
+                    moving[inner_targets[j, action, outcome]] += mass * weight
+        if is_empty:
+            continue
+        for move in range(moves):
+            offset = np.uint64(move) * width
+            total = moving[offset : offset + width].sum()
+            if total == 0.0:
+                continue
+            cost += total * costs[row, move]
+            for outcome in range(targets.shape[2]):
+                weight = probabilities[row, move, outcome]
+                target = targets[row, move, outcome]
+                if weight > 0.0:
+                    for j in range(width):
+                        pending[target, j] += weight * moving[offset + j]
+            moving[offset : offset + width] = 0.0
+    return cost
