@@ -1,9 +1,11 @@
 """Random small sources, and a plain solver for any. examples/solar.py has one as users write it."""
 
 import itertools
+from collections import namedtuple
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linprog
 
 import aoi_gym
 
@@ -42,6 +44,57 @@ class RandomSource(aoi_gym.Source):
         return state.age**self.exponent + self.fees[state.mode + 1, action]
 
 
+class Wild(NamedTuple):
+    age: int
+    idle: int  # the slots since it was last served
+    mode: int
+
+
+class WildSource(aoi_gym.Source):
+    """An ordinary source with one or two of the things that a first model lacks."""
+
+    FEATURES = ("slow", "second age", "queue", "steep", "bounded", "switch", "late fine")
+
+    start = Wild(age=1, idle=0, mode=0)
+    actions = ("wait", "send")
+    ages = ("age", "idle")
+
+    def __init__(self, seed, *features):
+        random = np.random.default_rng(seed)
+        self.features = features
+        self.delivery = random.uniform(0.7, 0.95, 2)
+        self.flip = 10 ** random.uniform(-4, -2) if "slow" in features else 0.0
+        self.arrival = random.uniform(0.1, 0.3)
+        self.price = random.choice([0.0, 3.0]) + 60 * ("switch" in features)
+        self.turn = int(random.integers(9, 14))  # the age at which its rules change
+
+    def outcomes(self, state, action):
+        is_free = "switch" in self.features and state.age >= self.turn
+        counts = "second age" in self.features and not action
+        for delivered, p_link in aoi_gym.coin(self.delivery[state.mode] * (action or is_free)):
+            for flipped, p_mode in aoi_gym.coin(self.flip):
+                for age, p_age in self._next_ages(state.age, delivered):
+                    idle = state.idle + 1 if counts else 0
+                    yield p_link * p_mode * p_age, Wild(age, idle, state.mode ^ flipped)
+
+    def _next_ages(self, age, delivered):
+        if "queue" not in self.features:
+            return [(1 if delivered else age + 1, 1.0)]
+        left = max(age - delivered, 0)
+        return [(left + 1, self.arrival), (left, 1 - self.arrival)]
+
+    def cost(self, state, action):
+        cost = state.age
+        if "steep" in self.features:
+            cost = 1.5**state.age
+        if "bounded" in self.features:
+            cost = 10 * state.age / (state.age + 5)
+        if "late fine" in self.features:
+            cost += 1e6 * (state.age > self.turn)
+        is_rested = state.idle >= self.turn // 2
+        return cost + self.price * action * (not is_rested)
+
+
 class Dense(NamedTuple):
     """One source with its ages capped."""
 
@@ -51,6 +104,7 @@ class Dense(NamedTuple):
 
 def dense(source, weight, cap):
     states = [source.start]
+    rows = {source.start: 0}
     actions = range(len(source.actions))
     moves = []
     for origin, state in enumerate(states):  # the list grows as states are met
@@ -60,9 +114,10 @@ def dense(source, weight, cap):
                     continue
                 capped = {name: min(getattr(after, name), cap) for name in source.ages}
                 after = after._replace(**capped)
-                if after not in states:
+                if after not in rows:
+                    rows[after] = len(states)
                     states.append(after)
-                moves.append((action, origin, states.index(after), probability))
+                moves.append((action, origin, rows[after], probability))
     matrices = np.zeros((len(actions), len(states), len(states)))
     for action, origin, target, probability in moves:
         matrices[action, origin, target] += probability
@@ -91,3 +146,48 @@ def plain_optimum(sources, weights, channels, cap):
             break
         values += 0.8 * (change - change.flat[0])
     return change.flat[0]
+
+
+def linear_program_optimum(source, cap):
+    """Of one source, over its shares of time. Unlike an iteration, it minds no slow mode."""
+    matrices, costs = dense(source, 1, cap)
+    balance = np.hstack([np.eye(len(matrix)) - matrix.T for matrix in matrices])
+    equations = np.vstack([balance, np.ones(costs.size)])
+    totals = np.eye(len(equations))[-1]
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    return linprog(costs.ravel(), A_eq=equations, b_eq=totals, options=tight).fun
+
+
+def model(start, outcomes, cost, ages=("age",), actions=("wait", "send"), **attributes):
+    """A source from two functions of a state and an action. `start` is a dict of the entries."""
+    state = namedtuple("State", start)
+    members = {
+        "start": state(**start),
+        "ages": ages,
+        "actions": actions,
+        "outcomes": lambda self, s, a: ((p, state(*after)) for p, after in outcomes(s, a)),
+        "cost": lambda self, s, a: cost(s, a),
+    }
+    return type("Mine", (aoi_gym.Source,), members | attributes)()
+
+
+def at_will(p, cost=lambda state, action: state.age, **attributes):
+    def outcomes(state, action):
+        return [(p * action, [1]), (1 - p * action, [state.age + 1])]
+
+    return model({"age": 1}, outcomes, cost, **attributes)
+
+
+def queue(arrival, service, cost=lambda state, action: state.n):
+    """Its mean length is λ (1 − λ) / (μ − λ), if it is always served."""
+
+    def outcomes(state, action):
+        for left, p_left in aoi_gym.coin(service * action * (state.n > 0)):
+            for came, p_came in aoi_gym.coin(arrival):
+                yield p_left * p_came, [state.n - left + came]
+
+    return model({"n": 0}, outcomes, cost, ages=("n",))
+
+
+def always(action):
+    return lambda states: np.full(np.shape(states)[:-1], action)
