@@ -11,6 +11,7 @@ from aoi_gym.acting import chooser, may_starve, tabulated, with_fallback
 from aoi_gym.baselines._chain import long_run as chain
 from aoi_gym.baselines._chain import optimum as chain_optimum
 from aoi_gym.baselines._chain.starvation import Prober
+from aoi_gym.baselines._chain.visits import TOLERANCE
 from aoi_gym.baselines._lattice import long_run as lattice
 from aoi_gym.baselines._lattice.solution import link_optimum
 from aoi_gym.baselines._lattice.starvation import starved_run
@@ -30,19 +31,28 @@ def on_lattice(problem: Problem, policy: Policy | None = None) -> TypeGuard[Link
     return isinstance(problem, Link) and not isinstance(policy, StochasticPolicy)
 
 
-def optimise(problem: Problem) -> Optimum:
-    return link_optimum(problem.model) if on_lattice(problem) else chain_optimum.optimise(problem)
+def optimise(problem: Problem, tolerance: float | None = None) -> Optimum:
+    """The link is always solved to its full accuracy."""
+    if on_lattice(problem):
+        return link_optimum(problem.model)
+    return chain_optimum.optimise(problem, tolerance)
 
 
-def long_run_of(policy: Policy, problem: Problem, max_age: MaxAge | None = None) -> LongRun:
-    """The long run of a policy on batches of states, with the fallback policy past `max_age`."""
+def long_run_of(
+    policy: Policy, problem: Problem, max_age: MaxAge | None = None, accuracy: float = TOLERANCE
+) -> LongRun:
+    """The long run of a policy on batches of states, with the fallback policy past `max_age`.
+
+    Args:
+        accuracy: The share of each figure that the general solver may leave out.
+    """
     layout = problem.layout
     if on_lattice(problem, policy):
         table = policy if max_age is None else tabulated(policy, layout.numbering(max_age))
         return lattice.long_run(table, problem)
 
     choose = chooser(with_fallback(policy, layout, max_age))
-    run = chain.long_run(choose, problem, may_starve=_may_starve(policy, problem, max_age))
+    run = chain.long_run(choose, problem, _may_starve(policy, problem, max_age), accuracy)
     has_fallback = max_age is not None or isinstance(policy, Table)
     if run.visits is None or not has_fallback:
         return run

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from aoi_gym._checks import number_in
 from aoi_gym.policies import TablePolicy, ThresholdPolicy
 
 DEFAULT_WIDTH = 1e-6  # between the bounds: absolute for costs from 1 to 100, and relative at worst
@@ -14,6 +15,11 @@ NEARLY_STARVES = (
     "the policy's ages have a very long tail, as when it all but starves the monitor; give max_age "
     "to have the fallback policy take over past that age, or use `simulate`"
 )
+
+
+def checked_tolerance(tolerance: object) -> float | None:
+    """None stands for the default."""
+    return None if tolerance is None else number_in("tolerance", tolerance, "[1e-8, 0.1]")
 
 
 def allowed_width(cost: float, tolerance: float | None) -> float:

@@ -1,5 +1,6 @@
 """Reusing an expensive result, where the sources are known to give the answers that it rests on."""
 
+import inspect
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -33,7 +34,9 @@ class Remembered(Generic[Options, Result]):
         self._lock = threading.Lock()
 
     def __call__(self, problem: Problem, *args: Options.args, **kwargs: Options.kwargs) -> Result:
-        options = args, kwargs
+        arguments = inspect.signature(self._compute).bind(problem, *args, **kwargs)
+        arguments.apply_defaults()
+        options = list(arguments.arguments.values())[1:]
         with self._lock:
             latest_first = list(self._entries)
         for entry in latest_first:

@@ -1,19 +1,22 @@
 """The scale of a problem's scores: 1 at its optimum, and 0 at the best of its `zero_rules`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 
 from aoi_gym._checks import TooLarge, check_not_below
+from aoi_gym._types import MaxAge
 from aoi_gym.baselines import rules
 from aoi_gym.baselines._engines import long_run_of
+from aoi_gym.baselines._long_run import LongRun
 from aoi_gym.baselines._remembered import Remembered
-from aoi_gym.baselines.solver import Solution, doubt_category, optimum
+from aoi_gym.baselines.solver import Solution, doubt_category, optimum, policy_accuracy
 from aoi_gym.core.problem import Problem
+from aoi_gym.policies import Policy
 
 ROUNDING = 1e-9  # costs this close, relatively, are equal as far as the solvers can tell
 NEGLIGIBLE_COST = 1e-11  # a deadline that is missed more rarely than this costs 0
-SCORE_ACCURACY = 1e-3  # a score is withheld where the bounds leave more than this of it open
+SCORE_ACCURACY = 0.05  # a score is withheld where the bounds leave more than this of it open
 FLATTERING_ZERO = 10  # from this many times the optimal cost, a zero makes poor policies look good
 
 
@@ -26,6 +29,8 @@ class Scale:
         bound_width: The distance between the optimum's bounds.
         floor: The proved lower bound, or 0 if there is only an estimate.
         warnings: What every score on this scale should say.
+        tolerance: That was asked of the optimum's bounds; None for the default.
+        policy_accuracy: The share of a policy's cost that its evaluation may leave out.
     """
 
     problem: Problem
@@ -34,12 +39,25 @@ class Scale:
     bound_width: float
     floor: float
     warnings: tuple[Warning, ...]
+    tolerance: float | None
+    policy_accuracy: float
+
+    def long_run(self, policy: Policy, max_age: MaxAge | None = None) -> LongRun:
+        """A policy's averages, as accurately as this scale needs them."""
+        return long_run_of(policy, self.problem, max_age, self.policy_accuracy)
 
     def gap(self, cost: float, accuracy: float = 0.0) -> float:
         excess = self._excess(cost, accuracy)
         if self.optimal:
             return excess / self.optimal
         return math.inf if excess else 0.0
+
+    def gap_error(self, cost: float, accuracy: float = 0.0) -> float:
+        """By how much the gap may be off. `accuracy` is that of the cost."""
+        if not self.optimal:
+            return 0.0
+        ratio = max(cost / self.optimal, 1.0) if math.isfinite(cost) else 1.0
+        return (ratio * self.bound_width + accuracy) / self.optimal
 
     def score(self, cost: float, accuracy: float = 0.0) -> float | None:
         span = self.zero - self.optimal
@@ -66,10 +84,14 @@ class Scale:
         return 0.0 if is_rounding else excess
 
 
-@Remembered
-def scale_of(problem: Problem) -> Scale:
+def scale_of(problem: Problem, tolerance: float | None = None) -> Scale:
     """Refuses a problem that is too large to solve."""
-    best = optimum(problem)
+    return replace(_remembered_scale(problem, tolerance), problem=problem)
+
+
+@Remembered
+def _remembered_scale(problem: Problem, tolerance: float | None) -> Scale:
+    best = optimum(problem, tolerance)
     warnings = [doubt_category(best)(best.doubt)] if best.doubt else []
     optimal = best.average_cost if best.average_cost > NEGLIGIBLE_COST else 0.0
     try:
@@ -88,6 +110,8 @@ def scale_of(problem: Problem) -> Scale:
         bound_width=best.upper_bound - best.lower_bound,
         floor=0.0 if best.caveat else best.lower_bound,
         warnings=tuple(warnings),
+        tolerance=tolerance,
+        policy_accuracy=policy_accuracy(best),
     )
 
 
@@ -95,7 +119,7 @@ def rule_costs(problem: Problem, best: Solution, names: list[str]) -> dict[str, 
     """The exact costs of the problem's baselines. None may be below the proved lower bound."""
     costs = {}
     for name in names:
-        run = long_run_of(rules.rules_of(problem)[name], problem)
+        run = long_run_of(rules.rules_of(problem)[name], problem, accuracy=policy_accuracy(best))
         allowance = (ROUNDING + 2 * run.left_out) * best.lower_bound + NEGLIGIBLE_COST
         floor = 0.0 if best.caveat else best.lower_bound
         check_not_below(run.average_cost, floor, allowance, f"on {problem}, the cost of {name}")

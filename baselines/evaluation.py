@@ -12,9 +12,8 @@ from aoi_gym._checks import TooLarge, number_in
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import long_run_of
-from aoi_gym.baselines._long_run import LongRun
-from aoi_gym.baselines._scale import scale_of
+from aoi_gym.baselines._long_run import LongRun, checked_tolerance
+from aoi_gym.baselines._scale import Scale, scale_of
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.problem import Problem
 from aoi_gym.keywords import ProblemKeywords
@@ -49,6 +48,9 @@ class Evaluation:
         source_ages: Each source's average age.
         starves_from: A reachable state from which a source is never refreshed again, or None.
         explanation: For a policy that starves: where, how rarely, and what `max_age` would give.
+        tolerance: The relative distance between the optimum's bounds that was asked for, or None.
+        accuracy: By how much `gap` may be off, given those bounds and the states that were left
+            out. The relative errors of `average_cost` and `optimal_cost` are no larger.
     """
 
     model: Model | Problem
@@ -66,6 +68,8 @@ class Evaluation:
     source_ages: tuple[float, ...] = ()
     starves_from: tuple[int, ...] | None = None
     explanation: str | None = None
+    tolerance: float | None = field(default=None, repr=False)
+    accuracy: float = field(default=0.0, repr=False)
 
     def exceedance(self, x: float) -> float:
         """The probability of an age above some limit.
@@ -121,6 +125,7 @@ def evaluate(
     *,
     max_age: MaxAge | None = None,
     deterministic: bool = True,
+    tolerance: float | None = None,
     **keywords: Unpack[ProblemKeywords],
 ) -> Evaluation:
     """Compute a policy's long-run average cost exactly, and compare it with the optimum.
@@ -136,6 +141,7 @@ def evaluate(
         max_age: Past this age, a simple fallback policy acts in place of yours. Use it for a
             network that misbehaves at ages that it never saw, and say so with your results.
         deterministic: With False, score an SB3 model's action distribution, not its greedy action.
+        tolerance: The relative accuracy that is enough, as for `solve`. A looser one is faster.
         **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
 
     Returns:
@@ -153,26 +159,24 @@ def evaluate(
     """
     with leaving_no_keys(policy):
         subject = adapt(policy, env, keywords, deterministic, max_age)
-        problem = subject.problem
-        scale_of(problem)  # refuses a problem that is too large
+        scale = scale_of(subject.problem, checked_tolerance(tolerance))
         on_states = subject.on_states(max_age)
-        run = long_run_of(on_states, problem, max_age)
-        result = scored(run, problem)
+        run = scale.long_run(on_states, max_age)
+        result = scored(run, scale)
         if result.starves_from is not None:
-            explanation = explain_starving(on_states, problem, run)
+            explanation = explain_starving(on_states, scale, run)
             result = replace(result, explanation=explanation)
             warnings.warn(explanation, stacklevel=2)
     return result
 
 
-def scored(run: LongRun, problem: Problem) -> Evaluation:
+def scored(run: LongRun, scale: Scale) -> Evaluation:
     """Put a policy's averages on the problem's scale."""
-    scale = scale_of(problem)
     for warning in scale.warnings:
         warnings.warn(warning, stacklevel=3)
     accuracy = 2 * run.left_out * run.average_cost if run.left_out else 0.0
     return Evaluation(
-        model=problem.model,
+        model=scale.problem.model,
         average_age=run.average_age,
         average_cost=run.average_cost,
         gap=scale.gap(run.average_cost, accuracy),
@@ -186,11 +190,14 @@ def scored(run: LongRun, problem: Problem) -> Evaluation:
         age_distribution=run.age_distribution,
         source_ages=run.source_ages,
         starves_from=run.starves_from,
+        tolerance=scale.tolerance,
+        accuracy=scale.gap_error(run.average_cost, accuracy),
     )
 
 
-def explain_starving(policy: Policy, problem: Problem, starved_run: LongRun) -> str:
+def explain_starving(policy: Policy, scale: Scale, starved_run: LongRun) -> str:
     """Where the policy starves a source, how rarely, and what `max_age` would give."""
+    problem = scale.problem
     layout = problem.layout
     state = starved_run.starves_from
     assert state is not None
@@ -206,10 +213,10 @@ def explain_starving(policy: Policy, problem: Problem, starved_run: LongRun) -> 
     last_ages[source] = max(min(age - 1, last_ages[source]), layout.least_ages[source])
     max_age = one_or_all(last_ages.tolist())
     with contextlib.suppress(TooLarge):
-        run = long_run_of(policy, problem, max_age)
+        run = scale.long_run(policy, max_age)
         if run.starves_from is not None:
             return f"{text}. That happens with the fallback policy too, so max_age is no remedy"
-        limited = scored(run, problem)
+        limited = scored(run, scale)
         oldest = min(age, last_ages[source] + 1)
         rate = run.entry_rate(column, oldest)
         if state == layout.start:

@@ -13,13 +13,11 @@ from aoi_gym._types import MaxAge
 from aoi_gym.acting import chooser, with_fallback
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._long_run import LongRun
-from aoi_gym.baselines._scale import ROUNDING, scale_of
+from aoi_gym.baselines._scale import ROUNDING, Scale, scale_of
 from aoi_gym.baselines.evaluation import explain_starving
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
-from aoi_gym.core.problem import Problem
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import Policy
 
@@ -68,23 +66,23 @@ def split_gap(
     """
     with leaving_no_keys(policy):
         subject = adapt(policy, env, keywords, deterministic, max_age)
-        scale_of(subject.problem)
+        scale = scale_of(subject.problem)
         on_states = subject.on_states(max_age)
-        run = long_run_of(on_states, subject.problem, max_age)
-        return split_run(on_states, subject.problem, run, max_age)
+        run = scale.long_run(on_states, max_age)
+        return split_run(on_states, scale, run, max_age)
 
 
 def split_run(
-    policy: Policy, problem: Problem, run: LongRun, max_age: MaxAge | None = None
+    policy: Policy, scale: Scale, run: LongRun, max_age: MaxAge | None = None
 ) -> GapSplit:
     if run.visits is None:
-        explanation = explain_starving(policy, problem, run)
+        explanation = explain_starving(policy, scale, run)
         raise ValueError(f"no state has a share of the time, since {explanation}")
-    optimal = scale_of(problem).optimal
+    problem, optimal = scale.problem, scale.optimal
     if optimal == 0:
         raise ValueError(f"the optimum of {problem} is never late, so there is no split")
     states, shares = run.visits()
-    advantages = optimum(problem).losses(states)
+    advantages = optimum(problem, scale.tolerance).losses(states)
     choose = chooser(with_fallback(policy, problem.layout, max_age))
     losses, mistakes = np.zeros(len(states)), np.zeros(len(states))  # the means in each state
     for rows in in_batches(np.arange(len(states))):

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from aoi_gym.adapters import EnvLike, problem_of
 from aoi_gym.baselines._chain.advantages import Advantages
+from aoi_gym.baselines._chain.visits import TOLERANCE
 from aoi_gym.baselines._engines import long_run_of, optimise
+from aoi_gym.baselines._long_run import DEFAULT_WIDTH, checked_tolerance
 from aoi_gym.baselines._remembered import Remembered
 from aoi_gym.baselines.thresholds import Thresholds
 from aoi_gym.core.problem import Problem
@@ -39,6 +41,7 @@ class Solution:
         caveat: Why `lower_bound` is only an estimate, or None if it is proved.
         tested_age: Your own sources were tested in every state up to this age, and the bounds hold
             if nothing new happens past it. It is infinite for the problems that we ship.
+        tolerance: The relative distance between the bounds that was asked for; None by default.
     """
 
     model: Model | Problem
@@ -54,11 +57,15 @@ class Solution:
     _known_ages: tuple[float, ...] | None = field(default=None, repr=False, compare=False)
     _old_ages: tuple[int, ...] | None = field(default=None, repr=False, compare=False)
     tested_age: float = field(default=math.inf, repr=False)
+    tolerance: float | None = field(default=None, repr=False)
 
     @cached_property
     def source_ages(self) -> tuple[float, ...]:
         """Each source's average age under the optimal policy."""
-        return self._known_ages or long_run_of(self.policy, as_problem(self.model)).source_ages
+        if self._known_ages:
+            return self._known_ages
+        problem = as_problem(self.model)
+        return long_run_of(self.policy, problem, accuracy=policy_accuracy(self)).source_ages
 
     @property
     def average_age(self) -> float:
@@ -74,10 +81,19 @@ class Solution:
                 f"the lower bound is an estimate and not proved, since {self.caveat}. Two caps on "
                 "the ages agree on the optimum"
             )
-        promised = 1e-7 if isinstance(self.model, Model) else 1e-6
+        is_link = isinstance(self.model, Model)
+        promised = self.tolerance or (1e-7 if is_link else 1e-6)
         if high - low <= promised * high + 1e-11:
             return None
-        return f"rounding leaves the bounds for {self.model} at {low!r} and {high!r}"
+        if is_link:
+            return f"rounding leaves the bounds for {self.model} at {low!r} and {high!r}"
+        apart = (high - low) / high
+        enough = 10.0 ** math.ceil(math.log10(apart))
+        return (
+            f"the closest bounds that can be computed for {self.model} are {low:.10g} and "
+            f"{high:.10g}, a relative {apart:.1e} apart. With tolerance={enough:g} there is no "
+            "warning"
+        )
 
     @property
     def thresholds(self) -> Thresholds:
@@ -122,18 +138,27 @@ class Solution:
         return np.asarray(losses)
 
 
-def solve(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> Solution:
+def solve(
+    env: EnvLike | None = None,
+    *,
+    tolerance: float | None = None,
+    **keywords: Unpack[ProblemKeywords],
+) -> Solution:
     """Find the optimal policy and its long-run average cost, with no cap on the ages.
 
     Args:
         env: The env whose problem it is, or a `Model`. Leave it out to give keywords.
+        tolerance: The largest relative distance between the bounds, from 1e-8 to 0.1. A looser one
+            is faster, and reaches larger problems. The default is 1e-6 or less. Where it does not
+            fit, you get the closest bounds that do, and a warning. The link ignores it.
         **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
 
     Returns:
         The optimal cost, bounds that enclose it, and an optimal policy.
 
     Raises:
-        ValueError: The problem is too large. `lower_bound` and `simulate` still take it.
+        ValueError: The problem is too large even for bounds 1% apart. `lower_bound` and
+            `simulate` still take it.
 
     Example:
         >>> best = solve(k=5, p=0.5)
@@ -142,19 +167,27 @@ def solve(env: EnvLike | None = None, **keywords: Unpack[ProblemKeywords]) -> So
         >>> int(best.policy((8, 3, 1)))  # one symbol in three slots: start a new update
         1
     """
-    best = _solution(problem_of(env, keywords))
+    best = _solution(problem_of(env, keywords), checked_tolerance(tolerance))
     if best.doubt:
         warnings.warn(best.doubt, doubt_category(best), stacklevel=2)
     return best
 
 
+def policy_accuracy(best: Solution) -> float:
+    """How closely it is worth evaluating a policy that is compared with this optimum."""
+    apart = (best.upper_bound - best.lower_bound) / (best.upper_bound + 1e-6)
+    if best.tolerance is None and apart <= DEFAULT_WIDTH:
+        return TOLERANCE
+    return max(best.tolerance or 0.0, apart) / 10
+
+
 def doubt_category(best: Solution) -> type[Warning]:
-    return UserWarning if best.caveat else RuntimeWarning
+    return RuntimeWarning if isinstance(best.model, Model) else UserWarning
 
 
-def optimum(problem: Problem) -> Solution:
+def optimum(problem: Problem, tolerance: float | None = None) -> Solution:
     """`solve`, remembered for the several things that a run needs of it. It does not warn."""
-    best = _remembered_solution(problem)
+    best = _remembered_solution(problem, tolerance)
     if best.model is problem or not isinstance(problem, Sources):
         return best
     # It was found for other sources, which have given the same answers so far.
@@ -164,8 +197,8 @@ def optimum(problem: Problem) -> Solution:
     return replace(best, model=problem, policy=policy, advantages=best.advantages.on(problem))
 
 
-def _solution(problem: Problem) -> Solution:
-    found = optimise(problem)
+def _solution(problem: Problem, tolerance: float | None) -> Solution:
+    found = optimise(problem, tolerance)
     return Solution(
         model=problem.model,
         average_cost=found.cost,
@@ -178,12 +211,13 @@ def _solution(problem: Problem) -> Solution:
         _known_ages=found.source_ages,
         _old_ages=found.old_ages,
         tested_age=found.tested_age,
+        tolerance=tolerance,
     )
 
 
 _remembered_solution = Remembered(_solution, kept=4)
 
 
-def old_ages_at_best(problem: Problem) -> tuple[int, ...]:
+def old_ages_at_best(problem: Problem, tolerance: float | None = None) -> tuple[int, ...]:
     """For each source, an age that the optimal policy hardly ever passes."""
-    return optimum(problem)._old_ages or problem.old_ages
+    return optimum(problem, tolerance)._old_ages or problem.old_ages

@@ -190,11 +190,6 @@ class Problem(ABC):
     def capped(self, caps: np.ndarray) -> Product:
         """The finite problem in which each source's ages stop at its cap."""
 
-    @property
-    def first_caps(self) -> np.ndarray:
-        """Where the search for large enough caps begins."""
-        return np.maximum(0.75 * np.array(self.old_ages), self.layout.least_ages).astype(int)
-
     def log_capped_size(self, caps: np.ndarray) -> float:
         """About the logarithm of the capped problem's states."""
         return self.layout.log_table_size(caps)

@@ -163,10 +163,6 @@ class Sources(Problem):
         ages = 2 * self.layout.least_ages + 3 * self._waits + 1.5 * outages
         return tuple(np.ceil(ages).astype(int).tolist())
 
-    @property
-    def first_caps(self) -> np.ndarray:
-        return self.layout.least_ages + 2
-
     def capped_size(self, caps: np.ndarray) -> float:
         each = zip(self.sources, caps.tolist(), strict=True)
         size = 1.0

@@ -19,7 +19,7 @@ from aoi_gym.acting import tabulated
 from aoi_gym.adapters import adapt
 from aoi_gym.agents.catalogue import MODEL_FREE
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._engines import long_run_of, on_lattice, starving_state
+from aoi_gym.baselines._engines import on_lattice, starving_state
 from aoi_gym.baselines._intervals import block_interval, block_length
 from aoi_gym.baselines._prices.relaxation import relaxation
 from aoi_gym.baselines._remembered import Remembered
@@ -195,20 +195,22 @@ class ExactJudge(SimulatedJudge):
     def _figures(self, policy: Policy, steps: int) -> Json | None:
         try:
             limited, max_age = self._limited(policy)
-            result = scored(long_run_of(limited, self._problem, max_age), self._problem)
+            scale = scale_of(self._problem)
+            result = scored(scale.long_run(limited, max_age), scale)
         except TooLarge:
             return super()._figures(policy, steps)
         return {name: getattr(result, name) for name in FIGURES}
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
         problem = self._problem
+        scale = scale_of(problem)
         limited, max_age = self._limited(policy, stored)
         try:
-            run = long_run_of(limited, problem, max_age)
+            run = scale.long_run(limited, max_age)
         except TooLarge as error:
             warnings.warn(f"simulated, since {error}", stacklevel=1)
             return super()._verdict(policy, stored)
-        verdict = {"method": "exact", **scored(run, problem).to_dict()}
+        verdict = {"method": "exact", **scored(run, scale).to_dict()}
         verdict |= {"source_ages": list(run.source_ages), "agreement": None, "structure": None}
         # These go state by state, which a very large problem or a degenerate deadline rules out.
         with contextlib.suppress(ValueError):
@@ -216,7 +218,7 @@ class ExactJudge(SimulatedJudge):
                 verdict["structure"] = check_run(limited, problem, None, run).to_dict()
         with contextlib.suppress(ValueError):
             if math.isfinite(run.average_age):
-                verdict["agreement"] = split_run(limited, problem, run, max_age).agreement
+                verdict["agreement"] = split_run(limited, scale, run, max_age).agreement
         return verdict
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_gym._types import Json
 from aoi_gym.baselines import gain_index, hindsight, replay
-from aoi_gym.baselines._engines import long_run_of
+from aoi_gym.baselines._scale import scale_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.baselines.scheduling import SCHEDULERS
@@ -67,7 +67,8 @@ def _exact_references(problem: Problem) -> References:
 
 
 def _exact_figures(policy: Policy, problem: Problem) -> Json:
-    return scored(long_run_of(policy, problem), problem).to_dict()
+    scale = scale_of(problem)
+    return scored(scale.long_run(policy), scale).to_dict()
 
 
 def _simulated_references(problem: Problem) -> References:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from aoi_gym._types import Json, Style
 from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines._engines import long_run_of
+from aoi_gym.baselines._scale import scale_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
 from aoi_gym.experiments.plots.style import BASELINE, label, legend, panels, styles_of
@@ -67,7 +68,7 @@ def _rule_rows() -> list[Json]:
     for task, keywords in TASKS.items():
         problem = configure(**keywords).problem
         for name, rule in rules_of(problem).items():
-            score = scored(long_run_of(rule, problem), problem).score
+            score = scored(long_run_of(rule, problem), scale_of(problem)).score
             scores.setdefault(name, {})[task] = {"runs": 0, "median": score}
     absent = dict.fromkeys(TASKS, {"runs": 0, "absent": "n/a"})
     return [

@@ -14,6 +14,7 @@ from aoi_gym._checks import TooLarge, check_not_below
 from aoi_gym.baselines._chain.advantages import Advantages
 from aoi_gym.baselines._chain.capped_values import CappedValues, solve_capped
 from aoi_gym.baselines._chain.older_ages import Help, OlderAges
+from aoi_gym.baselines._chain.pilot import least_caps
 from aoi_gym.baselines._chain.uncapped import Uncapped, by_exploring, from_the_capped_chain
 from aoi_gym.baselines._long_run import LOOSEST_BOUNDS, Optimum, allowed_width
 from aoi_gym.core.numbering import Numbering, in_batches
@@ -22,6 +23,7 @@ from aoi_gym.core.tables import Product
 from aoi_gym.policies import TablePolicy
 
 MAX_STATES = 10**8  # of the capped problem
+QUICK_STATES = 500_000  # A capped problem of this size takes about a second.
 MAX_CAP = 50_000  # on any one age
 # Where ever older ages help, the caps follow them only this far.
 HELPED_STATES = 10**6
@@ -60,10 +62,12 @@ def optimise(problem: Problem, tolerance: float | None = None) -> Optimum:
     start = np.array([problem.layout.start])
     last_gain = math.inf
     gain = 2 * float(problem.cost(start, problem.layout.idle_actions(1))[0]) + 0.1
-    caps = problem.first_caps
-    if not _fits(problem, caps):
-        raise _too_large(problem, caps)
+    caps = _first_caps(problem, tolerance)
+    has_piloted = False
     while True:
+        if not (has_piloted or _fits(problem, caps, QUICK_STATES)):
+            caps = _piloted(problem, caps, tolerance)
+            has_piloted = True
         attempt = _attempt(problem, caps, gain, tolerance)
         gain = attempt.gain
         width = allowed_width(gain, tolerance)
@@ -87,6 +91,26 @@ def optimise(problem: Problem, tolerance: float | None = None) -> Optimum:
         last_gain = gain
         caps = larger
         del attempt  # The next one needs the memory.
+
+
+def _first_caps(problem: Problem, tolerance: float | None) -> np.ndarray:
+    """Small ones. Only a rateless problem knows caps that will do for the default accuracy."""
+    if problem.age_never_helps and tolerance is None:
+        ample = np.maximum(0.75 * np.array(problem.old_ages), problem.layout.least_ages).astype(int)
+        if _fits(problem, ample):
+            return ample
+    return problem.layout.least_ages + 2
+
+
+def _piloted(problem: Problem, caps: np.ndarray, tolerance: float | None) -> np.ndarray:
+    """Before the work gets long: refuse what would be too large, or skip caps that are too low."""
+    least = problem.layout.least_ages
+    if _fits(problem, least):
+        least = least_caps(problem, max(LOOSEST_BOUNDS, tolerance or 0.0))
+    if not _fits(problem, least):
+        raise _too_large(problem, least)
+    both = np.maximum(caps, least)
+    return both if _fits(problem, both) else least
 
 
 def _is_close(attempt: Attempt, lower: float, width: float) -> bool:

@@ -125,7 +125,10 @@ def _in_stages(
     choose = chooser(policy)
     chain = Chain(problem, choose)
     stages = [Stage(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
-    if policy.numbering.size > STAGED_STATES:
+    if (
+        policy.numbering.size > STAGED_STATES
+        or (policy.numbering.last_ages < 0.7 * np.array(problem.old_ages)).any()
+    ):
         # A rough look may already show that the caps are too low.
         rough = [stage for stage in (Stage(1e-3, 1e-10), Stage(1e-6, 1e-13)) if stage[0] > needed]
         stages = [*rough, Stage(3 * needed, 1e-7 * needed)]
