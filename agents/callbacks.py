@@ -6,6 +6,7 @@ from aoi_gym._checks import whole_number
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike
 from aoi_gym.baselines import Evaluation, evaluate
+from aoi_gym.baselines._long_run import checked_tolerance
 
 __all__ = ["ExactScoreCallback"]
 
@@ -20,6 +21,7 @@ class ExactScoreCallback(BaseCallback):
         env: As for `evaluate`; by default the training env, with its wrappers.
         max_age: As for `evaluate`. Without it, a network that starves at any age scores inf.
         deterministic: As for `evaluate`.
+        tolerance: As for `evaluate`.
 
     Attributes:
         history: (steps, evaluation) for each time that it scored.
@@ -31,12 +33,14 @@ class ExactScoreCallback(BaseCallback):
         env: EnvLike | None = None,
         max_age: MaxAge | None = None,
         deterministic: bool = True,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__()
         self._deterministic = deterministic
         self._every = whole_number("every", every, 1)
         self._env = env
         self._max_age = max_age
+        self._tolerance = checked_tolerance(tolerance)
         self.history: list[tuple[int, Evaluation]] = []
 
     def _on_training_start(self) -> None:
@@ -57,7 +61,11 @@ class ExactScoreCallback(BaseCallback):
 
     def _score(self) -> None:
         result = evaluate(
-            self.model, self._env, max_age=self._max_age, deterministic=self._deterministic
+            self.model,
+            self._env,
+            max_age=self._max_age,
+            deterministic=self._deterministic,
+            tolerance=self._tolerance,
         )
         self.history.append((self.num_timesteps, result))
         for name in ("average_age", "gap", "score"):

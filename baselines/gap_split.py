@@ -4,7 +4,7 @@ With A(s, a) what action a loses against the best one under the optimal relative
 the policy's long-run distribution of states, its cost exceeds the optimum by Σ μ(s) A(s, π(s)).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Unpack
 
 import numpy as np
@@ -13,13 +13,14 @@ from aoi_gym._types import MaxAge
 from aoi_gym.acting import chooser, with_fallback
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
-from aoi_gym.baselines._long_run import LongRun
-from aoi_gym.baselines._scale import ROUNDING, Scale, scale_of
+from aoi_gym.baselines._long_run import DEFAULT_WIDTH, LongRun, checked_tolerance
+from aoi_gym.baselines._scale import NEGLIGIBLE_COST, ROUNDING, Scale, scale_of
 from aoi_gym.baselines.evaluation import explain_starving
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies import Policy
+from aoi_gym.rateless.link import Link
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,16 @@ class GapSplit:
         states: The states that the policy visits, one a row.
         time_share: Each state's stationary probability.
         gap: Each state's part of the gap.
-        agreement: The share of slots in which the policy takes an optimal action.
+        agreement: The share of slots in which the policy takes an optimal action. It is None if
+            the optimum's bounds are looser than the default, since close actions then look alike.
+        accuracy: By how much the sum of the parts may be off, as for `evaluate`.
     """
 
     states: np.ndarray
     time_share: np.ndarray
     gap: np.ndarray
     agreement: float | None = None
+    accuracy: float = field(default=0.0, repr=False)
 
 
 def split_gap(
@@ -45,6 +49,7 @@ def split_gap(
     *,
     max_age: MaxAge | None = None,
     deterministic: bool = True,
+    tolerance: float | None = None,
     **keywords: Unpack[ProblemKeywords],
 ) -> GapSplit:
     """Find the states in which a policy loses against the optimum.
@@ -54,6 +59,7 @@ def split_gap(
         env: The env that the policy acts on. Leave it out to give keywords.
         max_age: Past this age, the fallback policy acts.
         deterministic: With False, use an SB3 model's action distribution.
+        tolerance: The relative accuracy that is enough, as for `solve`.
         **keywords: The problem, as `gym.make` takes it. See `ProblemKeywords`.
 
     Returns:
@@ -66,10 +72,22 @@ def split_gap(
     """
     with leaving_no_keys(policy):
         subject = adapt(policy, env, keywords, deterministic, max_age)
-        scale = scale_of(subject.problem)
+        scale = scale_of(subject.problem, checked_tolerance(tolerance))
         on_states = subject.on_states(max_age)
         run = scale.long_run(on_states, max_age)
         return split_run(on_states, scale, run, max_age)
+
+
+def has_exact_advantages(scale: Scale) -> bool:
+    """Whether the optimum supports a regret and an agreement.
+
+    Its bounds limit the error of the average cost, but not that of any one advantage. So we trust
+    those only at the caps that the default accuracy takes.
+    """
+    if isinstance(scale.problem, Link):
+        return True
+    is_close = scale.bound_width <= DEFAULT_WIDTH * scale.optimal + NEGLIGIBLE_COST
+    return is_close and (scale.tolerance or 0.0) <= DEFAULT_WIDTH
 
 
 def split_run(
@@ -95,5 +113,6 @@ def split_run(
         states,
         time_share=shares,
         gap=shares * losses / optimal,
-        agreement=1 - float(shares @ mistakes),
+        agreement=1 - float(shares @ mistakes) if has_exact_advantages(scale) else None,
+        accuracy=scale.gap_error(run.average_cost, 2 * run.left_out * run.average_cost),
     )

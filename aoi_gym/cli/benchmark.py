@@ -36,12 +36,14 @@ def run(args: argparse.Namespace) -> Output:
             plans = _suite_plans(args, seeds, absent)
         else:
             plans = plans_for(args, keywords, seeds)
-        for plan in {(plan.agent, plan.problem): plan for plan in plans}.values():
-            plan.judge()  # refuses a problem that is too large
+        kinds = {(plan.agent, plan.problem): plan for plan in plans}.values()
+        judges = [plan.judge() for plan in kinds]  # refuses a problem that is too large
+        scales = [judge.scale for judge in judges if isinstance(judge, ExactJudge)]
+    accuracy = max((scale.gap_error(scale.optimal) for scale in scales), default=None)
 
     problems = list(dict.fromkeys(configure(**each).problem for each in keywords))
     out = args.out or Path("runs", DEFAULT_FOLDERS[args.suite])
-    folder = SweepFolder(out, plans, problems)
+    folder = SweepFolder(out, plans, problems, accuracy)
     missing = folder.missing(plans)
     tell(f"{len(plans) - len(missing)} of {len(plans)} runs are already in {out}")
     for agent, reason in folder.closed.items():
@@ -61,13 +63,15 @@ def run(args: argparse.Namespace) -> Output:
     first = plans[0]
     with showing_long_work():
         if first.task:
-            board = reports.report_of(first.task).scoreboard(results, absent)
+            board = reports.report_of(first.task).scoreboard(results, absent, first.tolerance)
         elif isinstance(first.problem, Sources):  # such a sweep has only one problem
-            baselines = baselines_of(first.problem, exact=isinstance(first.judge(), ExactJudge))
+            baselines = baselines_of(first.problem, exact=bool(scales), tolerance=first.tolerance)
     write_files(out, reports.table_files(results, left_out, board, baselines))
     if runs:
         write_files(out, reports.picture_files(runs, problems, baselines))
-    return _output(results, board, baselines, failures, left_out, out)
+    output = _output(results, board, baselines, failures, left_out, out)
+    output.document.update(tolerance=first.tolerance, accuracy=accuracy)
+    return output
 
 
 def _excuse(failures: dict[Plan, str], absent: Excuses) -> dict[Plan, str]:

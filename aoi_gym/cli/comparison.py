@@ -5,9 +5,9 @@ from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments.link_study import left_to_gain
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.references import BOUND, SCALE_ON_SOURCES, References, as_rows
-from aoi_gym.experiments.reports import simulated_table
+from aoi_gym.experiments.reports import is_loose, simulated_table
 from aoi_gym.experiments.statistics import Result
-from aoi_gym.experiments.tables import Part, Table, count, interval, number, percent
+from aoi_gym.experiments.tables import Part, Table, count, errors_of, interval, number, percent
 
 
 def comparison(
@@ -31,19 +31,7 @@ def comparison(
 
 def _exact_parts(plan: Plan, references: References, results: list[Result]) -> list[Part]:
     header = ["policy", "knowledge", "steps", "average age", "cost", "gap", "score", "past table"]
-    rows = [
-        [
-            row["agent"],
-            knowledge(row.get("knows", "")),
-            count(row["steps_taken"]) if "steps" in row else "",
-            number(row["average_age"]),
-            number(row["average_cost"]),
-            percent(row["gap"]),
-            number(row["score"], 3),
-            "" if row["time_past_table"] is None else f"{row['time_past_table']:.1e}",
-        ]
-        for row in [*as_rows(references), *results]
-    ]
+    rows = [_exact_row(row, plan) for row in [*as_rows(references), *results]]
     cost_differs = any(abs(row["average_cost"] - row["average_age"]) > 1e-9 for row in results)
     if not cost_differs:
         column = header.index("cost")
@@ -58,12 +46,27 @@ def _exact_parts(plan: Plan, references: References, results: list[Result]) -> l
         *others, last = plan.problem.zero_rules
         zero = f"the best of {', '.join(others)} and {last}" if others else f"the {last} rule"
         scale = f"gap: cost / optimal - 1. score: 1 is optimal, and 0 is {zero}."
+    claim = "Nothing is sampled" if any(map(is_loose, results)) else "Every figure is exact"
     return [
-        f"{plan.problem}, seed {plan.seed}. Every figure is exact.",
+        f"{plan.problem}, seed {plan.seed}. {claim}.",
         table,
         scale,
         f"past table: the share of slots past a table's last age, {plan.judge().max_age} at most, "
         "where the fallback policy acts.",
+    ]
+
+
+def _exact_row(row: Result, plan: Plan) -> list[str]:
+    errors = errors_of(row, plan.problem.record)
+    return [
+        row["agent"],
+        knowledge(row.get("knows", "")),
+        count(row["steps_taken"]) if "steps" in row else "",
+        number(row["average_age"], error=errors.relative * row["average_age"]),
+        number(row["average_cost"], error=errors.cost),
+        percent(row["gap"], error=errors.gap),
+        number(row["score"], 3, errors.score),
+        "" if row["time_past_table"] is None else f"{row['time_past_table']:.1e}",
     ]
 
 

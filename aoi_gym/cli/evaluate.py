@@ -9,6 +9,7 @@ from aoi_gym._types import Keywords
 from aoi_gym.adapters import problem_of
 from aoi_gym.agents.catalogue import knowledge
 from aoi_gym.baselines import Evaluation, check_structure, evaluate
+from aoi_gym.baselines._long_run import DEFAULT_WIDTH, checked_tolerance
 from aoi_gym.baselines.rules import RULES, best_redundancy_rule, rules_of
 from aoi_gym.baselines.scheduling import SCHEDULERS
 from aoi_gym.baselines.solver import optimum
@@ -18,7 +19,16 @@ from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments.references import SCALE_ON_SOURCES, References, as_rows, baselines_of
-from aoi_gym.experiments.tables import Part, Table, count, number, percent
+from aoi_gym.experiments.tables import (
+    Errors,
+    Part,
+    Table,
+    accuracy_remark,
+    count,
+    errors_of,
+    number,
+    percent,
+)
 from aoi_gym.index_network import IndexNetwork
 from aoi_gym.policies import Policy, StoredPolicy, ThresholdPolicy
 from aoi_gym.policy_files import load_policy
@@ -28,8 +38,9 @@ QUANTILES = (0.5, 0.9, 0.99, 0.999)
 
 
 def run(args: argparse.Namespace) -> Output:
-    policy, problem = _policy_and_problem(args.policy, problem_keywords(args))
-    result = evaluate(policy, problem, max_age=args.max_age)
+    tolerance = checked_tolerance(args.tolerance)
+    policy, problem = _policy_and_problem(args.policy, problem_keywords(args), tolerance)
+    result = evaluate(policy, problem, max_age=args.max_age, tolerance=tolerance)
     quantiles = {str(q): result.quantile(q) for q in QUANTILES}
     document = {
         "k": problem.record.get("k"),
@@ -43,10 +54,13 @@ def run(args: argparse.Namespace) -> Output:
     }
     parts: list[Part] = [str(problem)]
     if isinstance(problem, Sources):
-        baselines = baselines_of(problem, exact=True)
+        baselines = baselines_of(problem, exact=True, tolerance=tolerance)
         document["references"] = baselines
-        parts += [_gap_table(result, baselines), SCALE_ON_SOURCES]
-    parts.append(_result_table(result, quantiles))
+        parts += [_gap_table(result, baselines, problem), SCALE_ON_SOURCES]
+    errors = errors_of(result.to_dict(), problem.record)
+    parts.append(_result_table(result, quantiles, errors))
+    if errors.gap > DEFAULT_WIDTH:
+        parts.append(accuracy_remark(errors.gap))
     if args.structure:
         report = check_structure(policy, problem, max_age=args.max_age)
         document["structure"] = report.to_dict()
@@ -56,42 +70,45 @@ def run(args: argparse.Namespace) -> Output:
         from aoi_gym.experiments.plots.gap_map import gap_map
         from aoi_gym.experiments.plots.style import image
 
-        picture = image(gap_map(policy, problem, args.max_age), args.gap_map.suffix[1:].lower())
+        figure = gap_map(policy, problem, args.max_age, tolerance)
+        picture = image(figure, args.gap_map.suffix[1:].lower())
         write_files(args.gap_map.parent, {args.gap_map.name: picture})
     return Output(document, parts)
 
 
-def _gap_table(result: Evaluation, baselines: References) -> Table:
+def _gap_table(result: Evaluation, baselines: References, problem: Problem) -> Table:
     own = {"agent": "this policy", "knows": ""} | result.to_dict()
-    rows = [
-        [
-            row["agent"],
-            knowledge(row["knows"]),
-            percent(row["gap"]),
-            number(row["average_cost"]),
-            number(row["score"], 3),
-        ]
-        for row in [own, *as_rows(baselines)]
-    ]
+    rows = []
+    for row in [own, *as_rows(baselines)]:
+        errors = errors_of(row, problem.record)
+        gap = percent(row["gap"], error=errors.gap)
+        cost = number(row["average_cost"], error=errors.cost)
+        score = number(row["score"], 3, errors.score)
+        rows.append([row["agent"], knowledge(row["knows"]), gap, cost, score])
     return Table(["policy", "knowledge", "gap", "cost", "score"], rows, text_columns=2)
 
 
-def _result_table(result: Evaluation, quantiles: dict[str, float]) -> Table:
+def _result_table(result: Evaluation, quantiles: dict[str, float], errors: Errors) -> Table:
+    def mean_age(age: float, digits: int) -> str:
+        return number(age, digits, errors.relative * age)
+
+    # A quantile is left out where the error is not small beside the tail that lies past it.
+    quantiles = {q: age for q, age in quantiles.items() if 10 * errors.relative < 1 - float(q)}
     source_ages = result.source_ages if len(result.source_ages) > 1 else ()
     rows = [
-        ["average age", number(result.average_age, 10)],
-        *([f"source {i}'s age", number(age, 10)] for i, age in enumerate(source_ages)),
-        ["average cost", number(result.average_cost, 10)],
-        ["optimal cost", number(result.optimal_cost, 10)],
-        ["gap", percent(result.gap)],
-        ["score", number(result.score)],
-        ["mean peak age", number(result.mean_peak_age)],
+        ["average age", mean_age(result.average_age, 10)],
+        *([f"source {i}'s age", mean_age(age, 10)] for i, age in enumerate(source_ages)),
+        ["average cost", number(result.average_cost, 10, errors.cost)],
+        ["optimal cost", number(result.optimal_cost, 10, errors.cost)],
+        ["gap", percent(result.gap, error=errors.gap)],
+        ["score", number(result.score, error=errors.score)],
+        ["mean peak age", mean_age(result.mean_peak_age, 4)],
         *([f"age quantile {q}", number(age, 0)] for q, age in quantiles.items()),
-        ["slots that send", percent(result.send_rate)],
-        ["slots that preempt", percent(result.preemption_rate)],
-        ["slots past the table", percent(result.time_past_table, 8)],
+        ["slots that send", percent(result.send_rate, error=errors.relative)],
+        ["slots that preempt", percent(result.preemption_rate, error=errors.relative)],
+        ["slots past the table", percent(result.time_past_table, 8, errors.relative)],
     ]
-    return Table(["quantity", "exact value"], rows)
+    return Table(["quantity", "value" if errors.gap > DEFAULT_WIDTH else "exact value"], rows)
 
 
 def _structure_table(report: StructureReport) -> Table:
@@ -102,14 +119,16 @@ def _structure_table(report: StructureReport) -> Table:
     return Table([f"up to age {report.max_age}", "violations", "slots there", "first"], rows)
 
 
-def _policy_and_problem(name: str, given: Keywords) -> tuple[Policy, Problem]:
+def _policy_and_problem(
+    name: str, given: Keywords, tolerance: float | None
+) -> tuple[Policy, Problem]:
     """A file goes before a baseline of the same name."""
     path = Path(name)
     rule = name.lower().replace("_", "-")
     names = [*RULES, *SCHEDULERS, "fixed-redundancy", "optimal"]
     if not path.exists() and rule in names:
         problem = problem_of(None, given)
-        return _rule(rule, problem), problem
+        return _rule(rule, problem, tolerance), problem
     if not path.exists() and not path.suffix:
         guess = nearest(rule, names)
         remedy = f"did you mean {guess}?" if guess else f"the baselines are {', '.join(names)}"
@@ -118,9 +137,9 @@ def _policy_and_problem(name: str, given: Keywords) -> tuple[Policy, Problem]:
     return policy, _problem(policy, given)
 
 
-def _rule(name: str, problem: Problem) -> Policy:
+def _rule(name: str, problem: Problem, tolerance: float | None) -> Policy:
     if name == "optimal":
-        return optimum(problem).policy
+        return optimum(problem, tolerance).policy
     own = rules_of(problem)
     if name in own:
         return own[name]

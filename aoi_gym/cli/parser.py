@@ -120,6 +120,7 @@ def _solve_flags(parser: argparse.ArgumentParser) -> None:
         type=number,
         help="Cap the age here for --prism. The default is large enough not to change the optimum.",
     )
+    _add_tolerance(parser)
     _add_problem(parser)
 
 
@@ -140,6 +141,7 @@ def _evaluate_flags(parser: argparse.ArgumentParser) -> None:
         help="Draw the states in which the policy loses, as .png or .pdf.",
     )
     _add_max_age(parser, "By default there is no such age.")
+    _add_tolerance(parser)
     _add_problem(parser)
 
 
@@ -199,6 +201,14 @@ def number(text: str) -> int | float:
         return int(text)
     except ValueError:
         return float(text)
+
+
+def fraction(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        message = f"it takes a fraction, such as 1e-4, or 0.01 for 1%; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
 
 
 def problem_keywords(args: argparse.Namespace) -> dict[str, Any]:
@@ -309,6 +319,7 @@ def _add_training(parser: argparse.ArgumentParser, default_folder: str) -> None:
         help="Change a hyperparameter that is listed below, or steps.",
     )
     _add_max_age(parser, "A good policy hardly ever reaches the default.")
+    _add_tolerance(parser)
     parser.add_argument(
         "--out",
         type=Path,
@@ -322,6 +333,17 @@ def _add_max_age(parser: argparse.ArgumentParser, default: str) -> None:
         "--max-age",
         type=number,
         help=f"Past this age, a simple fallback policy acts instead. {default}",
+    )
+
+
+def _add_tolerance(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--tolerance",
+        type=fraction,
+        metavar="X",
+        help="Let the optimum's bounds be this far apart, relatively: from 1e-8 to 0.1. A looser "
+        "one is faster, and reaches larger problems. The default is 1e-6 or less. The link is "
+        "always solved in full.",
     )
 
 

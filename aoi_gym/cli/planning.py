@@ -30,7 +30,12 @@ def planner(args: argparse.Namespace, steps: int | None = None) -> dict[str, Cal
     for agent, settings in _settings(agents, args.set).items():
         own_steps = settings.pop("steps", steps)
         makers[agent] = partial(
-            plan, agent, steps=own_steps, settings=settings, max_age=args.max_age
+            plan,
+            agent,
+            steps=own_steps,
+            settings=settings,
+            max_age=args.max_age,
+            tolerance=args.tolerance,
         )
     return makers
 

@@ -8,9 +8,10 @@ from aoi_gym._checks import TooLarge
 from aoi_gym._types import Json
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines import CappedModel, Solution, Thresholds
+from aoi_gym.baselines._long_run import checked_tolerance
 from aoi_gym.baselines._scale import rule_costs
 from aoi_gym.baselines.rules import best_fixed_redundancy, persistent_age, restart_age
-from aoi_gym.baselines.solver import optimum
+from aoi_gym.baselines.solver import optimum, policy_accuracy
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
@@ -35,7 +36,7 @@ def run(args: argparse.Namespace) -> Output:
     problem = problem_of(None, problem_keywords(args))
     if (args.thresholds or args.prism) and not isinstance(problem, Link):
         raise ValueError(f"--thresholds and --prism are for the single link, and not for {problem}")
-    best = optimum(problem)
+    best = optimum(problem, checked_tolerance(args.tolerance))
     if args.thresholds:
         best.thresholds.save(args.thresholds)
     if args.prism:
@@ -45,10 +46,15 @@ def run(args: argparse.Namespace) -> Output:
 
     costs, names = _costs(problem, best)
     optimal = best.average_cost
-    rows = [
-        [names.get(name, name), number(cost, 10), percent(cost / optimal - 1 if optimal else None)]
-        for name, cost in costs.items()
-    ]
+    width = best.upper_bound - best.lower_bound
+    apart = width / best.upper_bound if best.upper_bound else 0.0
+    # The link is solved as far as rounding allows, and keeps all its digits.
+    error = 0.0 if isinstance(problem, Link) else apart + 2 * policy_accuracy(best)  # relative
+    rows = []
+    for name, cost in costs.items():
+        gap = percent(cost / optimal - 1, error=error * cost / optimal) if optimal else "n/a"
+        cost_error = min(width, error * cost) if name == "optimal" else error * cost
+        rows.append([names.get(name, name), number(cost, 10, cost_error), gap])
     try:
         ages = best.source_ages
     except ValueError:  # a deadline that is hardly ever met can let the age grow past the limit
@@ -62,16 +68,19 @@ def run(args: argparse.Namespace) -> Output:
         "average_cost": optimal,
         "lower_bound": best.lower_bound,
         "upper_bound": best.upper_bound,
+        "tolerance": best.tolerance,
+        "accuracy": apart,
         "caveat": best.caveat,
         "tested_age": best.tested_age,
         "costs": costs,
         "max_age": best.max_age,
     }
-    listed = ", ".join(number(age, 10) for age in ages) or "n/a"
+    listed = ", ".join(number(age, 10, error * age) for age in ages) or "n/a"
     subject = "ages are" if len(ages) > 1 else "age is"
     parts: list[Part] = [
         f"{problem}: the optimum's {subject} {listed}, and its cost lies in",
         f"[{best.lower_bound!r}, {best.upper_bound!r}].",
+        f"These bounds are a relative {apart:.1e} apart.",
         Table(["policy", "average cost", "gap"], rows),
     ]
     if isinstance(problem, Link):

@@ -120,5 +120,7 @@ def _pictures(runs: list[Run], plan: Plan, references: References) -> dict[str, 
             figures[f"{kind}.png"] = figure
         if len(runs) == 1 and runs[0].result["method"] == "exact":
             with contextlib.suppress(ValueError):  # too many states, or no gap to split
-                figures["gap_map.png"] = gap_map(runs[0].policy, plan.problem)
+                figures["gap_map.png"] = gap_map(
+                    runs[0].policy, plan.problem, tolerance=plan.tolerance
+                )
     return {name: image(figure) for name, figure in figures.items()}

@@ -23,14 +23,14 @@ from aoi_gym.baselines._engines import on_lattice, starving_state
 from aoi_gym.baselines._intervals import block_interval, block_length
 from aoi_gym.baselines._prices.relaxation import relaxation
 from aoi_gym.baselines._remembered import Remembered
-from aoi_gym.baselines._scale import scale_of
+from aoi_gym.baselines._scale import Scale, scale_of
 from aoi_gym.baselines.bounds import lower_bound
 from aoi_gym.baselines.evaluation import scored
-from aoi_gym.baselines.gap_split import split_run
+from aoi_gym.baselines.gap_split import has_exact_advantages, split_run
 from aoi_gym.baselines.replays import Replay, replay_subject
 from aoi_gym.baselines.rules import zero_rules
 from aoi_gym.baselines.simulation import Simulation, rough_averages, simulate_states
-from aoi_gym.baselines.solver import old_ages_at_best
+from aoi_gym.baselines.solver import old_ages_at_best, optimum
 from aoi_gym.baselines.structure import check_run
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.numbering import affordable, fits
@@ -150,14 +150,16 @@ class Judge(ABC):
             warnings.warn(f"policy.npz can act otherwise than was scored: {fault}", stacklevel=1)
 
 
-def judge_for(problem: Problem, max_age: MaxAge | None = None) -> Judge:
+def judge_for(
+    problem: Problem, max_age: MaxAge | None = None, tolerance: float | None = None
+) -> Judge:
     """Also refuses, before any training, a problem that is too large even for a bound."""
     try:
-        scale_of(problem)
+        scale_of(problem, tolerance)
     except TooLarge:
-        bounded_references(problem)
-        return SimulatedJudge(problem, max_age or _old_ages_of_many(problem), problem.model)
-    return ExactJudge(problem, max_age or old_ages_at_best(problem), problem.model)
+        bounded_references(problem, tolerance)
+        return SimulatedJudge(problem, max_age or _old_ages_of_many(problem), tolerance)
+    return ExactJudge(problem, max_age or old_ages_at_best(problem, tolerance), tolerance)
 
 
 def _old_ages_of_many(problem: Problem) -> np.ndarray:
@@ -171,6 +173,10 @@ def _old_ages_of_many(problem: Problem) -> np.ndarray:
 class SimulatedJudge(Judge):
     """For a problem with no exact optimum. It compares with the lower bound."""
 
+    def __init__(self, problem: Problem, max_age: MaxAge, tolerance: float | None) -> None:
+        super().__init__(problem, max_age, problem.model)
+        self._tolerance = tolerance
+
     def _figures(self, policy: Policy, steps: int) -> Json | None:
         slots = min(int(CURVE_SHARE * steps), CURVE_STEPS)
         found = rough_averages(policy, self._problem, slots, self.max_age)
@@ -178,7 +184,7 @@ class SimulatedJudge(Judge):
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
         run = simulated(policy, self._problem, self.max_age)
-        references = bounded_references(self._problem)
+        references = bounded_references(self._problem, self._tolerance)
         return {
             "method": "simulated",
             **dict.fromkeys(FIGURES),
@@ -192,10 +198,14 @@ class SimulatedJudge(Judge):
 class ExactJudge(SimulatedJudge):
     """A policy that visits too many states for an exact score is simulated after all."""
 
+    @property
+    def scale(self) -> Scale:
+        return scale_of(self._problem, self._tolerance)
+
     def _figures(self, policy: Policy, steps: int) -> Json | None:
         try:
             limited, max_age = self._limited(policy)
-            scale = scale_of(self._problem)
+            scale = self.scale
             result = scored(scale.long_run(limited, max_age), scale)
         except TooLarge:
             return super()._figures(policy, steps)
@@ -203,7 +213,7 @@ class ExactJudge(SimulatedJudge):
 
     def _verdict(self, policy: Policy, stored: StoredPolicy | None) -> Json:
         problem = self._problem
-        scale = scale_of(problem)
+        scale = self.scale
         limited, max_age = self._limited(policy, stored)
         try:
             run = scale.long_run(limited, max_age)
@@ -217,7 +227,7 @@ class ExactJudge(SimulatedJudge):
             if not problem.variants:
                 verdict["structure"] = check_run(limited, problem, None, run).to_dict()
         with contextlib.suppress(ValueError):
-            if math.isfinite(run.average_age):
+            if math.isfinite(run.average_age) and has_exact_advantages(scale):
                 verdict["agreement"] = split_run(limited, scale, run, max_age).agreement
         return verdict
 
@@ -234,11 +244,26 @@ class References(NamedTuple):
         return min(run.average_cost for run in self.baselines.values())
 
 
+def bounded_references(problem: Problem, tolerance: float | None = None) -> References:
+    return References(_bound(problem, tolerance), _simulated_baselines(problem))
+
+
 @Remembered
-def bounded_references(problem: Problem) -> References:
-    bound = lower_bound(problem)
-    baselines = {name: simulated(rule, problem) for name, rule in zero_rules(problem).items()}
-    return References(bound, baselines)
+def _bound(problem: Problem, tolerance: float | None) -> float:
+    """`lower_bound`, but where that needs an optimum, it is solved only to the tolerance."""
+    if problem.lone_sources:
+        return lower_bound(problem)
+    try:
+        return optimum(problem, tolerance).lower_bound
+    except TooLarge:
+        if problem.relaxed is None:
+            raise
+        return optimum(problem.relaxed, tolerance).lower_bound
+
+
+@Remembered
+def _simulated_baselines(problem: Problem) -> dict[str, Simulation]:
+    return {name: simulated(rule, problem) for name, rule in zero_rules(problem).items()}
 
 
 def known_to(baseline: str) -> str:

@@ -21,8 +21,10 @@ from aoi_gym.problems import configure
 RULES = ("max-age-first", "whittle", GAIN_INDEX)  # the baselines
 
 
-def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
-    """A row for each agent and baseline."""
+def scoreboard(
+    results: Sequence[Result], absent: Excuses, tolerance: float | None = None
+) -> list[Json]:
+    """A row for each agent and baseline. All are simulated, so the tolerance changes none."""
     return agent_rows(results, absent, NETWORK_TASKS, _cell) + _rule_rows()
 
 

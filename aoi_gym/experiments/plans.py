@@ -12,6 +12,7 @@ from aoi_gym.agents import catalogue
 from aoi_gym.agents._experience import TABLE_STATES
 from aoi_gym.agents.catalogue import Need
 from aoi_gym.agents.task import MAX_SEED
+from aoi_gym.baselines._long_run import checked_tolerance
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.numbering import fits
 from aoi_gym.core.problem import Problem
@@ -31,6 +32,7 @@ class Plan:
     trace: np.ndarray | None = field(default=None, repr=False, compare=False)
     max_age: MaxAge | None = None
     task: str | None = None  # its name in the suite
+    tolerance: float | None = None
 
     def __str__(self) -> str:
         return f"{self.agent}, {self.task or self.problem}, seed {self.seed}"
@@ -43,7 +45,7 @@ class Plan:
     def judge(self) -> Judge:
         """Refuses what cannot be judged."""
         if self.trace is None:
-            judge = judge_for(self.problem, self.max_age)
+            judge = judge_for(self.problem, self.max_age, self.tolerance)
         else:
             judge = ReplayJudge(self.problem, split_trace(self.trace).held_out, self.max_age)
         met = {
@@ -62,6 +64,7 @@ def plan(
     settings: dict[str, Any] | None,
     max_age: MaxAge | None = None,
     task: str | None = None,
+    tolerance: float | None = None,
     **keywords: Any,
 ) -> Plan:
     """Check the arguments, and fill in the agent's defaults."""
@@ -79,6 +82,9 @@ def plan(
     _check_needs(agent, problem, met, variants)
     if steps is None:
         steps = entry.steps if entry else catalogue.OWN_AGENT_STEPS
+    tolerance = checked_tolerance(tolerance)
+    if trace is not None and tolerance is not None:
+        raise ValueError("a run on a trace is replayed and not solved, so it takes no tolerance")
     if trace is not None:
         split_trace(trace)  # refuses one that cannot be split
     seed = whole_number("seed", seed, 0, MAX_SEED)
@@ -86,7 +92,7 @@ def plan(
     settings = catalogue.full_settings(agent, settings or {})
     if max_age is not None:
         max_age = one_or_all(problem.layout.last_ages(max_age).tolist())
-    return Plan(agent, problem, seed, steps, settings, trace, max_age, task)
+    return Plan(agent, problem, seed, steps, settings, trace, max_age, task, tolerance)
 
 
 def _check_needs(

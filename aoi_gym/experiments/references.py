@@ -40,17 +40,19 @@ def as_rows(references: References) -> list[Json]:
 def references_for(plan: Plan, exact: bool) -> References:
     if plan.trace is not None:
         return _replayed_references(plan, split_trace(plan.trace).held_out)
-    return _exact_references(plan.problem) if exact else _simulated_references(plan.problem)
+    if exact:
+        return _exact_references(plan.problem, plan.tolerance)
+    return _simulated_references(plan.problem, plan.tolerance)
 
 
-def baselines_of(problem: Sources, exact: bool) -> References:
+def baselines_of(problem: Sources, exact: bool, tolerance: float | None) -> References:
     """`gain_index`, which shows what is easy to reach, and `max_age_first`, which scores 0."""
     if not exact:
-        return _simulated_references(problem)
+        return _simulated_references(problem, tolerance)
     found = {}
     for name in (GAIN_INDEX, *problem.zero_rules):
         try:
-            figures = _exact_figures(SCHEDULERS[name](problem), problem)
+            figures = _exact_figures(SCHEDULERS[name](problem), problem, tolerance)
         except ValueError as error:  # this must not keep users from their own policy's figures
             warnings.warn(f"{name} is not shown, since {error}", stacklevel=1)
         else:
@@ -58,21 +60,23 @@ def baselines_of(problem: Sources, exact: bool) -> References:
     return found
 
 
-def _exact_references(problem: Problem) -> References:
-    optimal = {"optimal": _exact_figures(optimum(problem).policy, problem)}
+def _exact_references(problem: Problem, tolerance: float | None) -> References:
+    optimal = {"optimal": _exact_figures(optimum(problem, tolerance).policy, problem, tolerance)}
     if isinstance(problem, Sources):
-        return optimal | baselines_of(problem, exact=True)
+        return optimal | baselines_of(problem, exact=True, tolerance=tolerance)
     rules = rules_of(problem)
-    return optimal | {name: _exact_figures(rule, problem) for name, rule in rules.items()}
+    return optimal | {
+        name: _exact_figures(rule, problem, tolerance) for name, rule in rules.items()
+    }
 
 
-def _exact_figures(policy: Policy, problem: Problem) -> Json:
-    scale = scale_of(problem)
+def _exact_figures(policy: Policy, problem: Problem, tolerance: float | None) -> Json:
+    scale = scale_of(problem, tolerance)
     return scored(scale.long_run(policy), scale).to_dict()
 
 
-def _simulated_references(problem: Problem) -> References:
-    bound, runs = bounded_references(problem)
+def _simulated_references(problem: Problem, tolerance: float | None) -> References:
+    bound, runs = bounded_references(problem, tolerance)
     if problem.lone_sources:
         runs = {GAIN_INDEX: simulated(gain_index(problem), problem)} | runs
     return {

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from aoi_gym._files import csv_text, json_text
 from aoi_gym._types import Json
 from aoi_gym.agents.catalogue import knowledge
+from aoi_gym.baselines._long_run import DEFAULT_WIDTH
 from aoi_gym.baselines.solver import optimum
 from aoi_gym.core.problem import Problem, describe, printable
 from aoi_gym.experiments import networks_report, suite_report
@@ -32,10 +33,13 @@ from aoi_gym.experiments.sweeps import problem_name
 from aoi_gym.experiments.tables import (
     Part,
     Table,
+    accuracy_remark,
     as_latex,
     as_markdown,
     count,
+    errors_of,
     interval,
+    largest_errors,
     number,
     percent,
 )
@@ -52,7 +56,7 @@ _ADDED_COLUMNS = {
     2: """method max_age starves_without_max_age warnings task regret regret_extrapolated
         feedback_delay weights source_ages cost_interval lower_bound above_bound""",
     3: "channels sources",
-    4: "",
+    4: "tolerance accuracy",
 }
 
 
@@ -74,11 +78,11 @@ def summary_table(results: Sequence[Result], baselines: Sequence[Json], zero: st
             knowledge(row["knows"]),
             count(row["steps"]) + (" (exceeded)" if row["over_budget"] else ""),
             count(row["runs"]),
-            number(row["iqm_score"], 3),
-            interval(row["iqm_interval"]),
-            number(row["worst_score"], 3),
-            percent(row["median_gap"]),
-            percent(row["worst_gap"]),
+            number(row["iqm_score"], 3, row["score_error"]),
+            interval(row["iqm_interval"], 3, row["score_error"]),
+            number(row["worst_score"], 3, row["score_error"]),
+            percent(row["median_gap"], error=row["gap_error"]),
+            percent(row["worst_gap"], error=row["gap_error"]),
             count(row["steps_to_beat_restart"]),
         ]
         for row in summaries(results)
@@ -89,11 +93,12 @@ def summary_table(results: Sequence[Result], baselines: Sequence[Json], zero: st
 
 def _baseline_row(baseline: Json, header: list[str]) -> list[str]:
     """A baseline has no seeds, so its one gap and score stand in the columns for the middle run."""
+    errors = errors_of(baseline, problem={})  # The link's summary has no such rows.
     cells = {
         "agent": f"{baseline['agent']} (baseline)",
         "knowledge": knowledge(baseline["knows"]),
-        "median gap": percent(baseline["gap"]),
-        "IQM score": number(baseline["score"], 3),
+        "median gap": percent(baseline["gap"], error=errors.gap),
+        "IQM score": number(baseline["score"], 3, errors.score),
     }
     return [cells.get(name, "") for name in header]
 
@@ -156,8 +161,8 @@ def problem_table(results: Sequence[Result]) -> Table:
         [
             problem,
             row["agent"],
-            number(row["iqm_score"], 3),
-            percent(row["median_gap"]),
+            number(row["iqm_score"], 3, row["score_error"]),
+            percent(row["median_gap"], error=row["gap_error"]),
             percent(row["agreement"], 2),
             count(row["structure_violations"]),
         ]
@@ -226,6 +231,14 @@ def _cell(value: object) -> object:
     return printable(value) if isinstance(value, str) else value
 
 
+def is_loose(result: Result) -> bool:
+    """Whether the run's optimum may be less accurate than by default."""
+    error = errors_of(result, result["problem"]).gap
+    if not error or result["regret"] is not None:
+        return False
+    return bool(max(error, result["tolerance"] or 0.0) > DEFAULT_WIDTH)
+
+
 def remarks(results: Sequence[Result]) -> list[str]:
     """What a reader of the tables must also know."""
     lines = []
@@ -240,6 +253,11 @@ def remarks(results: Sequence[Result]) -> list[str]:
             )
         notes = dict.fromkeys(note for result in own for note in result.get("warnings", []))
         lines += [f"{agent}: warning: {note}" for note in notes]
+    if loose := list(filter(is_loose, results)):
+        lines.append(
+            f"{accuracy_remark(largest_errors(loose).gap)} There is no regret or agreement with "
+            f"bounds or a tolerance above {DEFAULT_WIDTH:g}."
+        )
     if any("as_stored" in result for result in results):
         lines.append(
             "Some runs were stored by aoi-gym 0.2.0, whose zero was a weaker baseline. The scores "
@@ -288,5 +306,5 @@ def policy_figures(runs: Sequence[Run], problem: Problem) -> dict[str, Figure]:
     firsts = {f"{name}, seed {own[0].result['seed']}": own[0] for name, own in agents.items()}
     policies = [(title, run.policy) for title, run in firsts.items() if run.policy]
     if runs[0].result["method"] == "exact":
-        policies.insert(0, ("optimal", optimum(problem).policy))
+        policies.insert(0, ("optimal", optimum(problem, runs[0].result.get("tolerance")).policy))
     return {"policy_map": policy_maps(problem, policies)} if policies else {}

@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 from scipy.stats import trim_mean
 
 from aoi_gym._types import Json
+from aoi_gym.experiments.tables import errors_of, largest_errors
 
 LEVEL = 0.98  # at which an interval is computed, so that it covers 95% of the time
 BUDGET_SLACK = 1.01  # libraries round a budget up to whole batches
@@ -78,9 +79,11 @@ def steps_to_beat_restart(result: Result) -> float | None:
     """The first checkpoint from which the run stays ahead of the score 0; inf if none."""
     if result["score"] is None:
         return None
+    # The baseline itself scores 0, give or take rounding and the score's error.
+    margin = max(1e-6, errors_of(result, result["problem"]).score)
     steps = math.inf
     for point in reversed(result["learning_curve"]):
-        if (point["score"] or 0) <= 1e-6:  # the baseline itself, give or take rounding
+        if (point["score"] or 0) <= margin:
             break
         steps = point["steps"]
     return steps
@@ -94,6 +97,7 @@ def summarise(results: Sequence[Result]) -> Json:
     scores = sorted(result["score"] for result in scored)
     gaps = [result["gap"] for result in results if result["gap"] is not None]
     needed = sorted(steps_to_beat_restart(result) or 0 for result in scored)
+    errors = largest_errors(results)
     return {
         "agent": results[0]["agent"],
         "knows": results[0]["knows"],
@@ -105,6 +109,8 @@ def summarise(results: Sequence[Result]) -> Json:
         "worst_score": min(scores, default=None),
         "median_gap": _median(gaps),
         "worst_gap": max(gaps, default=None),
+        "gap_error": errors.gap,
+        "score_error": errors.score,
         "simulated": sum(result.get("method") == "simulated" for result in results),
         "median_above_bound": _median(result.get("above_bound") for result in results),
         "steps_to_beat_restart": needed[len(needed) // 2] if needed else None,

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from aoi_gym._types import Json, Style
 from aoi_gym.agents.catalogue import knowledge
-from aoi_gym.baselines._engines import long_run_of
 from aoi_gym.baselines._scale import scale_of
 from aoi_gym.baselines.evaluation import scored
 from aoi_gym.baselines.rules import rules_of
@@ -24,22 +23,25 @@ from aoi_gym.experiments.statistics import (
     summarise,
 )
 from aoi_gym.experiments.suite import STEPS, TASKS
-from aoi_gym.experiments.tables import Part, Table, count, number
+from aoi_gym.experiments.tables import Part, Table, count, errors_of, largest_errors, number
 from aoi_gym.problems import configure
 
 A_BASELINE = "(a rule)"  # in place of `knows`; programs read this in the output of --json
+TOO_LOOSE = "bounds too loose"
 # A score past one of these is drawn at it.
 HIGHEST_DRAWN = 0.999
 LOWEST_DRAWN = -99.0
 
 
-def scoreboard(results: Sequence[Result], absent: Excuses) -> list[Json]:
+def scoreboard(
+    results: Sequence[Result], absent: Excuses, tolerance: float | None = None
+) -> list[Json]:
     """A row for each agent and baseline."""
     rows = agent_rows(results, absent, TASKS, _cell)
     runs = by_agent(results)
     for row in rows:
         row["overall"] = summarise(runs[row["agent"]]) if _is_complete(row["tasks"]) else None
-    return rows + _rule_rows()
+    return rows + _rule_rows(tolerance)
 
 
 def _is_complete(cells: dict[str, Json]) -> bool:
@@ -51,25 +53,32 @@ def _is_complete(cells: dict[str, Json]) -> bool:
 def _cell(runs: list[Result]) -> Json:
     scores = [run["score"] for run in runs]
     if None in scores:
-        return {"runs": len(runs), "absent": "not exact"}
+        is_exact = all(run["gap"] is not None for run in runs)
+        return {"runs": len(runs), "absent": TOO_LOOSE if is_exact else "not exact"}
     regrets = [run["regret"] for run in runs]
     return {
         "runs": len(runs),
         "median": float(np.median(scores)),
         "worst": min(scores),
+        "score_error": largest_errors(runs).score,
         "median_gap": float(np.median([run["gap"] for run in runs])),
         "median_regret": None if None in regrets else float(np.median(regrets)),
     }
 
 
 @cache
-def _rule_rows() -> list[Json]:
+def _rule_rows(tolerance: float | None) -> list[Json]:
     scores: dict[str, Json] = {}
     for task, keywords in TASKS.items():
         problem = configure(**keywords).problem
+        scale = scale_of(problem, tolerance)
         for name, rule in rules_of(problem).items():
-            score = scored(long_run_of(rule, problem), scale_of(problem)).score
-            scores.setdefault(name, {})[task] = {"runs": 0, "median": score}
+            result = scored(scale.long_run(rule), scale)
+            error = errors_of(result.to_dict(), problem.record).score
+            cell: Json = {"median": result.score, "score_error": error}
+            if result.score is None:
+                cell = {"absent": TOO_LOOSE}
+            scores.setdefault(name, {})[task] = {"runs": 0, **cell}
     absent = dict.fromkeys(TASKS, {"runs": 0, "absent": "n/a"})
     return [
         {"agent": name, "knows": A_BASELINE, "tasks": absent | own, "overall": None}
@@ -83,13 +92,14 @@ def tables(rows: Sequence[Json]) -> list[Part]:
     def score(cell: Json) -> str:
         if "absent" in cell:
             return str(cell["absent"])
-        worst = f" ({_short(cell['worst'])})" if "worst" in cell else ""
-        return _short(cell["median"]) + worst
+        error = cell["score_error"]
+        worst = f" ({_short(cell['worst'], error)})" if "worst" in cell else ""
+        return _short(cell["median"], error) + worst
 
     def overall(summary: Json | None) -> str:
         if summary is None:
             return "none"
-        return score({"median": summary["iqm_score"], "worst": summary["worst_score"]})
+        return score(summary | {"median": summary["iqm_score"], "worst": summary["worst_score"]})
 
     def kind(row: Json) -> str:
         return "baseline" if row["knows"] == A_BASELINE else knowledge(row["knows"])
@@ -120,8 +130,8 @@ def off_budget(results: Sequence[Result]) -> list[str]:
     ]
 
 
-def _short(score: float) -> str:
-    return number(score, 3 if score > -1 else 1)
+def _short(score: float, error: float) -> str:
+    return number(score, 3 if score > -1 else 1, error)
 
 
 def figure(results: Sequence[Result]) -> Figure:

@@ -31,12 +31,15 @@ class SweepFolder:
 
     Args:
         problems: All of the sweep's.
+        accuracy: The largest relative distance between an optimum's bounds; None with no optimum.
 
     Attributes:
         closed: The agents to whose runs none may be added, each with the reason.
     """
 
-    def __init__(self, path: Path, plans: Sequence[Plan], problems: Sequence[Problem]) -> None:
+    def __init__(
+        self, path: Path, plans: Sequence[Plan], problems: Sequence[Problem], accuracy: float | None
+    ) -> None:
         self.path = path
         check_writable(path)
         problems = sorted(problems, key=lambda problem: str(problem.record))
@@ -45,13 +48,15 @@ class SweepFolder:
             {"problems": list(map(label_of, self._records)), "max_age": plans[0].max_age}
         )
         shared["suite"] = plans[0].task is not None
+        shared["tolerance"] = plans[0].tolerance
         tables = _table_digests(problems)
         if (path / "sweep.json").exists():
             stored = _upgraded(read_versioned(path / "sweep.json", FORMAT_VERSION), path)
         elif any(not file.name.startswith(".") for file in path.iterdir()):
             raise ValueError(f"{path} is not empty and holds no sweep; choose another --out")
         else:
-            stored = {"format_version": FORMAT_VERSION, **shared, "tables": tables, "agents": {}}
+            stored = {"format_version": FORMAT_VERSION, **shared, "accuracy": accuracy}
+            stored |= {"tables": tables, "agents": {}}
         labelled = stored | {"problems": list(map(label_of, stored.get("problems", [])))}
         for name, wanted in shared.items():
             self._check_same(name, labelled.get(name), wanted)
@@ -142,6 +147,8 @@ class SweepFolder:
             wanted = list(map(describe, wanted))
             if stored == wanted:
                 wanted = "the same but for some that are not shown"
+        if name == "tolerance":
+            stored, wanted = (each or "the default" for each in (stored, wanted))
         raise ValueError(
             f"{self.path} holds a sweep with other settings ({name} was {stored}, and is now "
             f"{wanted}); choose another --out"

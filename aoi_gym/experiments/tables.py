@@ -1,15 +1,21 @@
-"""Tables for the terminal, Markdown and LaTeX, in which users' text stays text."""
+"""Tables for the terminal, Markdown and LaTeX, in which users' text stays text.
+
+A figure that comes with an error is shown with only the digits that this supports.
+"""
 
 import math
 import re
 import textwrap
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import rich.box
 import rich.table
 from rich.console import JustifyMethod
 from rich.text import Text
+
+from aoi_gym._types import Json
 
 _MATH_SYMBOLS = {
     "−": "-",
@@ -151,14 +157,77 @@ def _latex_character(character: str) -> str:
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
-def number(value: float | None, digits: int = 4) -> str:
-    return "n/a" if value is None or math.isnan(value) else f"{value:z.{digits}f}"
+class Errors(NamedTuple):
+    """By how much a policy's figures may be off. That of an age is `relative` times the age."""
+
+    cost: float = 0.0
+    gap: float = 0.0
+    score: float = 0.0
+    relative: float = 0.0
 
 
-def percent(value: float | None, digits: int = 4) -> str:
+def is_the_link(problem: Json) -> bool:
+    """Whether this is the record of the single link with instant feedback."""
+    return isinstance(problem.get("k"), int) and "feedback_delay" not in problem
+
+
+def errors_of(figures: Json, problem: Json) -> Errors:
+    """From the figures of an `Evaluation`, and the record of its problem.
+
+    The link is solved as far as rounding allows, and keeps all its digits. So do the results of
+    earlier releases, which have no `accuracy`.
+    """
+    gap = figures.get("accuracy")
+    if gap is None or is_the_link(problem):
+        return Errors()
+    cost, optimal = figures["average_cost"], figures["optimal_cost"]
+    if not optimal:  # Then `accuracy` says nothing about the cost.
+        relative = figures["tolerance"] or 0.0
+        return Errors(cost=relative * cost, score=relative, relative=relative)
+    score = 0.0
+    if figures["score"] is not None and math.isfinite(cost):
+        # The optimum is in the score's denominator too, which counts for a score below -1.
+        score = gap * optimal / (figures["restart_cost"] - optimal) * max(1, -figures["score"])
+    relative = gap * optimal / cost if optimal < cost < math.inf else gap
+    return Errors(gap * optimal, gap, score, relative)
+
+
+def largest_errors(results: Iterable[Json]) -> Errors:
+    """Those of a median, a mean or the worst of these runs."""
+    each = [errors_of(result, result["problem"]) for result in results]
+    return Errors(*map(max, zip(*each, strict=True)))
+
+
+def accuracy_remark(gap_error: float) -> str:
+    return (
+        f"A gap may be off by {100 * gap_error:.2g} percentage points, and each figure has only "
+        "the digits that are known."
+    )
+
+
+def number(value: float | None, digits: int = 4, error: float = 0.0) -> str:
+    """With up to `digits` decimals, of which the last is off by one at most, given the `error`.
+
+    Where not even the units are that sure, the error is written out, as in 5430 ± 60.
+    """
+    if value is None or math.isnan(value):
+        return "n/a"
+    if not error or math.isinf(value):
+        return f"{value:z.{digits}f}"
+    if not math.isfinite(error):
+        return "n/a"
+    supported = math.floor(-math.log10(2 * error))  # Rounding adds the other half of a digit.
+    if supported >= 0:
+        return f"{value:z.{min(digits, supported)}f}"
+    unit = 10 ** max(math.floor(math.log10(error)), 0)
+    shown = round(value / unit) * unit
+    return f"{shown} ± {math.ceil((error + abs(shown - value)) / unit) * unit}"
+
+
+def percent(value: float | None, digits: int = 4, error: float = 0.0) -> str:
     if value is None or not math.isfinite(value):
         return number(value)
-    return number(100 * value, digits) + "%"
+    return number(100 * value, digits, 100 * error) + "%"
 
 
 def count(value: float | None) -> str:
@@ -167,8 +236,10 @@ def count(value: float | None) -> str:
     return "never" if value == math.inf else f"{value:,.0f}"
 
 
-def interval(ends: list[float] | tuple[float, float] | None, digits: int = 3) -> str:
-    return "n/a" if ends is None else " to ".join(number(end, digits) for end in ends)
+def interval(
+    ends: list[float] | tuple[float, float] | None, digits: int = 3, error: float = 0.0
+) -> str:
+    return "n/a" if ends is None else " to ".join(number(end, digits, error) for end in ends)
 
 
 def _one_line(text: str) -> str:

@@ -17,6 +17,7 @@ from aoi_gym._version import __version__
 from aoi_gym.adapters import EnvLike, keywords_of
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.agents.sources import source_digest
+from aoi_gym.baselines.gap_split import has_exact_advantages
 from aoi_gym.experiments.judges import FIGURES, ExactJudge, split_trace
 from aoi_gym.experiments.plans import Plan, plan
 from aoi_gym.experiments.regret import RegretMeter
@@ -39,6 +40,7 @@ def train(
     steps: int | None = None,
     settings: dict[str, Any] | None = None,
     max_age: MaxAge | None = None,
+    tolerance: float | None = None,
     **keywords: Unpack[TrainingKeywords],
 ) -> Run:
     """Train an agent, and score its last policy: exactly, or past that size by simulation.
@@ -52,6 +54,8 @@ def train(
         settings: Hyperparameters by name. `aoi-gym train --help` lists them.
         max_age: Past this age the fallback policy acts in place of the agent's. By default, an age
             that a good policy hardly ever reaches.
+        tolerance: The relative accuracy that is enough for the scores, as for `solve`. With one
+            above 1e-6, only a run on the link has a regret and an agreement.
         **keywords: The problem, as `gym.make` takes it, and perhaps a `trace` to learn on.
 
     Returns:
@@ -63,7 +67,15 @@ def train(
         True
     """
     problem: dict[str, Any] = dict(keywords) if env is None else keywords_of(env, keywords)
-    planned = plan(agent, seed=seed, steps=steps, settings=settings, max_age=max_age, **problem)
+    planned = plan(
+        agent,
+        seed=seed,
+        steps=steps,
+        settings=settings,
+        max_age=max_age,
+        tolerance=tolerance,
+        **problem,
+    )
     return execute(planned)
 
 
@@ -92,7 +104,9 @@ class Record:
         self.curve: dict[int, Json] = {}  # by steps
         with self._noting_warnings():
             self._judge = plan.judge()
-        self.meter = RegretMeter(plan.problem) if isinstance(self._judge, ExactJudge) else None
+        self.meter: RegretMeter | None = None
+        if isinstance(self._judge, ExactJudge) and has_exact_advantages(self._judge.scale):
+            self.meter = RegretMeter(plan.problem, plan.tolerance)
 
     def add_point(self, steps: int, policy: object) -> None:
         with self._noting_warnings():
@@ -166,6 +180,8 @@ def _execute(
         "seed": plan.seed,
         "steps": plan.steps,
         "steps_taken": task.steps_taken,
+        "tolerance": plan.tolerance,
+        "accuracy": None,  # An exact verdict has one.
         **verdict,
         "warnings": record.warnings,
         "policy_digest": stored and policy_digest(stored),

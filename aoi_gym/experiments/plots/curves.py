@@ -15,6 +15,7 @@ from aoi_gym.agents.catalogue import KNOWS_DYNAMICS
 from aoi_gym.core.problem import describe
 from aoi_gym.experiments.plots.style import BASELINE, label, legend, panels, styles_of
 from aoi_gym.experiments.statistics import Result, grouped, is_on_sources
+from aoi_gym.experiments.tables import errors_of, is_the_link
 
 SMALLEST_GAP = 1e-4  # in percent; a log axis has no 0
 GAIN_INDEX_LINE: Style = {"color": "0.35", "linestyle": "--", "linewidth": 1.2}
@@ -45,7 +46,8 @@ def learning_curves(
 def _name_of_the_zero(results: Sequence[Result]) -> str:
     if all(map(is_on_sources, results)):
         return "max-age-first"
-    return "restart rule" if all(map(_is_the_link, results)) else "the best simple baseline"
+    on_the_link = all(is_the_link(result["problem"]) for result in results)
+    return "restart rule" if on_the_link else "the best simple baseline"
 
 
 def _draw_gaps(
@@ -95,10 +97,6 @@ def _draw_curves(
         steps = sorted({point["steps"] for curve in curves for point in curve})
         heights = np.array([[latest(curve, step) for step in steps] for curve in curves])
         _band(axes, np.maximum(steps, 1), heights, styles[name])
-
-
-def _is_the_link(result: Result) -> bool:
-    return isinstance(result["k"], int) and "feedback_delay" not in result["problem"]
 
 
 def _panels_for(count: int) -> tuple[Figure, list[Axes]]:
@@ -167,7 +165,10 @@ def _lowest_gap_shown(runs: Sequence[Result]) -> float:
     points = (point for run in _learners(runs) for point in run["learning_curve"])
     gaps = [_percent(point["gap"]) for point in points if point["gap"] is not None]
     lowest = min(gaps, default=0.0)
-    return float(10 ** np.floor(np.log10(np.clip(lowest, SMALLEST_GAP, 0.1))))
+    decade = np.floor(np.log10(np.clip(lowest, SMALLEST_GAP, 0.1)))
+    # A gap within the optimum's own error cannot be told from 0.
+    error = _percent(min(errors_of(run, run["problem"]).gap for run in runs))
+    return float(10 ** max(decade, np.ceil(np.log10(error))))
 
 
 def _gap_axis(axes: Axes, floor: float = SMALLEST_GAP) -> None:

@@ -53,7 +53,7 @@ class Line(NamedTuple):
 
 def thresholds(runs: Sequence[Run]) -> Figure:
     """The age at which each policy of one problem drops an update, beside the optimal one's."""
-    best = optimum(runs[0].problem)
+    best = optimum(runs[0].problem, runs[0].result.get("tolerance"))
     model = best.model
     assert isinstance(model, Model)
     window = Window.of(model, best.thresholds.max_age)
