@@ -266,7 +266,7 @@ WEAK_ZERO = """
 from aoi_gym.sources import AtWill
 
 pair = {"sources": [AtWill(1.0), AtWill(1.0)], "weights": [9, 1]}
-crowd = {"sources": [AtWill(1.0)] * 12, "channels": 4}
+crowd = {"sources": [AtWill(1.0)] * 36, "channels": 12}
 
 def oldest(task):
     return task.layout.finish
@@ -320,7 +320,7 @@ def test_a_simulated_sweep_has_the_gain_index_too(
     text = cli("benchmark --agent weak_zero:oldest --seeds 1 --problem weak_zero:crowd")
     name, knows, cost, *_ = table_in(text)[1]
     assert (name, knows) == ("gain-index", "knows the model")
-    assert float(cost) == pytest.approx(12 * 2, rel=1e-3)  # each age runs through 1, 2 and 3
+    assert float(cost) == pytest.approx(36 * 2, rel=1e-3)  # each age runs through 1, 2 and 3
 
 
 @pytest.mark.parametrize("price, warns", [(200, False), (220, True)])
