@@ -80,7 +80,7 @@ def steps_to_beat_restart(result: Result) -> float | None:
     if result["score"] is None:
         return None
     # The baseline itself scores 0, give or take rounding and the score's error.
-    margin = max(1e-6, errors_of(result, result["problem"]).score)
+    margin = max(1e-6, errors_of(result, result.get("problem", {})).score)
     steps = math.inf
     for point in reversed(result["learning_curve"]):
         if (point["score"] or 0) <= margin:
