@@ -52,40 +52,57 @@ class NetworkSource:
         return self.tabulate(tuple(2 * cap for cap in caps))
 
     def tabulate(self, caps: tuple[int, ...]) -> LoneTable:
-        states, targets = _grid(self.k, *caps)
-        return LoneTable(caps, states, self._table(states, targets))
+        last_age, last_d = caps
+        layer = _layer(self.k, max(last_d, self.k))
+        ages = np.arange(self.k, last_age + 1)
+        width = len(layer.states)
+        states = np.tile(layer.states, (len(ages), 1))
+        states[:, 0] = ages.repeat(width)
+
+        next_layers = np.minimum(ages + 1, last_age) - self.k
+        targets = np.add.outer((width * next_layers).astype(np.int32), layer.next_places)
+        fresh_ages = np.minimum(layer.next_ages[layer.decodes], last_age)
+        targets[:, layer.decodes] = width * (fresh_ages - self.k)
+        costs = (ages.astype(float) ** self.age_exponent).repeat(3 * width)
+        return LoneTable(caps, states, self._table(costs, targets))
 
     def table_over(self, states: np.ndarray, index: Index) -> Table:
-        return self._table(states, _targets(self.k, states, index))
+        costs = (states[:, 0].astype(float) ** self.age_exponent).repeat(3)
+        return self._table(costs, _targets(self.k, states, index))
 
-    def _table(self, states: np.ndarray, targets: np.ndarray) -> Table:
+    def _table(self, costs: np.ndarray, targets: np.ndarray) -> Table:
+        costs = costs.reshape(-1, 3)
         sending = (self.p, 1 - self.p)
-        probabilities = np.tile([(1.0, 0.0), sending, sending], (len(states), 1, 1))
-        costs = states[:, :1].astype(float) ** self.age_exponent
-        return Table(np.repeat(costs, 3, axis=1), targets, probabilities)
+        probabilities = np.array([[(1.0, 0.0), sending, sending]]).repeat(len(costs), axis=0)
+        return Table(costs, targets.reshape(-1, 3, 2), probabilities)
 
 
-class Grid(NamedTuple):
+class Layer(NamedTuple):
+    """The states of one age. The other arrays are indexed [state, action, outcome].
+
+    Every age has the same layer: it leads to the next age, unless an update is decoded.
+    """
+
     states: np.ndarray
-    targets: np.ndarray
+    next_places: np.ndarray
+    next_ages: np.ndarray
+    decodes: np.ndarray
 
 
-@lru_cache(maxsize=16)
-def _grid(k: int, last_age: int, last_d: int) -> Grid:
-    """The states and their successors, which do not depend on p. d has a cap of its own."""
-    last_d = max(last_d, k)
-    in_flight = [(d, l) for d in range(last_d + 1) for l in range(1, min(d + 1, k))]
-    updates = np.array([(0, 0), *in_flight])
+@lru_cache(maxsize=128)
+def _layer(k: int, last_d: int) -> Layer:
+    age = last_d + 1  # So a decoding always shows as an age that does not rise.
+    in_flight = [(age, d, l) for d in range(last_d + 1) for l in range(1, min(d + 1, k))]
+    states = np.array([(age, 0, 0), *in_flight])
     places = np.zeros((last_d + 1, k), np.int64)  # l = 0 has the place of no update
-    places[tuple(updates.T)] = np.arange(len(updates))
-    ages = np.arange(k, last_age + 1)
-    states = np.column_stack([np.repeat(ages, len(updates)), np.tile(updates, (len(ages), 1))])
+    places[states[:, 1], states[:, 2]] = np.arange(len(states))
 
-    def index(after: np.ndarray) -> np.ndarray:
-        age, d, l = after.T
-        return (np.minimum(age, last_age) - k) * len(updates) + places[np.minimum(d, last_d), l]
+    def place(after: np.ndarray) -> np.ndarray:
+        _, d, l = after.T
+        return np.asarray(places[np.minimum(d, last_d), l])
 
-    return Grid(states, _targets(k, states, index))
+    next_ages = _targets(k, states, lambda after: after[:, 0])
+    return Layer(states, _targets(k, states, place), next_ages, next_ages <= age)
 
 
 def _targets(k: int, states: np.ndarray, index: Index) -> np.ndarray:
