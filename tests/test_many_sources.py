@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from own_sources import RandomSource
+from scipy.optimize import minimize_scalar
 from solar import SolarSensor
 
 import aoi_gym
@@ -170,3 +171,17 @@ def test_the_suite_of_networks(cli, tmp_path, monkeypatch, no_workers):
         expected = result["average_cost"] / lower_bound(**small[result["task"]]) - 1
         assert result["above_bound"] == pytest.approx(expected)
         assert result["gap"] is None
+
+
+@pytest.mark.parametrize("powers", [(1,), (1, 2)])
+def test_the_bound_of_many_different_perfect_links_against_their_best_periods(powers):
+    weights, exponents = np.linspace(1, 5, 60), np.resize(powers, 60)
+    periods = np.arange(1, 2000)
+    waiting = weights[:, None] * np.cumsum(periods ** exponents[:, None], axis=1)
+
+    def loss(price):
+        return price - ((waiting + price) / periods).min(axis=1).sum()
+
+    best = -minimize_scalar(loss, bounds=(1, 1e6)).fun
+    found = lower_bound(k=[1] * 60, p=[1] * 60, weights=weights, age_exponent=exponents)
+    assert best * (1 - 5e-5) < found <= best * (1 + 1e-8)

@@ -56,10 +56,16 @@ class IndexTable(NamedTuple):
         return math.log(high / low) / math.log(older / younger)
 
 
+def kept_rows(ages: np.ndarray, cap: int, most_states: int) -> tuple[np.ndarray, int]:
+    """The rows of every so many ages, and that stride. At least `FEWEST_AGES` are kept."""
+    stride = min(math.ceil(len(ages) / most_states), max(cap // FEWEST_AGES, 1))
+    is_kept = (cap - np.arange(cap + 1)) % stride == 0
+    return np.flatnonzero(is_kept[ages]), stride
+
+
 def thinned(table: IndexTable, most_states: int) -> IndexTable:
-    """With only every so many ages, if it is too large; but with at least `FEWEST_AGES`."""
-    stride = min(math.ceil(len(table.states) / most_states), max(table.caps[0] // FEWEST_AGES, 1))
-    kept = (table.caps[0] - table.ages) % stride == 0
+    """With only every so many ages, if it is too large."""
+    kept, stride = kept_rows(table.ages, table.caps[0], most_states)
     return table._replace(
         states=table.states[kept].astype(np.int32),
         indices=table.indices[kept],

@@ -1,6 +1,7 @@
 """One source that is served whenever it likes, and pays a price for each such slot."""
 
 import copy
+from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ ROOM = 1.2  # among other sources it waits longer than alone, so its table goes 
 FORWARD_WORK = 2 * 10**6  # visits to a state, for the estimate of its shares of time
 ITERATED_STATES = 300_000  # up to which policy iteration takes over where sweeps do not settle
 COST_AT_THE_CAP = 300  # The share of the cost at the caps may be so many times that of the time.
+UNROLLED = 6  # actions times outcomes, up to which a sweep is compiled for the table's shape
 LOOSE = 1e-4  # the share of its cost that a source's bound may miss without a warning
 
 
@@ -45,7 +47,15 @@ class _Solved(NamedTuple):
     lower: float
     values: np.ndarray
     actions: np.ndarray
-    shares: np.ndarray  # of the time, in each state
+    visited: np.ndarray  # the rows in which it spends any time, which are often few
+    shares: np.ndarray  # of the time, in each of those
+
+
+class _AtTheCaps(NamedTuple):
+    """For each cap, the share of the slots that are spent at it, and their part of the cost."""
+
+    time: np.ndarray
+    cost: np.ndarray
 
 
 class PricedSource:
@@ -62,6 +72,7 @@ class PricedSource:
         self._lone: LoneTable | None = None
         self._last: tuple[float, np.ndarray] | None = None  # g and the carried values
         self._last_actions: np.ndarray | None = None  # where it needs policy iteration
+        self._answered: tuple[float, Response] | None = None  # the latest price, and its response
         self._growth = GROWTH
 
     @property
@@ -73,6 +84,8 @@ class PricedSource:
         self.caps = caps
         self._last_actions = None
         self._cycles = Cycles.of(self._lone.table, self.ages, most_repeats=MAX_CAP)
+        self._age_rows = np.flatnonzero(np.diff(self.ages, prepend=-1))  # the first of each age
+        self._start = self._start_row()
         return self._lone
 
     @property
@@ -81,6 +94,7 @@ class PricedSource:
 
     def forget_table(self) -> None:
         self._lone = None
+        self._answered = None
 
     def with_caps(self, caps: tuple[int, ...]) -> "PricedSource":
         other = copy.copy(self)
@@ -90,19 +104,37 @@ class PricedSource:
 
     def respond(self, price: float, negligible_cost: float) -> Response:
         """A source that costs next to nothing even at its cap needs no larger one."""
+        if self._answered:
+            last_price, last = self._answered
+            if price == last_price:
+                return last
+            if self._last and self._last[0] > 0:
+                # The cost rises with the price at the rate of service, and the values with it.
+                gain, carried = self._last
+                moved = max(gain + last.service_rate * (price - last_price), 0.0)
+                self._last = moved, carried * min(moved / gain, 2.0)
+        self._answered = price, self._respond_anew(price, negligible_cost)
+        return self._answered[1]
+
+    def _respond_anew(self, price: float, negligible_cost: float) -> Response:
         while True:
             solved = self._solve(price)
             is_negligible = 0 < self.lone.table.costs[-1, 0] < negligible_cost
-            too_low = self._caps_too_low(solved) & (not is_negligible)
+            at_caps = self._at_the_caps(solved)
+            too_low = self._caps_too_low(solved, at_caps) & (not is_negligible)
             if not self._grow(too_low):
-                hidden = self._cost_at_the_caps(solved) @ too_low
+                hidden = at_caps.cost @ too_low
                 doubt = (solved.gain - solved.lower + hidden) / (solved.gain + SMALLEST_COST)
-                service_rate = float(solved.shares @ (solved.actions > 0))
+                service_rate = float(solved.shares @ (solved.actions[solved.visited] > 0))
                 return Response(solved.lower, service_rate, solved.values, doubt)
 
     def cost_at(self, price: float) -> float:
         """With the caps as they are."""
         return self._solve(price).lower
+
+    def savings(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the best way of serving saves over waiting in these rows, and that action."""
+        return _savings(rows, values, *self.lone.table)
 
     def _solve(self, price: float) -> _Solved:
         table = self.lone.table
@@ -119,11 +151,12 @@ class PricedSource:
         actions, gains, biases, lower = iterate_policies(priced, self._last_actions)
         self._last_actions = actions
         shares = long_run_shares(table.matrix(actions), self._start).time
-        return _Solved(gains[self._start], lower[self._start], biases, actions, shares)
+        return _Solved(gains[self._start], lower[self._start], biases, actions, *_spent(shares))
 
-    @property
-    def _start(self) -> int:
-        return int((self.lone.states == self.source.shape.start).all(axis=1).argmax())
+    def _start_row(self) -> int:
+        shape = self.source.shape
+        rows = np.flatnonzero(self.ages == shape.start[shape.age_places[0]])
+        return int(rows[(self.lone.states[rows] == shape.start).all(axis=1).argmax()])
 
     def _solve_by_sweeps(self, price: float) -> _Solved:
         table = self.lone.table
@@ -131,58 +164,65 @@ class PricedSource:
         values = np.zeros(table.size)
         actions = np.zeros(table.size, np.int64)
         first_rows = np.array(cycles.first_rows)
-        counts = table.outcome_counts()
+        loops = _loops(*table.targets.shape[1:])
 
         def sweep(carried: np.ndarray, gain: float) -> np.ndarray:
             values[cycles.carried] = carried
-            _sweep(values, actions, first_rows, gain, price, counts, *table)
+            _sweep(values, actions, first_rows, gain, price, *loops, *table)
             return values[cycles.carried]
 
         costs = table.costs[cycles.carried].min(axis=1)
         gain, carried = self._last or (0.0, np.zeros(0))
         if len(carried) != len(costs):
             gain = gain or self._first_gain(price)
-            carried = self._first_values(price, costs)
+            carried = self._first_values(price, gain, costs)
         most_sweeps = sweeps_worth_trying(table.size)
         settled = settle_values(sweep, carried, costs, gain, self._rare / 10, most_sweeps)
         self._last = settled.gain, settled.carried
-        return _Solved(settled.gain, settled.lower, values, actions, self._shares(actions))
+        visits = self._visits(actions, settled.gain)
+        return _Solved(settled.gain, settled.lower, values, actions, *_spent(visits))
 
     def _first_gain(self, price: float) -> float:
         """The best of serving it once in so many slots."""
-        firsts = np.flatnonzero(np.diff(self.ages, prepend=-1))
-        costs = self.lone.table.costs[firsts, 0]
+        costs = self.lone.table.costs[self._age_rows, 0]
         periods = np.arange(1, len(costs) + 1)
         return float(((costs.cumsum() + price * self.source.service_time) / periods).min())
 
-    def _first_values(self, price: float, costs: np.ndarray) -> np.ndarray:
-        """From below, the oldest states would creep up while the source rests. So start above."""
-        at_cap = self.ages[self._cycles.carried] == self.ages[-1]
-        return np.asarray(at_cap * 2 * (price + costs) * self.source.service_time)
+    def _first_values(self, price: float, gain: float, costs: np.ndarray) -> np.ndarray:
+        """A young state's value is what the source has missed of its cheap slots.
 
-    def _shares(self, actions: np.ndarray) -> np.ndarray:
+        From below, the oldest states would creep up while the source rests. So those start above.
+        """
+        cheap = np.maximum(gain - self.lone.table.costs[self._age_rows, 0], 0.0)
+        missed = cheap.cumsum() - cheap
+        levels = np.searchsorted(self._age_rows, self._cycles.carried, side="right") - 1
+        above = 2 * (price + costs) * self.source.service_time
+        return np.where(levels == len(missed) - 1, above, missed[levels])
+
+    def _visits(self, actions: np.ndarray, gain: float) -> np.ndarray:
         """Roughly, from some cycles. They only serve to choose the caps and the price."""
         table = self.lone.table
         cycles = int(np.clip(FORWARD_WORK // table.size, 4, 100))
-        visits = _visits(actions, self._start, cycles, table.targets, table.probabilities)
-        return np.asarray(visits / visits.sum())
+        usual_cost = abs(gain) + SMALLEST_COST
+        return _visits(actions, self._start, cycles, usual_cost, self._rare, *table)
 
-    @property
-    def _is_at_the_caps(self) -> np.ndarray:
-        """[state, age entry]."""
-        return self.lone.states[:, list(self.source.shape.age_places)] >= self.caps
+    def _at_the_caps(self, solved: _Solved) -> _AtTheCaps:
+        rows = solved.visited
+        states = self.lone.states.take(rows, axis=0)
+        costs = solved.shares * self.lone.table.costs[rows, solved.actions[rows]]
+        places = self.source.shape.age_places
+        masks = [states[:, place] >= cap for place, cap in zip(places, self.caps, strict=True)]
+        return _AtTheCaps(
+            time=np.array([solved.shares[mask].sum() for mask in masks]),
+            cost=np.array([costs[mask].sum() for mask in masks]),
+        )
 
-    def _cost_at_the_caps(self, solved: _Solved) -> np.ndarray:
-        costs = self.lone.table.costs[np.arange(len(solved.actions)), solved.actions]
-        return np.asarray((solved.shares * costs) @ self._is_at_the_caps)
-
-    def _caps_too_low(self, solved: _Solved) -> np.ndarray:
+    def _caps_too_low(self, solved: _Solved, at_caps: _AtTheCaps) -> np.ndarray:
         """Those at which it spends too much of its time, or of its cost."""
-        time_at_caps = solved.shares @ self._is_at_the_caps
         most_cost = COST_AT_THE_CAP * self._rare * (solved.gain + SMALLEST_COST)
-        too_low = (time_at_caps > self._rare) | (self._cost_at_the_caps(solved) > most_cost)
-        too_low[0] |= solved.shares @ (ROOM * self.ages > self.caps[0]) > OFTEN
-        if time_at_caps[0] > OFTEN and self._is_flat():
+        too_low = (at_caps.time > self._rare) | (at_caps.cost > most_cost)
+        too_low[0] |= solved.shares @ (ROOM * self.ages[solved.visited] > self.caps[0]) > OFTEN
+        if at_caps.time[0] > OFTEN and self._is_flat():
             too_low[0] = False  # It is given up, and costs no more at higher ages.
         return np.asarray(too_low)
 
@@ -206,6 +246,23 @@ class PricedSource:
         return not self.source.is_shipped and OlderAges(self.source, self.caps).is_flat
 
 
+def _spent(visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that are visited, and their shares of the time."""
+    visited = np.flatnonzero(visits > 0)
+    return visited, visits[visited] / visits.sum()
+
+
+def _loops(actions: int, outcomes: int) -> tuple[Sized, Sized]:
+    """Two things of these lengths.
+
+    A tuple's length is known to the compiler, which then unrolls the loop and halves a sweep's
+    time. Each length is compiled anew, so wider tables share the kernel for arrays.
+    """
+    if actions * outcomes <= UNROLLED:
+        return (0,) * actions, (0,) * outcomes
+    return np.zeros(actions), np.zeros(outcomes)
+
+
 @compiled
 def _sweep(
     values: np.ndarray,
@@ -213,21 +270,27 @@ def _sweep(
     first_rows: np.ndarray,
     gain: float,
     price: float,
-    counts: np.ndarray,
+    each_action: Sized,
+    each_outcome: Sized,
     costs: np.ndarray,
     targets: np.ndarray,
     probabilities: np.ndarray,
 ) -> None:
     """V = min (cost + price − g + E[V']), in place, from the last row down to each first one."""
+    # Flat arrays and unsigned indices spare the arithmetic and the checks of each look-up.
+    action_count = np.uint64(len(each_action))
+    width = np.uint64(len(each_outcome))
+    flat_costs, flat_targets, weights = costs.ravel(), targets.ravel(), probabilities.ravel()
     for first_row in first_rows:
-        for row in range(len(values) - 1, first_row - 1, -1):
+        for signed_row in range(len(values) - 1, first_row - 1, -1):
+            row = np.uint64(signed_row)
             best = np.inf
-            chosen = 0
-            for action in range(len(counts)):
-                q = costs[row, action] + price * (action > 0)
-                for outcome in range(counts[action]):
-                    target = np.uint64(targets[row, action, outcome])
-                    q += probabilities[row, action, outcome] * values[target]
+            chosen = np.uint64(0)
+            for action in range(action_count):
+                choice = row * action_count + action
+                q = flat_costs[choice] + price * (action > 0)
+                for outcome in range(choice * width, choice * width + width):
+                    q += weights[outcome] * values[np.uint64(flat_targets[outcome])]
                 if q < best:
                     best = q
                     chosen = action
@@ -236,19 +299,64 @@ def _sweep(
 
 
 @compiled
+def _savings(
+    rows: np.ndarray,
+    values: np.ndarray,
+    costs: np.ndarray,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    savings = np.full(len(rows), -np.inf)
+    actions = np.ones(len(rows), np.uint16)
+    for place, row in enumerate(rows):
+        waiting = 0.0
+        for action in range(costs.shape[1]):
+            ahead = 0.0
+            for outcome in range(targets.shape[2]):
+                ahead += probabilities[row, action, outcome] * values[targets[row, action, outcome]]
+            q = costs[row, action] + ahead
+            if action == 0:
+                waiting = q
+            elif waiting - q > savings[place]:
+                savings[place] = waiting - q
+                actions[place] = action
+    return savings, actions
+
+
+@compiled
 def _visits(
-    actions: np.ndarray, start: int, cycles: int, targets: np.ndarray, probabilities: np.ndarray
+    actions: np.ndarray,
+    start: int,
+    cycles: int,
+    usual_cost: float,
+    tolerance: float,
+    costs: np.ndarray,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
 ) -> np.ndarray:
-    """The visits to each state in the second half of so many cycles."""
-    visits, arriving = np.zeros(len(actions)), np.zeros(len(actions))
+    """The visits to each state in a cycle that repeats the one before, in time and in cost.
+
+    If none of so many cycles does, the visits in the second half of them.
+    """
+    visits = np.zeros(len(actions))
+    latest = np.zeros(len(actions))
+    arriving = np.zeros(len(actions))
     arriving[start] = 1.0
     for cycle in range(cycles):
+        slots = 0.0
+        change = 0.0
         for row in range(len(actions)):
             mass = arriving[row]
-            if mass > 1e-300:
+            if mass > 1e-300 or latest[row] > 0:
+                action = actions[row]
+                slots += mass
+                change += abs(mass - latest[row]) * (1 + abs(costs[row, action]) / usual_cost)
+                latest[row] = mass
                 arriving[row] = 0.0
                 visits[row] += mass * (2 * cycle >= cycles)
                 for outcome in range(targets.shape[2]):
-                    weight = probabilities[row, actions[row], outcome]
-                    arriving[targets[row, actions[row], outcome]] += mass * weight
+                    weight = probabilities[row, action, outcome]
+                    arriving[targets[row, action, outcome]] += mass * weight
+        if change <= 0.1 * tolerance * slots:
+            return latest
     return visits

@@ -6,24 +6,26 @@ add up to at most its cost. That holds for every λ ≥ 0, and the best one is s
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym import progress
-from aoi_gym.baselines._prices.index_tables import IndexTable, thinned
+from aoi_gym.baselines._prices.index_tables import IndexTable, kept_rows
 from aoi_gym.baselines._prices.lone import LOOSE, PricedSource, Response
+from aoi_gym.baselines._prices.search import highest_point
 from aoi_gym.baselines._remembered import Remembered
 from aoi_gym.core.problem import LEAST_TESTED_AGE, LoneSource, Problem
+from aoi_gym.rateless.network import Network
 
 SAMPLED_KINDS = 40  # with more kinds of source, the price is searched for on a sample of them
+SMOOTH_PERIOD = 50  # Our own sources respond to the price much alike, if they wait so long.
+SMOOTH_SAMPLE = 8  # kinds are then enough
+WORTH_CORRECTING = 2e-5  # a share of the bound
 CORRECTIONS = 3  # of that price, by the service that all the sources then ask for
 KEPT_STATES = 5 * 10**6  # of the tables that stay in memory, and of those for the index
-MAX_STEPS = 60  # in search of a range that holds the best price
-FIRST_STEP = 0.4  # of that search, in the price's logarithm
 NEGLIGIBLE = 1e-7  # of the usual source's cost
 NO_GAIN = 1e-9  # a smaller share of the price and the cost is only rounding
 
@@ -53,16 +55,12 @@ class Relaxation:
 
 @Remembered
 def relaxation(problem: Problem) -> Relaxation:
-    """Sources that seem alike are solved once. If they turn out to differ, it begins again."""
-    sources = dict.fromkeys(source for source, _ in problem.lone_sources)
+    """A user's sources that seem alike are solved once. If they then differ, it begins again."""
+    own = dict.fromkeys(source for source, _ in problem.lone_sources if not source.is_shipped)
     first_of_shape: dict[Hashable, LoneSource] = {}
-    alike = {
-        source: source if source.is_shipped else first_of_shape.setdefault(source.shape, source)
-        for source in sources
-    }
-    alike = _told_apart(alike)
+    alike = _told_apart({source: first_of_shape.setdefault(source.shape, source) for source in own})
     while True:
-        kinds = [Kind(alike[source], weight) for source, weight in problem.lone_sources]
+        kinds = [Kind(alike.get(source, source), weight) for source, weight in problem.lone_sources]
         found = _relaxation_of(problem, kinds)
         before, alike = alike, _told_apart(alike)
         if alike == before:
@@ -92,9 +90,12 @@ def _relaxation_of(problem: Problem, each_source: list[Kind]) -> Relaxation:
     for correction in range(CORRECTIONS + 1):
         found, demand = market.settle(price)
         has_widened = any(each.has_widened for each in found)
-        if correction == CORRECTIONS or not (market.correct(demand, price) or has_widened):
+        if correction == CORRECTIONS:
             break
-        price = market.best_price(price)
+        corrected = market.corrected_price(price, demand, has_widened)
+        if corrected is None:
+            break
+        price = corrected
     places = {kind: place for place, kind in enumerate(counts)}
     total_cost = sum(count * own.cost for count, own in zip(counts.values(), found, strict=True))
     return Relaxation(
@@ -127,6 +128,8 @@ class _Market:
     def __init__(self, problem: Problem, counts: Counter[Kind]) -> None:
         self._counts = counts
         self.channels = problem.layout.channels
+        # A rateless table is quicker to build again in used memory than to keep in new memory.
+        self._room = 0 if isinstance(problem, Network) else KEPT_STATES
         # With linear costs, each source's share of the service would be in proportion to this.
         claims = {kind: math.sqrt(kind.weight * kind.source.service_time) for kind in counts}
         total = sum(counts[kind] * claims[kind] for kind in counts)
@@ -140,19 +143,25 @@ class _Market:
         }
 
         ranked = sorted(counts, key=claims.__getitem__)
-        stride = math.ceil(len(ranked) / SAMPLED_KINDS)
+        stride = math.ceil(len(ranked) / self._sample_size())
         sample = ranked[stride // 2 :: stride]
         scale = total / sum(counts[kind] * claims[kind] for kind in sample)
         self._sample = {kind: counts[kind] * scale for kind in sample}
         self._negligible = NEGLIGIBLE * np.mean(list(map(self._cost_at_period, sample)))
 
+    def _sample_size(self) -> int:
+        is_smooth = all(
+            kind.source.is_shipped and period >= SMOOTH_PERIOD
+            for kind, period in self._periods.items()
+        )
+        return SMOOTH_SAMPLE if is_smooth and len(self._counts) > SAMPLED_KINDS else SAMPLED_KINDS
+
     def best_price(self, guess: float | None = None) -> float:
         if self._counts.total() <= self.channels:
             return 0.0
-        accuracy = 1e-5 if len(self._counts) <= SAMPLED_KINDS else 5e-3
-        price = _highest_point(self._bound, guess or self._fair_price(), accuracy)
+        price, bound = highest_point(self._bound, guess or self._fair_price(), 2 * self._rare)
         is_scarce = self._demand(price) > 0.5 * self.channels
-        return price if is_scarce or self._bound(price) > self._bound(0.0) else 0.0
+        return price if is_scarce or bound > self._bound(0.0) else 0.0
 
     def settle(self, price: float) -> tuple[list[_Solved], float]:
         """Every kind at this price, and how many channels they would use together."""
@@ -163,13 +172,13 @@ class _Market:
             progress.report("solving each source alone", len(found) / len(self._counts))
             source = self._sources[kind]
             response = self._respond(kind, price)
-            gains = _gains(source, response, price / kind.weight)
-            gains = thinned(gains.weighted(kind.weight), KEPT_STATES // len(self._counts))
+            gains = _gains(source, response, price / kind.weight, KEPT_STATES // len(self._counts))
+            gains = gains.weighted(kind.weight)
             cost, has_widened, doubt = self._past_the_caps(kind, price, response)
             found.append(_Solved(kind.weight * cost, has_widened, doubt, source.caps, gains))
             demand += count * response.service_rate
             held += len(response.values)
-            if held > KEPT_STATES and kind not in self._sample:
+            if held > self._room and kind not in self._sample:
                 source.forget_table()
         return found, demand
 
@@ -207,11 +216,22 @@ class _Market:
             )
         return wide_cost, differs, doubt
 
-    def correct(self, demand: float, price: float) -> bool:
-        """Scale the sample to ask for as much service as all the sources. False if it did."""
-        ratio = demand / max(self._demand(price), 1e-12)
-        self._sample = {kind: count * ratio for kind, count in self._sample.items()}
-        return len(self._sample) < len(self._counts) and abs(ratio - 1) > 0.02
+    def corrected_price(self, price: float, demand: float, has_widened: bool) -> float | None:
+        """The best price for a sample that asks for as much service as all the sources did.
+
+        None if it is not worth solving them all again.
+        """
+        ratio = 1.0
+        if len(self._sample) < len(self._counts):
+            ratio = demand / max(self._demand(price), 1e-12)
+            self._sample = {kind: count * ratio for kind, count in self._sample.items()}
+        if has_widened:
+            return self.best_price(price)
+        if (ratio - 1) ** 2 < WORTH_CORRECTING / 5:  # The top is flat, to the first order.
+            return None
+        before = self._bound(price)
+        corrected = self.best_price(price)
+        return corrected if self._bound(corrected) > before * (1 + WORTH_CORRECTING) else None
 
     def _respond(self, kind: Kind, price: float) -> Response:
         return self._sources[kind].respond(price / kind.weight, self._negligible / kind.weight)
@@ -249,36 +269,9 @@ def _time_at_the_caps(kinds: int) -> float:
     return 1e-6 if kinds <= SAMPLED_KINDS else 1e-5
 
 
-def _highest_point(concave: Callable[[float], float], guess: float, accuracy: float) -> float:
-    """Walk uphill by ratios until the top is enclosed, and then close in to this ratio."""
-    from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
-
-    @cache
-    def height(log_ratio: float) -> float:
-        return concave(guess * math.exp(log_ratio))
-
-    if height(0.0) >= height(-FIRST_STEP):
-        behind = -FIRST_STEP
-        here = 0.0
-        step = FIRST_STEP
-    else:
-        behind = 0.0
-        here = -FIRST_STEP
-        step = -FIRST_STEP
-    for _ in range(MAX_STEPS):
-        if height(here + step) <= height(here) + 1e-9 * abs(height(here)):
-            break
-        behind = here
-        here += step
-        step = float(np.clip(1.2 * step, -2, 0.8))  # short upward, where the tables grow
-    ends = sorted([behind, here + step])
-    best = minimize_scalar(lambda x: -height(x), bounds=ends, options={"xatol": accuracy})
-    return guess * math.exp(max(best.x, here, key=height))
-
-
-def _gains(source: PricedSource, response: Response, price: float) -> IndexTable:
-    _, states, table = source.lone
-    q = table.costs + table.expected(response.values)
-    gains = q[:, 0] - q[:, 1:].min(axis=1)
+def _gains(source: PricedSource, response: Response, price: float, most_states: int) -> IndexTable:
+    rows, stride = kept_rows(source.ages, source.caps[0], most_states)
+    gains, actions = source.savings(rows, response.values)
     gains[gains < NO_GAIN * (price + response.cost)] = 0.0
-    return IndexTable(source.source, source.caps, states, gains, 1 + q[:, 1:].argmin(axis=1))
+    states = source.lone.states.take(rows, axis=0).astype(np.int32)
+    return IndexTable(source.source, source.caps, states, gains, actions, stride)
