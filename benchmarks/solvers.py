@@ -74,11 +74,3 @@ def evaluate_against_solve() -> None:
 def large_problems() -> None:
     for call in ["solve(k=(3, 5), p=(0.8, 0.7))", "solve(k=5, p=0.5, feedback_delay=10)"]:
         print(call, afresh(call, "solve(k=2, feedback_delay=1)"))
-    for count in (100, 1000):
-        sources = (
-            f"import numpy as np; random = np.random.default_rng(0); sources = dict("
-            f"k=random.integers(1, 6, {count}), p=random.uniform(0.5, 1, {count}), "
-            f"weights=random.uniform(1, 5, {count}))"
-        )
-        found = afresh("lower_bound(**sources), gain_index(**sources)", sources)
-        print(f"lower_bound and gain_index, {count} sources: {found.seconds:.1f} s")

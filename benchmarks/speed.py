@@ -1,10 +1,11 @@
 """Speed against peers, and growth with size, from one run: python benchmarks/speed.py [PART ...]
 
-Needs the peers extra, Linux and a quiet machine. `timing.py` has the method.
+Needs the peers extra, Linux, a git checkout and a quiet machine. `timing.py` has the method.
 """
 
 import sys
 
+import bounds
 import solvers
 import sources
 import stepping
@@ -15,6 +16,7 @@ PARTS = [
     solvers.harder_problems_against_peers,
     solvers.evaluate_against_solve,
     solvers.large_problems,
+    bounds.rateless_bound_against_release,
     sources.solve_against_peers,
     sources.largest_solved,
     sources.bounds_and_rules,
