@@ -24,7 +24,7 @@ from aoi_gym.rateless.layout import RatelessLayout
 from aoi_gym.rateless.link import LinkLayout
 from aoi_gym.rateless.numbering import RatelessNumbering
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 2**29  # once unpacked
 NETWORK_ARRAYS = 6  # three matrices, each with its bias
 Arrays = dict[str, Any]
@@ -69,7 +69,7 @@ def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
     if isinstance(policy, ThresholdPolicy):
         return 1, {"tau": policy.tau, "k": policy.k or 0}
     if isinstance(policy, IndexNetwork):
-        return 3, _network_arrays(policy)
+        return _version_for(policy.layout), _network_arrays(policy)
 
     numbering = policy.numbering
     table = policy.chances if isinstance(policy, RandomTable) else policy.actions
@@ -79,13 +79,18 @@ def _contents(policy: StoredPolicy) -> tuple[int, Arrays]:
         "layout": _layout_text(numbering.layout),
     }
     if isinstance(numbering, ListedNumbering):
-        return 3, arrays | _listed_arrays(numbering)
+        return _version_for(numbering.layout), arrays | _listed_arrays(numbering)
     assert isinstance(numbering, RatelessNumbering)
     is_for_the_link = isinstance(numbering.layout, LinkLayout) and not numbering.merged
     if isinstance(policy, TablePolicy) and is_for_the_link:
         sizes = {"max_age": policy.max_age, "bursty": policy.bursty, "k": policy.k}
         return 1, {"actions": table, **sizes}
     return 2, arrays | {"merged": numbering.merged}
+
+
+def _version_for(layout: Layout) -> int:
+    """A reader of version 3 would leave the urgencies out of the fallback policy."""
+    return 3 if layout.urgencies is None else 4
 
 
 def _network_arrays(policy: IndexNetwork) -> Arrays:

@@ -114,6 +114,11 @@ class Layout(ABC):
         """The actions that throw work away, which an untrained agent should seldom try."""
         return slice(0)
 
+    @property
+    def urgencies(self) -> np.ndarray | None:
+        """What the fallback policy multiplies each source's age by; None if all count alike."""
+        return None
+
     def fallback_fault(self, last_ages: np.ndarray) -> str | None:
         """Why a stored table that ends at these ages would not act as `finish` does past them."""
         return None

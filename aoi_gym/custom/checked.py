@@ -25,7 +25,7 @@ from aoi_gym.core.problem import (
 )
 from aoi_gym.custom import records
 from aoi_gym.custom.asking import Asker, WrongModel
-from aoi_gym.custom.checks import survey
+from aoi_gym.custom.checks import cost_growth, survey
 from aoi_gym.custom.listing import ListedStates, Listing, list_states
 from aoi_gym.custom.source import Source, has_own_default
 
@@ -59,7 +59,8 @@ class CheckedSource:
         self.is_shipped = records.is_shipped(source)
         self.asker = Asker(source, repeats=int(not self.is_shipped), room=KEPT_ANSWERS // peers)
         self.shape: Shape = self.asker.shape
-        self.record = records.record_of(source, self.shape)
+        growth = 0.0 if self.is_shipped else cost_growth(self.asker)
+        self.record = records.record_of(source, self.shape, growth)
         self._peers = peers
         self._listings: dict[tuple[int, ...], Listing] = {}  # by their caps
         self._widest: Listing | None = None

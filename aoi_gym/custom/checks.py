@@ -20,6 +20,7 @@ MAX_SURVEYED = 120_000  # states
 REPEATS_AT_START = 200  # of the same question, to catch a source that samples
 PROBED_AGES = (4096, 8192)  # an entry that differs between these follows the age
 PROBED_STATES = 16  # that are taken to those ages
+GROWTH_AGES = (128, 32, 8)  # The first at which the cost does not overflow is used.
 DRAWING_TRIALS = 20  # in each of which a source must move a generator, to be blamed for it
 
 
@@ -45,6 +46,22 @@ def older(asker: Asker, state: State, slots: int) -> State:
     """The same state with a reported age that is so much higher."""
     place = asker.shape.age_places[0]
     return (*state[:place], state[place] + slots, *state[place + 1 :])
+
+
+def cost_growth(asker: Asker) -> float:
+    """The r of a cost that grows as e^(r · age), and 0 for one that grows more slowly."""
+    for age in GROWTH_AGES:
+        ages = np.array([age, 2 * age, 4 * age])
+        try:
+            with np.errstate(all="ignore"):
+                states = (older(asker, asker.shape.start, own) for own in ages.tolist())
+                rates = np.diff(np.log([asker.cost(state, 0) for state in states])) / np.diff(ages)
+        except Exception:  # It need not have such states, and only the fallback policy asks.
+            continue
+        if np.isfinite(rates).all():
+            is_steady = rates[0] > 0 and abs(rates[1] / rates[0] - 1) < 0.2
+            return float(f"{rates[1]:.3g}") if is_steady else 0.0
+    return 0.0
 
 
 def oldest_states(asker: Asker, listing: Listing, most: int) -> list[State]:

@@ -18,10 +18,12 @@ from aoi_gym.custom.asking import LARGEST_START
 from aoi_gym.custom.checked import CheckedSource
 from aoi_gym.custom.features import SourceFeatures
 from aoi_gym.custom.listing import ListedNumbering, oldest_first
+from aoi_gym.custom.records import COST_GROWTH
 
 if TYPE_CHECKING:
     from aoi_gym.custom.growing import GrowingTable
 
+LEAST_URGENCY = 0.02  # of a source beside one whose cost grows exponentially
 DISCRETE_STATES = 10**6  # by default, at most
 
 
@@ -62,6 +64,9 @@ class SourcesLayout(Layout):
         """The keywords of a problem with this layout, as plain data with no parameters."""
         shapes = map(dataclasses.asdict, self.shapes)
         sources = [{"type": "unnamed:Source", "parameters": {}, "shape": own} for own in shapes]
+        for record, source in zip(sources, self._sources, strict=True):
+            if COST_GROWTH in source.record:
+                record[COST_GROWTH] = source.record[COST_GROWTH]
         return {"sources": sources, "channels": self.channels}
 
     @cached_property
@@ -74,12 +79,23 @@ class SourcesLayout(Layout):
     def _has_own_defaults(self) -> bool:
         return any(source.has_own_default for source in self._sources)
 
+    @cached_property
+    def urgencies(self) -> np.ndarray | None:
+        """Under an exponential cost, waiting behind an older source can cost without bound."""
+        growths = np.array([source.record.get(COST_GROWTH, 0.0) for source in self._sources])
+        return np.maximum(growths / growths.max(), LEAST_URGENCY) if np.ptp(growths) else None
+
     def finish(self, states: np.ndarray) -> np.ndarray:
+        return oldest_first(self, states, self._default_actions(states), self.urgencies)
+
+    def max_age_first(self, states: np.ndarray) -> np.ndarray:
+        return oldest_first(self, states, self._default_actions(states))
+
+    def _default_actions(self, states: np.ndarray) -> np.ndarray | int:
         if not self._has_own_defaults:
-            return oldest_first(self, states, 1)
+            return 1
         with self._lock:
-            defaults = self._table.defaults_in(states)
-        return oldest_first(self, states, defaults)
+            return self._table.defaults_in(states)
 
     def fallback_fault(self, last_ages: np.ndarray) -> str | None:
         for source, age in set(zip(self._sources, last_ages.tolist(), strict=True)):

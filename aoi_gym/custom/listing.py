@@ -164,7 +164,7 @@ class ListedNumbering(Numbering):
         for part, entries in zip(self.parts, self.split(states), strict=True):
             actions = part.default_actions[part.index(entries)]
             defaults.append(np.zeros_like(actions) if part.endless else actions)
-        return oldest_first(self.layout, states, np.stack(defaults, axis=-1))
+        return oldest_first(self.layout, states, np.stack(defaults, axis=-1), self.layout.urgencies)
 
     @property
     def may_starve(self) -> bool:
@@ -172,9 +172,12 @@ class ListedNumbering(Numbering):
 
 
 def oldest_first(
-    layout: Layout, states: np.ndarray, default_actions: np.ndarray | int
+    layout: Layout,
+    states: np.ndarray,
+    default_actions: np.ndarray | int,
+    urgencies: np.ndarray | None = None,
 ) -> np.ndarray:
     """Serve the oldest sources, each by its default action."""
-    ages = layout.ages(states)
+    ages = layout.ages(states) if urgencies is None else layout.ages(states) * urgencies
     positive = ages - ages.min(axis=-1, keepdims=True) + 1.0
     return layout.serving(positive, default_actions)

@@ -141,7 +141,7 @@ class Sources(Problem):
 
     @property
     def rules(self) -> dict[str, Act]:
-        return {"max-age-first": self.layout.finish}
+        return {"max-age-first": self.layout.max_age_first}
 
     @property
     def lone_sources(self) -> list[tuple[LoneSource, float]]:

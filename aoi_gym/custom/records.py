@@ -15,18 +15,21 @@ from aoi_gym.custom.source import Source, has_own_default
 
 LONGEST_ARRAY = 1000  # a longer one is recorded by its digest
 OWN_DEFAULT = "has_default_action"  # a key in the record of a source that defines that method
+COST_GROWTH = "cost_growth"  # and in that of a source whose cost grows exponentially
 
 
 def is_shipped(source: object) -> bool:
     return type(source).__module__ == shipped.__name__
 
 
-def record_of(source: Source, shape: Shape) -> Json:
+def record_of(source: Source, shape: Shape, cost_growth: float) -> Json:
     """One of ours is named by its parameters. A user's also gets what a policy needs to act."""
     kind = type(source)
     parameters = {name: _plain(value) for name, value in _parameters(source).items()}
     record = {"type": f"{kind.__module__}:{kind.__name__}", "parameters": parameters}
     own = {"shape": _plain(dataclasses.asdict(shape)), OWN_DEFAULT: has_own_default(source)}
+    if cost_growth:
+        own[COST_GROWTH] = cost_growth
     return record if is_shipped(source) else record | own
 
 
@@ -34,8 +37,9 @@ def label_of(problem: Json) -> Json:
     """A problem's record, less the keys that only some releases write for a user's source."""
     if "sources" not in problem:
         return problem
+    dropped = "digest", OWN_DEFAULT, COST_GROWTH
     sources = [
-        {key: value for key, value in source.items() if key not in ("digest", OWN_DEFAULT)}
+        {key: value for key, value in source.items() if key not in dropped}
         for source in problem["sources"]
     ]
     return problem | {"sources": sources}
