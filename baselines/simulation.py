@@ -108,7 +108,8 @@ def simulate(
         The sample means and their intervals.
 
     Example:
-        >>> low, high = simulate(lambda state: state[..., 2] == 0, k=5, p=0.5).age_interval
+        >>> run = simulate(lambda state: state[..., 2] == 0, k=5, p=0.5, confidence=0.99)
+        >>> low, high = run.age_interval
         >>> 13.9 < low < 14 < high < 14.1
         True
     """
