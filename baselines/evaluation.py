@@ -12,6 +12,7 @@ from aoi_gym._checks import TooLarge, number_in
 from aoi_gym._types import MaxAge
 from aoi_gym.adapters import EnvLike, adapt
 from aoi_gym.asking import leaving_no_keys
+from aoi_gym.baselines._chain.visits import Unsettled
 from aoi_gym.baselines._long_run import LongRun, checked_tolerance
 from aoi_gym.baselines._scale import Scale, scale_of
 from aoi_gym.core.layout import one_or_all
@@ -161,13 +162,24 @@ def evaluate(
         subject = adapt(policy, env, keywords, deterministic, max_age)
         scale = scale_of(subject.problem, checked_tolerance(tolerance))
         on_states = subject.on_states(max_age)
-        run = scale.long_run(on_states, max_age)
+        try:
+            run = scale.long_run(on_states, max_age)
+        except Unsettled as error:
+            raise TooLarge(f"{error}. {_remedy(scale, max_age)}") from None
         result = scored(run, scale)
         if result.starves_from is not None:
             explanation = explain_starving(on_states, scale, run)
             result = replace(result, explanation=explanation)
             warnings.warn(explanation, stacklevel=2)
     return result
+
+
+def _remedy(scale: Scale, max_age: MaxAge | None) -> str:
+    """For a policy whose cost is left open."""
+    if not math.isfinite(scale.zero):  # Even the simplest policy has no finite cost that we know.
+        return "Use `simulate`"
+    lower = "" if max_age is None else "a lower "
+    return f"Give {lower}max_age, past which the fallback policy takes over, or use `simulate`"
 
 
 def scored(run: LongRun, scale: Scale) -> Evaluation:

@@ -176,7 +176,7 @@ def solve(
 def policy_accuracy(best: Solution) -> float:
     """How closely it is worth evaluating a policy that is compared with this optimum."""
     apart = (best.upper_bound - best.lower_bound) / (best.upper_bound + 1e-6)
-    if best.tolerance is None and apart <= DEFAULT_WIDTH:
+    if isinstance(best.model, Model) or (best.tolerance is None and apart <= DEFAULT_WIDTH):
         return TOLERANCE
     return max(best.tolerance or 0.0, apart) / 10
 

@@ -184,6 +184,6 @@ def _limit_of_cost(problem: Problem, states: np.ndarray, actions: np.ndarray) ->
     if not (has_stopped | is_bounded | is_unbounded).all():
         raise TooLarge(
             "the policy starves a source, whose cost changes too slowly with its age to tell its "
-            "limit; give max_age"
+            "limit. Give max_age, past which the fallback policy takes over"
         )
     return np.select([has_stopped, is_unbounded], [costs[-1], math.inf], limit)

@@ -9,13 +9,12 @@ import numpy as np
 from aoi_gym._checks import TooLarge
 from aoi_gym.baselines._chain.exploration import Chain
 from aoi_gym.baselines._chain.stationary import UNSETTLED, long_run_shares
-from aoi_gym.baselines._long_run import NEARLY_STARVES
 from aoi_gym.core.layout import FAR
 from aoi_gym.core.numbering import in_batches
 from aoi_gym.core.problem import Problem
 
 TOLERANCE = 1e-11  # the share of the age and of the cost that may lie past the states explored
-LOOSEST = 1e-6  # where there is no room for that many
+LOOSEST = 1e-3  # where there is no room for that many
 FIRST_THRESHOLD = 1e-9  # rarer states are not explored at first
 LEAST_THRESHOLD = 1e-250  # Only a cost that grows exponentially needs such rare states.
 # A user's model is always explored down to this probability, while it has only so many states.
@@ -25,6 +24,10 @@ DOUBLED_STATES = 100_000  # up to which a chain that grows too slowly is doubled
 UNCHECKED = 1e-6  # An estimate of this share of the tolerance needs no second look.
 MAX_STATES = 16_000_000  # that are explored
 OUTAGES_IN_AN_OLD_AGE = 12  # an age that is passed once in 10^9 is at most about so many outages
+
+
+class Unsettled(TooLarge):
+    """A policy's chain has not given its averages. The remedy depends on who has asked for them."""
 
 
 class Visits(NamedTuple):
@@ -80,13 +83,16 @@ def settle(
     if not is_sure:
         raise TooLarge(UNSETTLED)
     if not left_out <= max(tolerance, LOOSEST if most_states == MAX_STATES else 0.0):
-        raise TooLarge(
-            f"on the problem {problem}, following {chain.size:,} states leaves the result open. "
-            f"Either that is past the size of an exact answer, or {NEARLY_STARVES}"
+        cause = "its ages have a very long tail, or it is past the size of an exact answer"
+        if complete:
+            cause = "ever rarer states add to its cost, which may be infinite"
+        raise Unsettled(
+            f"on the problem {problem}, following {chain.size:,} states leaves a policy's cost "
+            f"open: {cause}"
         )
     if left_out > max(tolerance, 1e-8):
         warnings.warn(
-            f"this policy visits too many states for more than an accuracy of {left_out:.0e}",
+            f"the policy visits too many states for a relative accuracy better than {left_out:.0e}",
             stacklevel=2,
         )
     followed = ~chain.open & (shares > 0)
