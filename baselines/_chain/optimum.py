@@ -16,6 +16,7 @@ from aoi_gym.baselines._chain.capped_values import CappedValues, solve_capped
 from aoi_gym.baselines._chain.older_ages import Help, OlderAges
 from aoi_gym.baselines._chain.pilot import least_caps
 from aoi_gym.baselines._chain.uncapped import Uncapped, by_exploring, from_the_capped_chain
+from aoi_gym.baselines._chain.visits import Unsettled
 from aoi_gym.baselines._long_run import LOOSEST_BOUNDS, Optimum, allowed_width
 from aoi_gym.core.numbering import Numbering, in_batches
 from aoi_gym.core.problem import Problem
@@ -24,10 +25,12 @@ from aoi_gym.policies import TablePolicy
 
 MAX_STATES = 10**8  # of the capped problem
 QUICK_STATES = 500_000  # A capped problem of this size takes about a second.
+USUAL_ACTIONS = 16  # of all the channels together
 MAX_CAP = 50_000  # on any one age
 # Where ever older ages help, the caps follow them only this far.
 HELPED_STATES = 10**6
 HELPED_CAP = 4096
+REMEDY = "Use `lower_bound` and `simulate`, as `train` and `benchmark` then do"
 RARE = 1e-6  # the share of the time that the optimum spends past its `old_ages`
 
 
@@ -88,6 +91,8 @@ def optimise(problem: Problem, tolerance: float | None = None) -> Optimum:
             if attempt.uncapped.upper - lower <= allowed_width(gain, LOOSEST_BOUNDS):
                 return _optimum(problem, attempt, lower)
             raise _too_large(problem, _larger(attempt, allowed_width(gain, LOOSEST_BOUNDS)))
+        # Bounds that are close enough not to be refused need no pilot.
+        has_piloted |= attempt.excess <= allowed_width(gain, LOOSEST_BOUNDS)
         last_gain = gain
         caps = larger
         del attempt  # The next one needs the memory.
@@ -131,7 +136,10 @@ def _attempt(problem: Problem, caps: np.ndarray, guess: float, tolerance: float 
     policy = _policy(problem, product, capped)
     capped = capped._replace(values=np.zeros(0))  # Evaluating the policy needs the memory.
     uncapped = from_the_capped_chain(problem, product, capped, sources, width) if sources else None
-    uncapped = uncapped or by_exploring(policy, problem, gain, width)
+    try:
+        uncapped = uncapped or by_exploring(policy, problem, gain, width)
+    except Unsettled as error:
+        raise TooLarge(f"{error}. {REMEDY}") from None
     tested = (source.tested_age for source in sources if not source.source.is_shipped)
     return Attempt(
         caps, gain, lower, policy, uncapped, helps, min(tested, default=math.inf), caveat
@@ -217,27 +225,33 @@ def _larger(attempt: Attempt, width: float) -> np.ndarray:
     return caps + np.clip(more, costs == costs.max(), np.maximum(caps // 2, 4)).astype(int)
 
 
-def _fits(problem: Problem, caps: np.ndarray, states: int = MAX_STATES) -> bool:
+def _fits(problem: Problem, caps: np.ndarray, states: int | None = None) -> bool:
     try:
-        return caps.max() <= MAX_CAP and problem.capped_size(caps) <= states
+        return caps.max() <= MAX_CAP and _size(problem, caps) <= (states or MAX_STATES)
     except TooLarge:  # One source alone has too many states, or a cost that overflows.
         return False
 
 
+def _size(problem: Problem, caps: np.ndarray) -> float:
+    """In states. Many channels multiply the actions and their outcomes, so each counts for more."""
+    states = problem.capped_size(caps)
+    if states > MAX_STATES:
+        return states
+    return states * max(len(problem.layout.distinct_actions) / USUAL_ACTIONS, 1.0) ** 2
+
+
 def _too_large(problem: Problem, caps: np.ndarray) -> TooLarge:
-    need = f"ages past {MAX_CAP:,}, unless its optimal cost is infinite"
-    if caps.max() <= MAX_CAP:
-        try:
-            digits = math.log10(problem.capped_size(caps))
-            need = (
-                f"10^{digits:.1f} states or more, and the limit is 10^{math.log10(MAX_STATES):.0f}"
-            )
-        except TooLarge as error:
-            need = f"ages up to {caps.max():,}, unless its optimal cost is infinite, and {error}"
-    return TooLarge(
-        f"the problem {problem} is too large for an exact answer: it needs {need}. Use "
-        "`lower_bound` and `simulate`, as `train` and `benchmark` then do"
-    )
+    try:
+        digits = math.log10(_size(problem, np.minimum(caps, MAX_CAP)))
+        limit = math.log10(MAX_STATES)
+        cause = (
+            f"it needs the work of 10^{digits:.1f} states or more, and the limit is 10^{limit:.0f}"
+        )
+        if digits <= limit:
+            cause = f"it needs ages past {caps.max():,}, unless its optimal cost is infinite"
+    except TooLarge as error:
+        cause = f"with ages up to {caps.max():,}, {error}"
+    return TooLarge(f"the problem {problem} is too large for an exact answer: {cause}. {REMEDY}")
 
 
 def _policy(problem: Problem, product: Product, capped: CappedValues) -> TablePolicy:

@@ -77,7 +77,7 @@ def capped_shares(
         change = abs(pending[cycles.carried] - beginnings).sum()
         if cycle >= UNDAMPED_CYCLES:
             pending[cycles.carried] = (pending[cycles.carried] + beginnings) / 2
-        if change * capped.gain > 0.1 * width:
+        if change * capped.gain > 3 * width:
             continue
         slots = visits.sum()
         visits /= slots
@@ -252,6 +252,7 @@ class _Flow:
             np.ascontiguousarray(inner.targets, np.uint32),
             np.ascontiguousarray(inner.probabilities),
             inner.outcome_counts(),
+            inner.targets[0, :, 0] // inner.size,
         )
 
     def push(self, pending: np.ndarray, visits: np.ndarray, rows: np.ndarray) -> float:
@@ -272,38 +273,38 @@ def _push(
     inner_targets: np.ndarray,
     inner_probabilities: np.ndarray,
     inner_counts: np.ndarray,
+    move_of_action: np.ndarray,
 ) -> float:
     """Mass that moves to a later row i is taken on in the same call, and other mass waits."""
     width = np.uint64(pending.shape[1])
     moves = costs.shape[1]
     moving = np.zeros(moves * pending.shape[1])  # [move, j'], before the outer outcome is drawn
+    totals = np.zeros(moves)
     cost = 0.0
     for row in rows:
-        is_empty = True
         for j in range(width):
             mass = pending[row, j]
             if mass > LEAST_MASS:
-                is_empty = False
                 pending[row, j] = 0.0
                 visits[row, j] += mass
                 action = actions[row, j]
                 cost += mass * inner_costs[j, action]
-                for outcome in range(inner_counts[action]):
+                totals[np.uint64(move_of_action[action])] += mass
+                for outcome in range(np.uint64(inner_counts[action])):
                     weight = inner_probabilities[j, action, outcome]
                     moving[inner_targets[j, action, outcome]] += mass * weight
-        if is_empty:
-            continue
         for move in range(moves):
-            offset = np.uint64(move) * width
-            total = moving[offset : offset + width].sum()
-            if total == 0.0:
+            if totals[move] == 0.0:
                 continue
-            cost += total * costs[row, move]
+            cost += totals[move] * costs[row, move]
+            totals[move] = 0.0
+            offset = np.uint64(move) * width
             for outcome in range(targets.shape[2]):
                 weight = probabilities[row, move, outcome]
-                target = targets[row, move, outcome]
                 if weight > 0.0:
+                    arriving = pending[targets[row, move, outcome]]
                     for j in range(width):
-                        pending[target, j] += weight * moving[offset + j]
-            moving[offset : offset + width] = 0.0
+                        arriving[j] += weight * moving[offset + j]
+            for j in range(width):
+                moving[offset + j] = 0.0
     return cost

@@ -97,9 +97,8 @@ def by_exploring(policy: TablePolicy, problem: Problem, gain: float, width: floa
     """As `evaluate` does it, but no more closely than the `width` between the bounds needs."""
     needed = 0.1 * width / (gain + 1e-6)
     if not policy.numbering.may_starve:
-        return _from_visits(
-            policy, problem, gain, *_in_stages(policy, problem, gain, width, needed)
-        )
+        cost, visits = _in_stages(policy, problem, gain, width, needed)
+        return _from_visits(policy, problem, gain, cost, visits)
     choose = chooser(policy)
     with contextlib.suppress(TooLarge):
         # Caps that are too low show at once, and then need no search for starvation.
@@ -125,10 +124,8 @@ def _in_stages(
     choose = chooser(policy)
     chain = Chain(problem, choose)
     stages = [Stage(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
-    if (
-        policy.numbering.size > STAGED_STATES
-        or (policy.numbering.last_ages < 0.7 * np.array(problem.old_ages)).any()
-    ):
+    has_low_caps = (policy.numbering.last_ages < 0.7 * np.array(problem.old_ages)).any()
+    if has_low_caps or policy.numbering.size > STAGED_STATES:
         # A rough look may already show that the caps are too low.
         rough = [stage for stage in (Stage(1e-3, 1e-10), Stage(1e-6, 1e-13)) if stage[0] > needed]
         stages = [*rough, Stage(3 * needed, 1e-7 * needed)]
