@@ -12,6 +12,7 @@ from scipy import sparse
 
 from aoi_gym.baselines import CappedModel
 
+STATES_AT_ONCE = 100_000
 Solver = Callable[[], float]
 
 
@@ -61,10 +62,11 @@ def _from_matrices(mdp: CappedModel) -> Any:
     builder = stormpy.datastructures.SparseMatrixBuilder[float](
         has_custom_row_grouping=True, force_dimensions=False
     )
-    builder.add_next_values(
-        *(each.tolist() for each in (*moves.coords, moves.data)),
-        list(range(0, states * actions, actions)),
-    )
+    for first in range(0, states, STATES_AT_ONCE):  # Python's lists take much memory.
+        groups = range(first * actions, min(first + STATES_AT_ONCE, states) * actions, actions)
+        part = slice(*np.searchsorted(moves.row, [groups.start, groups.stop]))
+        entries = (each[part].tolist() for each in (*moves.coords, moves.data))
+        builder.add_next_values(*entries, list(groups))
     labels = stormpy.models.StateLabeling(states)
     labels.add_label("init")
     labels.add_label_to_state("init", mdp.start)

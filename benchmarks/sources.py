@@ -1,18 +1,40 @@
 """Sources in plain Python: solving a few of them, and scheduling many."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from peers import sparse_value_iteration, storm
-from solvers import Peer, agreeing, smallest_cap
-from timing import afresh, median_times, uncached
+from hard_sources import HARD
+from peers import storm
+from plain import value_iteration
+from threadpoolctl import threadpool_limits
+from timing import afresh, timed
 
 from aoi_gym import baselines
-from aoi_gym.baselines import CappedModel, evaluate, lower_bound, solve
+from aoi_gym.baselines import CappedModel, Solution, evaluate, lower_bound, solve
 from aoi_gym.experiments.suite import NETWORK_TASKS
-from aoi_gym.sources import Arrivals, AtWill, Fading
+from aoi_gym.sources import Arrivals, AtWill, Fading, Harvester
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-4
+ONE_CORE = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+RACED = {
+    "five AtWill": {
+        "sources": [AtWill(p) for p in np.linspace(0.6, 0.95, 5)],
+        "weights": [1, 2, 3, 4, 5],
+    },
+    "three Harvester": {
+        "sources": [Harvester(0.7, 0.3, 3), Harvester(0.9, 0.2, 3), Harvester(0.8, 0.4, 3)],
+        "weights": [1, 1, 1],
+    },
+}
+THREE_ARRIVALS = [Arrivals(0.9, 0.6), Arrivals(0.8, 0.5), Arrivals(0.9, 0.7)]
+TOO_LARGE = [
+    "sources=[AtWill(0.6)] * 7",
+    "sources=[Arrivals(p, 0.5) for p in np.linspace(0.5, 0.7, 5)]",
+    "**NETWORK_TASKS['arrivals']",
+    "k=[5] * 4, p=0.5",
+    "feedback_delay=18",
+]
 SOLVED = {
     "two Arrivals with buffers": {
         "sources": [Arrivals(0.8, 0.5), Arrivals(0.5, 0.4)],
@@ -32,10 +54,14 @@ SOLVED = {
     "four AtWill": {"sources": [AtWill(p) for p in (0.9, 0.8, 0.7, 0.6)], "weights": [1, 2, 3, 4]},
 }
 # Compiles what the timed calls need, with other sources than theirs.
-WARM_UP = """
+WARM_UP = f"""
+import sys
+sys.path.append({str(Path(__file__).resolve().parent)!r})
 import numpy as np
+from sources import HARD, RACED, THREE_ARRIVALS
 from aoi_gym.experiments.suite import NETWORK_TASKS
-from aoi_gym.sources import AtWill
+from aoi_gym.sources import Arrivals, AtWill
+solve(k=[1, 1], p=0.9)
 solve(sources=[AtWill(0.55), AtWill(0.65), AtWill(0.75)])
 few = dict(sources=[AtWill(0.55)] * 9)
 simulate(gain_index(**few), steps=10_000, **few)
@@ -49,30 +75,39 @@ def refused(**keywords):
 
 
 def solve_against_peers() -> None:
-    """Both sides start from the sources' classes. The peers are told the smallest good caps."""
-    for name, keywords in list(SOLVED.items())[:2]:
-        best = solve(**keywords)
-        caps = [(share * np.array(best.max_age)).astype(int) for share in np.linspace(0.4, 1.2, 41)]
-        cap = smallest_cap(caps, TOLERANCE, **keywords)
-        peers = (sparse_value_iteration, storm)
-        ours, *theirs = median_times(
-            uncached(partial(solve, **keywords)),
-            *(uncached(partial(_by_peer, p, cap, keywords, best.average_cost)) for p in peers),
-        )
-        print(f"{name}: {ours:.3f} s. With the caps {cap.tolist()}:")
-        for peer, seconds in zip(peers, theirs, strict=True):
-            print(f"  {peer.__name__:23}{seconds:6.3f} s, {seconds / ours:5.1f} times ours")
+    """Each side runs once, after a small problem. The peers are told the caps that we find."""
+    for name, keywords in RACED.items():
+        _race({"sources": keywords["sources"][:2], "weights": [1, 1]})
+        best, ours, plain, by_storm = _race(keywords)
+        print(f"{name}: {ours:.2f} s, with the caps {best.max_age}")
+        print(f"  plain value iteration {plain:6.2f} s, {plain / ours:5.1f} times ours")
+        print(f"  Storm                 {by_storm:6.2f} s, {by_storm / ours:5.1f} times ours")
 
 
-def _by_peer(peer: Peer, cap: np.ndarray, keywords: dict, optimum: float) -> float:
-    return agreeing(peer(CappedModel(cap=cap, **keywords), TOLERANCE)(), optimum)
+def _race(keywords: dict) -> tuple[Solution, float, float, float]:
+    """Storm's model is built outside the timing."""
+    with threadpool_limits(1):
+        best, ours = timed(partial(solve, tolerance=TOLERANCE, **keywords))
+        caps = best.max_age
+        peers = [
+            timed(partial(value_iteration, caps=caps, tolerance=TOLERANCE, **keywords)),
+            timed(storm(CappedModel(cap=caps, **keywords), TOLERANCE)),
+        ]
+    for found, _ in peers:
+        assert abs(found / best.lower_bound - 1) < TOLERANCE, f"a peer found {found}"
+    return best, ours, *(seconds for _, seconds in peers)
 
 
 def largest_solved() -> None:
-    five = "solve(sources=[AtWill(p) for p in (0.6, 0.7, 0.8, 0.9, 0.95)], weights=[1, 2, 3, 4, 5])"
-    print("five AtWill:", afresh(five, WARM_UP))
-    for many in ["sources=[AtWill(0.6)] * 6", "**NETWORK_TASKS['arrivals']"]:
-        print(f"refusing {many}: {afresh(f'refused({many})', WARM_UP).seconds:.2f} s")
+    calls = {
+        "three Arrivals, to 1e-4": "solve(sources=THREE_ARRIVALS, tolerance=1e-4)",
+        "five AtWill": "solve(**RACED['five AtWill'])",
+        **{name: f"solve(sources=HARD[{name!r}])" for name in HARD},
+    }
+    for name, call in calls.items():
+        print(f"{name}: {afresh(call, WARM_UP, **ONE_CORE)}")
+    for many in TOO_LARGE:
+        print(f"refusing {many}: {afresh(f'refused({many})', WARM_UP, **ONE_CORE).seconds:.2f} s")
 
 
 def bounds_and_rules() -> None:

@@ -9,13 +9,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from aoi_gym.baselines._remembered import Remembered
 
 ROUNDS = 5
+Result = TypeVar("Result")
 Timed = Callable[[], object]
 AFRESH = """
 import json, re, time
@@ -50,6 +51,12 @@ def median_times(*preparations: Callable[[], Timed]) -> list[float]:
         run()
         times[round_, side] = time.perf_counter() - start
     return np.median(times[1:], axis=0).tolist()
+
+
+def timed(run: Callable[[], Result]) -> tuple[Result, float]:
+    """The result and the seconds of one run, for work that takes too long to repeat."""
+    start = time.perf_counter()
+    return run(), time.perf_counter() - start
 
 
 def ready(run: Timed) -> Callable[[], Timed]:
