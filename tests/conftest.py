@@ -22,6 +22,13 @@ def short_check(request, monkeypatch):
         monkeypatch.setattr("aoi_gym.adapters.subject.SAMPLED_STATES", 200)
 
 
+@pytest.fixture(autouse=True)
+def short_tables(request, monkeypatch):
+    """Tabulating a small source to age 4,096 takes most of its time. Age 200 is still tested."""
+    if not request.node.get_closest_marker("full_check"):
+        monkeypatch.setattr("aoi_gym.custom.checked.CHEAP_CELLS", 2000)
+
+
 @pytest.fixture
 def no_workers(monkeypatch):
     """Carry out a sweep's runs in this process, for tests that are not about processes."""

@@ -262,6 +262,7 @@ def test_an_older_age_that_helps_less_and_less():
     assert lower_bound(sources=[source]) == pytest.approx(reference, abs=1e-6)
 
 
+@pytest.mark.full_check
 def test_a_cost_that_falls_far_out_is_solved_past():
     source = source_with(cost=lambda self, state, action: state.age if state.age < 300 else 0.5)
     best = solve(sources=[source])
