@@ -90,6 +90,16 @@ def test_a_queue_starves_if_it_is_served_too_rarely():
     assert evaluate(serving(0.7), sources=[queue(0.3, 0.5)]).average_cost == pytest.approx(4.2)
 
 
+def test_an_overloaded_queue_with_a_bounded_cost():
+    source = queue(0.6, 0.5, lambda state, action: min(state.n, 20) + 2 * action)
+    assert_encloses(solve(sources=[source]), 20)
+
+
+def test_the_bounds_hold_at_a_tiny_cost():
+    best = solve(sources=[at_will(0.5, lambda state, action: 1e-9 * (state.age + 20 * action))])
+    assert best.lower_bound <= 86e-9 / 9 <= best.upper_bound
+
+
 def test_a_queue_that_waits_for_another_to_drain_does_not_starve():
     def first_goes_first(states):
         return np.where(states[..., 0] > 0, 1, 2)

@@ -1,6 +1,5 @@
 """The cost of a capped problem's optimal policy on the real problem: the upper bound."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,16 +10,17 @@ from aoi_gym._checks import TooLarge
 from aoi_gym.acting import chooser
 from aoi_gym.baselines._chain.capped_values import CappedValues
 from aoi_gym.baselines._chain.exploration import Chain
-from aoi_gym.baselines._chain.long_run import long_run, mean_of
+from aoi_gym.baselines._chain.long_run import mean_of, starved_run
 from aoi_gym.baselines._chain.older_ages import OlderAges
 from aoi_gym.baselines._chain.past_the_caps import Tail, Tails, capped_shares
+from aoi_gym.baselines._chain.renewal import SMALLEST_COST
 from aoi_gym.baselines._chain.starvation import Prober
-from aoi_gym.baselines._chain.visits import Visits, settle
+from aoi_gym.baselines._chain.visits import MAX_STATES, Visits, settle
 from aoi_gym.core.problem import Chooser, Problem
 from aoi_gym.core.tables import Product
 from aoi_gym.policies import TablePolicy
 
-FIRST_LOOK = 20  # times the capped states; a policy that visits more may be starving a source
+VISITED_MULTIPLE = 50  # of the capped states; a policy that visits more needs higher caps
 STAGED_STATES = 3_000_000  # states, from which it saves time to evaluate the policy in stages
 
 
@@ -82,7 +82,8 @@ def from_the_capped_chain(
     if any(math.isinf(tail.cost) and may_be_left[axis] for axis, tail in enumerate(tails)):
         return None
     cost = capped.gain + sum(tail.cost for tail in tails)
-    upper = cost + (capped.gain - capped.lower) + sum(tail.error for tail in tails)
+    left_by_sweeps = capped.gain - capped.lower + 2e-9 * (capped.gain + SMALLEST_COST)
+    upper = cost + left_by_sweeps + sum(tail.error for tail in tails)
     ages = tuple(tail.mean_age for tail in tails if tail.mean_age is not None)
     return Uncapped(cost, upper, ages if len(ages) == len(tails) else None, tails)
 
@@ -100,22 +101,17 @@ def by_exploring(policy: TablePolicy, problem: Problem, gain: float, width: floa
         cost, visits = _in_stages(policy, problem, gain, width, needed)
         return _from_visits(policy, problem, gain, cost, visits)
     choose = chooser(policy)
-    with contextlib.suppress(TooLarge):
-        # Caps that are too low show at once, and then need no search for starvation.
-        most_states = FIRST_LOOK * policy.numbering.size + 5000
-        visits = settle(Chain(problem, choose), tolerance=needed, most_states=most_states)
-        cost = _mean_cost(choose, problem, visits)
-        if cost - gain > width or not Prober(problem, choose).search().traps:
-            return _from_visits(policy, problem, gain, cost, visits)
     try:
-        run = long_run(choose, problem, may_starve=True, tolerance=needed)
+        search = Prober(problem, choose).search()
+        if search.traps:
+            run = starved_run(choose, problem, search)
+            tails = [Tail(math.inf)] * len(run.source_ages)
+            return Uncapped(run.average_cost, run.average_cost, run.source_ages, tails)
+        most_states = min(VISITED_MULTIPLE * policy.numbering.size + 20_000, MAX_STATES)
+        visits = settle(Chain(problem, choose), search.wait, needed, most_states=most_states)
     except TooLarge:  # With caps that are too low, the policy can all but starve a source.
         return _unbounded([True] * problem.layout.source_count)
-    if run.visits:
-        visits = Visits(*run.visits(), run.left_out)
-        return _from_visits(policy, problem, gain, run.average_cost, visits)
-    tails = [Tail(math.inf)] * len(run.source_ages)
-    return Uncapped(run.average_cost, run.average_cost, run.source_ages, tails)
+    return _from_visits(policy, problem, gain, _mean_cost(choose, problem, visits), visits)
 
 
 def _in_stages(

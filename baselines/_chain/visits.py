@@ -77,7 +77,7 @@ def settle(
         if not cycle or likeliest_open < 1e4 * threshold:
             threshold = min(threshold, likeliest_open) if cycle and is_users else threshold
             threshold *= min(max(tolerance / left_out / 5, 1e-5), 0.1)
-        elif chain.size < min(DOUBLED_STATES, 1.2 * size_before):
+        elif chain.size < min(DOUBLED_STATES, most_states / 2, 1.2 * size_before):
             # The open states hold far more time than the ways to them suggest, as in a queue.
             chain.grow(0.0, 2 * chain.size)
     if not is_sure:
