@@ -101,6 +101,16 @@ def test_a_vector_env_follows_an_edit_when_it_resets_by_itself():
     assert (rewards[0], rewards[-1]) == (-1, -5)
 
 
+def test_one_of_our_sources_that_is_patched_counts_as_a_users(monkeypatch):
+    env = gym.make("AoI-v0", sources=[AtWill(0.5)])
+    for fee in (0, 3, 5):
+        if fee:
+            monkeypatch.setattr(AtWill, "cost", lambda self, s, a, fee=fee: s.age + fee)
+        assert evaluate(always(1), env).optimal_cost == pytest.approx(2 + fee)
+    monkeypatch.undo()
+    assert evaluate(always(1), env).optimal_cost == pytest.approx(2)
+
+
 def test_an_unchanged_source_is_not_solved_again(monkeypatch):
     evaluate(always(1), sources=[at_will(0.61)])
     monkeypatch.setattr(solver, "optimise", pytest.fail)

@@ -116,11 +116,12 @@ class Sources(Problem):
     def repeats(self, earlier: Problem, transcripts: Sequence[Transcript | None]) -> bool:
         if self is earlier:
             return True
-        if self != earlier or self.layout.shapes != earlier.layout.shapes:
+        if self.record != earlier.record or self.layout.shapes != earlier.layout.shapes:
             return False
         pairs = {
             (source, id(transcript)): (source, transcript)
             for source, transcript in zip(self.sources, transcripts, strict=True)
+            if not source.is_shipped  # Its record says all there is to know.
         }
         return all(
             transcript is not None and source.first_difference(transcript) is None

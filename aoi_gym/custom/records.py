@@ -19,7 +19,13 @@ COST_GROWTH = "cost_growth"  # and in that of a source whose cost grows exponent
 
 
 def is_shipped(source: object) -> bool:
-    return type(source).__module__ == shipped.__name__
+    """Whether it runs our code alone, which reads nothing but its parameters."""
+    kind = type(source)
+    if kind.__module__ != shipped.__name__:
+        return False
+    methods = (getattr(kind, name, None) for name in ("outcomes", "cost", "default_action"))
+    homes = {getattr(method, "__module__", None) for method in methods}
+    return homes <= {shipped.__name__, Source.__module__}
 
 
 def record_of(source: Source, shape: Shape, cost_growth: float) -> Json:
