@@ -30,7 +30,7 @@ class Record(NamedTuple):
 
     sums: np.ndarray  # [env, block, series]
     slots: np.ndarray  # [env, block]
-    peaks: np.ndarray  # [env, entry]: the highest values
+    extremes: np.ndarray  # [row, entry]: the lowest and highest values in the counted slots
     states: np.ndarray  # [row, entry]: a thinned sample of the counted slots
     actions: np.ndarray  # what the policy did in each of those
 
@@ -69,26 +69,28 @@ def record(run: Run, layout: Layout, count: int, warm_up: int, window: int, bloc
     kept_share = KEPT_STATES / (count * window * layout.source_count)
     totals = np.zeros((count, width + 2))
     at_edges = np.zeros((*edges.shape, width + 2))
-    peaks = np.zeros((count, width), np.int64)
-    states, actions = [], []
+    extremes, states, actions = [], [], []
     elapsed = 0
     for path in paths(run, int(edges.max()), count * width):
         first, elapsed = elapsed, elapsed + len(path.costs)
         if elapsed < warm_up:
             continue
         envs, places = np.nonzero((first < edges) & (edges <= elapsed))
-        is_before = np.arange(first, elapsed)[:, None] < edges[envs, places]  # [slot, edge]
+        slots = np.arange(first, elapsed)[:, None]
+        is_before = slots < edges[envs, places]  # [slot, edge]
         entries = np.einsum("se,sew->ew", is_before, path.states[:, envs])
         costs = np.where(is_before, path.costs[:, envs], 0).sum(axis=0)
         at_edges[envs, places] = totals[envs] + _series(layout, entries, costs)
         totals += _series(layout, path.states.sum(axis=0), path.costs.sum(axis=0))
-        peaks = np.maximum(peaks, path.states.max(axis=0))
+        counted = path.states[(edges[:, 0] <= slots) & (slots < edges[:, -1])]
+        if len(counted):
+            extremes.append(np.stack([counted.min(axis=0), counted.max(axis=0)]))
 
         kept = np.nonzero(random.random(path.costs.shape) < kept_share)
         states.append(path.states[kept])
         actions.append(path.actions[kept])
     sums = np.diff(at_edges, axis=1)
-    return Record(sums, np.diff(edges), peaks, np.concatenate(states), np.concatenate(actions))
+    return Record(sums, np.diff(edges), *map(np.concatenate, [extremes, states, actions]))
 
 
 def _series(layout: Layout, entries: np.ndarray, costs: np.ndarray) -> np.ndarray:

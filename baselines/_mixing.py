@@ -1,14 +1,16 @@
 """What the sources' own tables tell of a simulation: how slowly they mix, and what it may miss.
 
 A run cannot show a change that it never met. So each source is taken alone, as a Markov chain P
-in which it is served as the run served it. Everything comes from R = (I − γP)⁻¹, for a γ so near
+in which it is served as the policy serves it. Everything comes from R = (I − γP)⁻¹, for a γ so near
 to 1 that the start's row of (1 − γ)R is the long-run distribution, even with several recurrent
 classes. R times a cost is then the relative value h, plus a constant in each class.
 """
 
 import contextlib
+import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +19,29 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
 from aoi_gym import progress
+from aoi_gym.acting import sampled
+from aoi_gym.baselines._drift import Record
+from aoi_gym.core.layout import Layout
 from aoi_gym.core.problem import LoneTable, Problem
 from aoi_gym.custom.checked import CheckedSource
 from aoi_gym.model import Model
+from aoi_gym.policies import Policy
 from aoi_gym.rateless.late import LateFeedback
 from aoi_gym.rateless.link import Link
 
 HORIZON = 1e9  # 1 / (1 − γ), in slots
 TABLE_STATES = 5000  # of all the different sources together, unless their overviews have more
+TABLE_AGE = 1000  # at which a table may end, unless the problem's usual ages are higher
+FEW_SOURCES = 8  # Among more, the copies of a source share one chain.
 MISSED_EVENTS = 3  # One run in twenty meets none of the events that it should meet so often.
+LEAST_GROWTH = 1.2  # of the ages, for which a table is made again
+LASTING = 1e-4  # the share of the horizon from which a transient class counts as recurrent
+ENOUGH_SERVICES = 4  # The policy is asked about a state until it has served it so often,
+ENOUGH_ANSWERS = 32  # or has answered so often.
+ASKED_ENTRIES = 2**18  # of the states in one batch
+
+Ask = Callable[[np.ndarray], np.ndarray]
+"""From states of one source to its own actions. Asking again may give other answers."""
 
 
 class Chain(NamedTuple):
@@ -35,6 +51,7 @@ class Chain(NamedTuple):
     outcomes: list[sparse.csr_array]  # for each action, [state, next state]
     start: int
     figures: np.ndarray  # [state, 2]: the age and the cost
+    is_met: np.ndarray  # [state]: whether each entry is within the range that the run met
 
     def moves(self) -> sparse.csr_array:
         """P: [state, next state]."""
@@ -64,6 +81,7 @@ class Mixing(NamedTuple):
     relaxation_time: float  # the slots in which the slowest one's memory of its start falls by e
     transitions: Events  # with rates a slot
     modes: Events  # the recurrent classes where there are several, with rates an env
+    unmet: np.ndarray  # by how much the states past the run's range move the mean age and cost
 
     def noise(self, figure: int, envs: float, window: int) -> Noise:
         """For the age (0) or the cost (1), over `window` slots of each of `envs` envs."""
@@ -73,24 +91,27 @@ class Mixing(NamedTuple):
         sizes = abs(effects[:, figure])
         order = np.argsort(-sizes)
         counts, sizes = counts[order], sizes[order]
-        rare = np.diff(np.minimum(np.cumsum(counts), MISSED_EVENTS), prepend=0)
-        others = np.sqrt(np.maximum(counts - rare, 0)) * sizes
+        larger = np.cumsum(counts) - counts
+        rare = np.clip(MISSED_EVENTS - larger, 0, counts)
+        others = np.sqrt(counts - rare) * sizes
         return Noise(float(rare @ sizes), float(np.hypot.reduce(others, initial=0)))
 
 
-def mixing_of(problem: Problem, states: np.ndarray, actions: np.ndarray) -> Mixing:
-    """`states` and `actions` are a sample of what the policy did."""
+def mixing_of(problem: Problem, found: Record, policy: Policy | None = None) -> Mixing:
+    """`policy` is the one that was run, if it is a function of batches of states."""
+    unmet = np.zeros(2)
     slowest = 0.0
     transitions = [Events(np.zeros(0), np.zeros((0, 2)))]
     modes = transitions.copy()
-    for chain, weights in _chains(problem, states, actions):
+    for chain, weights in _chains(problem, found, policy):
         own = _mixing(_reachable(chain))
         slowest = max(slowest, own.relaxation_time)
         for weight, copies in Counter(weights).items():
             scale = np.array([1 / problem.layout.source_count, weight])
-            for found, events in [(transitions, own.transitions), (modes, own.modes)]:
-                found.append(Events(copies * events.rates, scale * events.effects))
-    return Mixing(slowest, _joined(transitions), _joined(modes))
+            unmet += copies * scale * own.unmet
+            for parts, events in [(transitions, own.transitions), (modes, own.modes)]:
+                parts.append(Events(copies * events.rates, scale * events.effects))
+    return Mixing(slowest, _joined(transitions), _joined(modes), unmet)
 
 
 def _joined(parts: list[Events]) -> Events:
@@ -111,13 +132,14 @@ def _mixing(chain: Chain) -> Mixing:
     _, classes = csgraph.connected_components(moves, connection="strong")
     is_leaving = classes[edges.row] != classes[edges.col]
     is_recurrent = ~np.isin(classes, classes[edges.row[is_leaving]])
+    is_lasting = is_recurrent | (np.bincount(classes, shares)[classes] > LASTING)
 
     # An outcome's effect is h(next state), less what the action made one expect of that. The
     # choice of the action is no event, since it only looks random without the other sources.
     transitions = []
     for chances, outcomes in zip(chain.choices.T, chain.outcomes, strict=True):
         own = outcomes.tocoo()
-        rates = (shares * is_recurrent * chances)[own.row] * own.data
+        rates = (shares * is_lasting * chances)[own.row] * own.data
         effects = values[own.col] - (outcomes @ values)[own.row]
         transitions.append(Events(rates[rates > 0], effects[rates > 0]))
 
@@ -128,7 +150,11 @@ def _mixing(chain: Chain) -> Mixing:
     modes = Events(chances, gains - chances @ gains / chances.sum())
     if len(chances) == 1:
         modes = Events(chances[:0], gains[:0])
-    return Mixing(_relaxation_time(resolvent, start), _joined(transitions), modes)
+
+    lasting = shares * is_lasting
+    deviations = chain.figures - np.average(chain.figures, axis=0, weights=lasting)
+    unmet = (lasting * ~chain.is_met) @ deviations
+    return Mixing(_relaxation_time(resolvent, start), _joined(transitions), modes, unmet)
 
 
 def _relaxation_time(resolvent: SuperLU, start: np.ndarray) -> float:
@@ -149,13 +175,13 @@ def _relaxation_time(resolvent: SuperLU, start: np.ndarray) -> float:
 def _reachable(chain: Chain) -> Chain:
     rows = csgraph.breadth_first_order(chain.moves(), chain.start, return_predecessors=False)
     outcomes = [own[rows][:, rows] for own in chain.outcomes]
-    return Chain(chain.choices[rows], outcomes, 0, chain.figures[rows])
+    return Chain(chain.choices[rows], outcomes, 0, chain.figures[rows], chain.is_met[rows])
 
 
 def _chains(
-    problem: Problem, states: np.ndarray, actions: np.ndarray
+    problem: Problem, found: Record, policy: Policy | None
 ) -> Iterator[tuple[Chain, list[float]]]:
-    """A chain for each different source, with the weights of its copies."""
+    """Each chain, with the weights of the sources that it stands for."""
     link = problem.link if isinstance(problem, LateFeedback) else problem
     if isinstance(link, Link):
         yield _outages(link.model, max(link.old_ages)), [1.0]
@@ -167,14 +193,66 @@ def _chains(
     for number, (source, _) in enumerate(sources):
         if isinstance(source, CheckedSource):  # The rateless network's channels have no memory.
             copies[source].append(number)
-    own_actions = layout.own_actions(actions)
+    own_actions = layout.own_actions(found.actions)
+    random = np.random.default_rng(0)
     for source, numbers in copies.items():
         progress.report("finding how slowly the sources mix")
         old_age = max(problem.old_ages[number] for number in numbers)
-        lone = _table(source, old_age, TABLE_STATES / len(copies))
-        seen = np.concatenate([layout.entries_of(number, states) for number in numbers])
-        chain = _as_served(source, lone, seen, own_actions[:, numbers].T.ravel())
-        yield chain, [sources[number][1] for number in numbers]
+        lone = _table(source, max(old_age, TABLE_AGE), TABLE_STATES / len(copies))
+        places = list(source.shape.age_places)
+        # A policy need not treat copies alike.
+        groups = [[number] for number in numbers] if len(sources) <= FEW_SOURCES else [numbers]
+        for group in groups:
+            seen = np.concatenate([layout.entries_of(number, found.states) for number in group])
+            rows = _rows(lone.states, seen, places)
+            counts = np.zeros(lone.table.costs.shape)
+            np.add.at(counts, (rows[rows >= 0], own_actions[:, group].T.ravel()[rows >= 0]), 1)
+            if policy is not None:
+                ask = partial(_among_others, policy, layout, found.states, group, random)
+                _add_answers(counts, ask, lone.states, places)
+            ends = np.concatenate([layout.entries_of(number, found.extremes) for number in group])
+            is_met = (lone.states == lone.states.clip(ends.min(axis=0), ends.max(axis=0))).all(
+                axis=1
+            )
+            yield _as_served(source, lone, counts, is_met), [sources[number][1] for number in group]
+
+
+def _among_others(
+    policy: Policy,
+    layout: Layout,
+    met: np.ndarray,
+    numbers: list[int],
+    random: np.random.Generator,
+    own_states: np.ndarray,
+) -> np.ndarray:
+    """What one of the sources `numbers` does in each state, with the rest as the run `met` them."""
+    actions = []
+    at_once = max(ASKED_ENTRIES // met.shape[1], 1)
+    for batch in np.split(own_states, range(at_once, len(own_states), at_once)):
+        rows = np.arange(len(batch))
+        states = random.choice(met, len(batch))
+        chosen = random.choice(numbers, len(batch))
+        columns = layout.first_columns[chosen, None] + np.arange(batch.shape[1])
+        states[rows[:, None], columns] = batch
+        answers = layout.checked_actions(sampled(policy, states, random))
+        actions.append(layout.own_actions(answers)[rows, chosen])
+    return np.concatenate(actions)
+
+
+def _add_answers(counts: np.ndarray, ask: Ask, states: np.ndarray, age_places: list[int]) -> None:
+    """Add to `counts[state, action]` what the policy does where the run seldom or never was."""
+    _, octaves = np.frexp(states[:, age_places].max(axis=1))
+    # A policy may fail in any way at ages that no run reaches, so the young states come first.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        for octave in np.unique(octaves):
+            rows = np.flatnonzero(octaves == octave)
+            while len(rows := rows[_is_little_known(counts[rows])]):
+                counts[rows, ask(states[rows])] += 1
+
+
+def _is_little_known(counts: np.ndarray) -> np.ndarray:
+    is_seldom_served = counts[:, 1:].sum(axis=1) < ENOUGH_SERVICES
+    return np.asarray(is_seldom_served & (counts.sum(axis=1) < ENOUGH_ANSWERS))
 
 
 def _outages(model: Model, old_age: int) -> Chain:
@@ -185,36 +263,36 @@ def _outages(model: Model, old_age: int) -> Chain:
     entries = np.concatenate([delivery, 1 - delivery]), (np.tile(erasures, 2), targets)
     moves = sparse.coo_array(entries, shape=(len(erasures),) * 2).tocsr()
     ages = model.k + erasures.astype(float)
-    return Chain(np.ones((len(ages), 1)), [moves], 0, np.column_stack([ages, model.cost(ages)]))
+    figures = np.column_stack([ages, model.cost(ages)])
+    return Chain(np.ones((len(ages), 1)), [moves], 0, figures, np.ones(len(ages), bool))
 
 
-def _table(source: CheckedSource, old_age: int, most_states: float) -> LoneTable:
-    """Up to `old_age`, or as far as about `most_states` reach."""
+def _table(source: CheckedSource, last_age: int, most_states: float) -> LoneTable:
+    """Up to `last_age`, or as far as about `most_states` reach."""
     overview = source.overview
-    places = list(source.shape.age_places)
-    least = int(overview.states[:, places].max())
-    cap = min(int(least * (most_states / len(overview.states)) ** (1 / len(places))), old_age)
-    if cap > least:
-        # The source need not have an answer at ages that a run does not reach.
-        with contextlib.suppress(ValueError, OverflowError):
-            return source.tabulate((cap,) * len(places))
-    return LoneTable(overview.caps, overview.states, overview.table)
+    lone = LoneTable(overview.caps, overview.states, overview.table)
+    # The source need not have an answer at ages that a run does not reach.
+    with contextlib.suppress(ValueError, OverflowError), np.errstate(all="ignore"):
+        while True:
+            room = (most_states / len(lone.states)) ** (1 / len(lone.caps))
+            growth = min(2, room, last_age / max(lone.caps))
+            if growth < LEAST_GROWTH:
+                break
+            lone = source.tabulate(tuple(math.ceil(growth * cap) for cap in lone.caps))
+    return lone
 
 
 def _as_served(
-    source: CheckedSource, lone: LoneTable, seen: np.ndarray, actions: np.ndarray
+    source: CheckedSource, lone: LoneTable, counts: np.ndarray, is_met: np.ndarray
 ) -> Chain:
-    """In each state the source takes each action as often as it was seen to.
+    """In each state the source takes each action in proportion to `counts[state, action]`.
 
-    Where it was not seen it takes its default action, at the lowest cost of any action, since the
-    policy may well avoid a fine. So it does once at a cap where it was only seen to wait, since
+    Where nothing is known it takes its default action, at the lowest cost of any action, since the
+    policy may well avoid a fine. So it does once at a cap where it is only known to wait, since
     that must not become a trap.
     """
     _, states, table = lone
     places = list(source.shape.age_places)
-    rows = _rows(states, seen, places)
-    counts = np.zeros(table.costs.shape)
-    np.add.at(counts, (rows[rows >= 0], actions[rows >= 0]), 1)
     ages = states[:, places]
     waits_at_cap = (ages == ages.max()).any(axis=1) & ~counts[:, 1:].any(axis=1)
     is_guessed = ~counts.any(axis=1) | waits_at_cap
@@ -227,7 +305,7 @@ def _as_served(
     outcomes = [table.matrix(action) for action in range(len(source.shape.actions))]
     start = int(_rows(states, np.array([source.shape.start]), places)[0])
     figures = np.column_stack([ages[:, 0], costs / visits])
-    return Chain(counts / visits[:, None], outcomes, start, figures)
+    return Chain(counts / visits[:, None], outcomes, start, figures, is_met)
 
 
 def _rows(listed: np.ndarray, states: np.ndarray, age_places: list[int]) -> np.ndarray:

@@ -51,6 +51,7 @@ OLD_AGES = 10  # A window may be so many times the problem's old age, however fe
 RELAXATION_TIMES = 32  # in a window, at least. The warm-up is a quarter of a window or more.
 LENGTHENING = 8  # the factor by which a window grows if the run shows that it is too short
 MISSED_ERRORS = 0.8  # Events that a run may not meet can be worth so many standard errors.
+UNMET_ERRORS = 8  # What a run did not reach is worth so many standard errors of the advised one.
 MOST_STEPS = 10**12  # that a warning advises
 ROUGH_ENVS = range(4, 33)  # for a point of a learning curve
 
@@ -145,11 +146,12 @@ def simulate_states(
 ) -> Simulation:
     """`simulate`, for a policy that is known to be a function of batches of states."""
     starves = max_age is None and _starves(policy, problem)
-    start = partial(_in_vector_env, policy, problem, max_age)
+    policy = with_fallback(policy, problem.layout, max_age)
+    start = partial(_in_vector_env, policy, problem)
     if starves:  # No length of run would do.
-        trial = _trial(start, problem, _first_plan(problem, steps), seed, one_at_a_time=False)
+        trial = _trial(start, problem, _first_plan(problem, steps), seed)
     else:
-        trial = _long_enough(start, problem, steps, seed, one_at_a_time=False)
+        trial = _long_enough(start, problem, steps, seed, policy)
     return _summary(trial, problem.layout, confidence, starves)
 
 
@@ -166,7 +168,7 @@ def rough_averages(
     if count not in ROUGH_ENVS:
         return None
     layout = problem.layout
-    run = _in_vector_env(policy, problem, max_age, count, seed=0)
+    run = _in_vector_env(with_fallback(policy, layout, max_age), problem, count, seed=0)
     third = steps // count // 3
 
     def averages(slots: int) -> Rough:
@@ -186,13 +188,10 @@ def _starves(policy: Policy, problem: Problem) -> bool:
         return False
 
 
-def _in_vector_env(
-    policy: Policy, problem: Problem, max_age: MaxAge | None, count: int, seed: int
-) -> Run:
+def _in_vector_env(policy: Policy, problem: Problem, count: int, seed: int) -> Run:
     layout = problem.layout
     envs = endless_envs(problem, count)
     states, _ = envs.reset(seed=seed)
-    policy = with_fallback(policy, layout, max_age)
     random = np.random.default_rng([seed, 1])  # not the envs' stream
 
     def run(slots: int) -> Path:
@@ -246,18 +245,24 @@ class Trial(NamedTuple):
 
 
 def _long_enough(
-    start: Start, problem: Problem, steps: int, seed: int, one_at_a_time: bool
+    start: Start,
+    problem: Problem,
+    steps: int,
+    seed: int,
+    policy: Policy | None = None,
+    one_at_a_time: bool = False,
 ) -> Trial:
     """The first trial whose window is long enough, or else the longest that `steps` allow.
 
     Args:
+        policy: The policy that `start` runs, if it is a function of batches of states.
         one_at_a_time: Whether the policy has one memory, so that it can act in only one env.
     """
     longest = max(steps // FEWEST_SAMPLES, OLD_AGES * max(problem.old_ages))
     plan = _first_plan(problem, steps)
     if one_at_a_time:
         plan = Plan(1, max(steps // FEWEST_SAMPLES, SHORTEST_WINDOW))
-    attempt = partial(_trial, start, problem, seed=seed, one_at_a_time=one_at_a_time)
+    attempt = partial(_trial, start, problem, seed=seed, policy=policy, one_at_a_time=one_at_a_time)
     trial = attempt(plan)
     if plan.envs == 1 and len(trial.mixing.modes.rates):  # One run would meet only one mode.
         trial = attempt(_first_plan(problem, steps))
@@ -266,7 +271,7 @@ def _long_enough(
     while trial.plan.window < min(trial.needed_window, longest):
         window = int(min(max(1.5 * trial.needed_window, 2 * trial.plan.window), longest))
         longer = attempt(Plan(1, window) if trial.plan.envs == 1 else _plan(problem, steps, window))
-        if trial.record.block_means[..., ages].max() > 2 * longer.record.peaks[:, ages].max():
+        if trial.record.block_means[..., ages].max() > 2 * longer.record.extremes[:, ages].max():
             break  # Some env met a trap that these fewer envs did not, so its warning stands.
         trial = longer
     return trial
@@ -285,7 +290,14 @@ def _plan(problem: Problem, steps: int, least_window: int) -> Plan:
     return Plan(envs, max(steps // envs, least_window))
 
 
-def _trial(start: Start, problem: Problem, plan: Plan, seed: int, one_at_a_time: bool) -> Trial:
+def _trial(
+    start: Start,
+    problem: Problem,
+    plan: Plan,
+    seed: int,
+    policy: Policy | None = None,
+    one_at_a_time: bool = False,
+) -> Trial:
     layout = problem.layout
     envs, window = plan
     if envs == 1:
@@ -297,7 +309,7 @@ def _trial(start: Start, problem: Problem, plan: Plan, seed: int, one_at_a_time:
         found = Record(*map(np.concatenate, zip(*each, strict=True)))
     else:
         found = record(start(envs, seed), layout, envs, window // 4, window, BLOCKS)
-    mixing = mixing_of(problem, found.states, found.actions)
+    mixing = mixing_of(problem, found, policy)
     return Trial(plan, found, mixing, unsettled_series(found))
 
 
@@ -357,8 +369,8 @@ def _slowness(trial: Trial, layout: Layout) -> Doubt | None:
     growing = ages[(trial.unsettled & growing_series(trial.record))[ages]]
     if len(growing):
         cause = (
-            f"{names[growing[0]]} grew for as long as it was run. If the policy starves it, no run "
-            "is long enough: see `evaluate`, or give max_age"
+            f"{names[growing[0]]} grew for as long as it was run. No run is long enough if it "
+            "cannot be kept down, or if the policy starves it, which max_age prevents"
         )
     elif RELAXATION_TIMES * trial.mixing.relaxation_time > trial.plan.window:
         cause = (
@@ -378,15 +390,19 @@ def _rarity(trial: Trial, series: int) -> Doubt | None:
     negligible = ROUNDING * abs(samples.mean())
     missed, error = trial.mixing.noise(series, count, window)
     is_missed = missed > MISSED_ERRORS * max(error, seen_error) + negligible
-    has_few_events = rests_on_a_handful(trial.record)[series]
+    # A queue's long excursion is many small events, none of which looks rare by itself.
+    unmet = abs(trial.mixing.unmet[series])
+    fell_short = unmet > MISSED_ERRORS * seen_error + negligible
+    has_few_events = fell_short or rests_on_a_handful(trial.record)[series]
     if not is_missed and not has_few_events:
         return None
 
     # The advice has a margin, so that the next run does not fall just short.
     factor = 2 * LENGTHENING if has_few_events else 2
+    largest_error = unmet / UNMET_ERRORS if fell_short else math.inf
     while factor * count * window < MOST_STEPS:
         missed, error = trial.mixing.noise(series, factor * count, window)
-        if missed <= 0.7 * MISSED_ERRORS * error + negligible:
+        if missed <= 0.7 * MISSED_ERRORS * error + negligible and error <= largest_error:
             break
         factor *= 2
     return Doubt("rare events weigh too much in it", factor * count * window)
@@ -394,6 +410,9 @@ def _rarity(trial: Trial, series: int) -> Doubt | None:
 
 def _remedy(steps: float) -> str:
     if steps >= MOST_STEPS:
-        return "No feasible number of steps is known to be enough; use `evaluate`"
+        return (
+            "No feasible number of steps is known to be enough, and the average may be infinite. "
+            "Only if it is finite, and the sources are few, can `evaluate` compute it"
+        )
     unit = 10 ** int(math.log10(steps))
     return f"Try steps={math.ceil(steps / unit) * unit:_} or more"

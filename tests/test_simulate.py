@@ -10,6 +10,7 @@ import pytest
 
 from aoi_gym import Source, coin
 from aoi_gym.baselines import evaluate, max_age_first, restart, simulate
+from aoi_gym.baselines._drift import Record
 from aoi_gym.baselines._mixing import mixing_of
 from aoi_gym.policies import Rule
 from aoi_gym.problems import configure
@@ -100,6 +101,11 @@ def fair(act, **keywords):
     return Rule(act, configure(**keywords).problem.layout, fair=True)
 
 
+def after_sending_in(state):
+    states = np.array([state])
+    return Record(sums=None, slots=None, extremes=states, states=states, actions=np.array([1]))
+
+
 def covers(interval, truth):
     return interval[0] <= truth <= interval[1] < math.inf
 
@@ -127,13 +133,13 @@ def test_the_advised_steps_cover_a_slow_channel():
 @pytest.mark.parametrize("flip", [1e-3, 1e-5, 1e-8])
 def test_the_relaxation_time_of_a_channel(flip):
     problem = configure(sources=[Fading(0.9, 0.4, 1 - flip, 1 - 2 * flip)]).problem
-    found = mixing_of(problem, np.array([[1, 1]]), np.array([1]))
+    found = mixing_of(problem, after_sending_in([1, 1]))
     assert found.relaxation_time == pytest.approx(1 / (3 * flip), rel=0.1)
 
 
 def test_the_tables_standard_error():
     # The age's variance is 2, and its correlation halves with each slot: 2 (1 + 2) in all.
-    found = mixing_of(configure(sources=[AtWill(0.5)]).problem, np.array([[1]]), np.array([1]))
+    found = mixing_of(configure(sources=[AtWill(0.5)]).problem, after_sending_in([1]))
     assert found.noise(1, envs=100, window=10**6).error == pytest.approx(6**0.5 / 10**4, rel=1e-3)
 
 
@@ -173,9 +179,9 @@ def test_a_mode_that_is_drawn_for_good(has_memory):
 
 @pytest.mark.parametrize("rate", [0.5, 0.55])
 def test_a_second_age_that_grows_without_end(rate):
-    keywords = {"sources": [Backlog(rate)]}
-    with pytest.warns(UserWarning, match="'other' of source 0 grew"):
-        run = simulate(fair(lambda s: 0 * s[..., 0] + 1, **keywords), steps=10_000, **keywords)
+    keywords = {"sources": [Backlog(rate)] * 5, "channels": 5}  # too many to search for starvation
+    with pytest.warns(UserWarning, match="'other' of source . grew"):
+        run = simulate(max_age_first(**keywords), steps=10_000, **keywords)
     assert run.cost_interval == NO_INTERVAL
 
 
@@ -197,3 +203,83 @@ def test_ordinary_problems_get_no_warning(steps):
     in_turn = {"sources": [AtWill(1)] * 7}
     low, high = simulate(max_age_first(**in_turn), steps=steps, **in_turn).cost_interval
     assert low == pytest.approx(28) == high
+
+
+class Length(NamedTuple):
+    jobs: int
+
+
+@dataclass(frozen=True)
+class Queue(Source):
+    """If it is always served, it is by default longer than n for 0.8 (2/3)^n of the time."""
+
+    rate: float = 0.4
+    holding: float = 1
+    limit: int = 0
+    fine: float = 0
+    start = Length(0)
+    actions = ("wait", "serve")
+    ages = ("jobs",)
+
+    def outcomes(self, state, action):
+        for served, p_link in coin(0.5 * action):
+            for arrived, p_arrival in coin(self.rate):
+                yield p_link * p_arrival, Length(max(state.jobs - served, 0) + arrived)
+
+    def cost(self, state, action):
+        return self.holding * state.jobs + self.fine * (state.jobs > self.limit)
+
+
+@pytest.mark.parametrize(
+    "queue",
+    [Queue(limit=34, fine=1e6), Queue(limit=20, fine=1e4), Queue(holding=0, limit=20, fine=1)],
+)
+def test_a_fine_on_a_queue_that_is_seldom_so_long(queue):
+    with pytest.warns(UserWarning, match="for the cost: rare events") as caught:
+        run = sending(queue, steps=10**5, seed=1, confidence=0.999)
+    assert run.cost_interval == NO_INTERVAL
+    assert covers(run.age_interval, 2.4)
+    # An excursion past the limit lasts some 30 slots, and the advised run meets dozens of them.
+    assert advised_steps(caught) * 0.8 * (2 / 3) ** queue.limit > 30 * 50
+
+
+def test_a_queue_that_is_served_only_when_another_is_empty_is_covered():
+    keywords = {"sources": [Queue(0.2), Queue(0.1)]}
+    policy = fair(lambda s: np.where(s[..., 0] > 0, 1, 2), **keywords)
+    run = simulate(policy, steps=10**5, confidence=0.999, **keywords)
+    # Together they are one queue, whose arrivals A have E[A] = 0.3 and E[A(A − 1)] = 0.04.
+    assert covers(run.cost_interval, (0.04 + 2 * 0.3 * 0.7) / (2 * 0.2))
+
+
+def lapsing(states):
+    """Serves each source on its own channel, but not the last at ages 10 to 399."""
+    actions = np.broadcast_to(np.arange(states.shape[-1]) + 1, states.shape).copy()
+    actions[..., -1] *= (states[..., -1] < 10) | (states[..., -1] >= 400)
+    return actions if states.shape[-1] > 1 else actions[..., 0]
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_lapse_at_ages_that_the_run_never_meets(count):
+    # It comes once in 10^9 slots and costs 400^3 / 3, which adds 0.02 to a cost of 1.358.
+    keywords = {"sources": [AtWill(0.9, age_exponent=2)] * count, "channels": count}
+    policy = fair(lapsing, **keywords)
+    with pytest.warns(UserWarning, match="the cost: rare events"):
+        assert simulate(policy, steps=70_000, **keywords).cost_interval == NO_INTERVAL
+    run = simulate(policy, steps=10_000, max_age=9, confidence=0.999, **keywords)
+    assert covers(run.cost_interval, count * 1.1 / 0.81)
+
+
+def test_a_policy_need_not_answer_at_ages_that_the_run_never_meets():
+    keywords = {"sources": [AtWill(0.9)]}
+    policy = fair(lambda s: np.ones(50, int)[s[..., 0]], **keywords)
+    assert covers(simulate(policy, steps=5000, confidence=0.999, **keywords).age_interval, 1 / 0.9)
+
+
+class Explosive(Fined):
+    def cost(self, state, action):
+        return 2.5**state.age
+
+
+def test_a_cost_with_no_finite_average():
+    with pytest.warns(UserWarning, match="No feasible number of steps.*may be infinite"):
+        assert sending(Explosive(0, 0), steps=5000).cost_interval == NO_INTERVAL
