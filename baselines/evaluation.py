@@ -177,7 +177,7 @@ def evaluate(
 def _remedy(scale: Scale, max_age: MaxAge | None) -> str:
     """For a policy whose cost is left open."""
     if not math.isfinite(scale.zero):  # Even the simplest policy has no finite cost that we know.
-        return "Use `simulate`"
+        return "If it is finite, `simulate` can estimate it"
     lower = "" if max_age is None else "a lower "
     return f"Give {lower}max_age, past which the fallback policy takes over, or use `simulate`"
 

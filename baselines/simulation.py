@@ -336,7 +336,7 @@ def _summary(trial: Trial, layout: Layout, confidence: float, starves: bool = Fa
     if starves:
         warnings.warn(
             "the policy starves a source, so these averages do not settle and their intervals "
-            "have no upper end; see `evaluate`, or give max_age",
+            "have no upper end. Give max_age, unless it is a queue that no policy can keep down",
             stacklevel=4,
         )
     if doubts:

@@ -122,5 +122,5 @@ def test_the_fallback_policy_keeps_an_exponential_cost_finite(tmp_path, monkeypa
     save_policy(tmp_path / "policy.npz", always(1), max_age=5, **keywords)
     assert load_policy(tmp_path / "policy.npz")((30, 3)) == 2
     assert max_age_first(**keywords)((30, 3)) == 1
-    with pytest.raises(ValueError, match="may be infinite. Use `simulate`"):
+    with pytest.raises(ValueError, match="may be infinite. If it is finite"):
         evaluate(max_age_first(**keywords))

@@ -293,7 +293,7 @@ def _sweep(
                     q += weights[outcome] * values[np.uint64(flat_targets[outcome])]
                 if q < best:
                     best = q
-                    chosen = action
+                    chosen = np.uint64(action)
             values[row] = best - gain
             actions[row] = chosen
 
