@@ -316,3 +316,6 @@ def test_action_masks_are_never_dropped(base):
     if base is gym.Wrapper:
         with pytest.raises(ValueError, match="action masks of Masker.*masks_for"):
             evaluate(lambda seen: 0, masked)
+        with pytest.warns(UserWarning) as caught:
+            simulate(lambda seen: int(masked.action_masks()[0]), masked, steps=100)
+        assert any("masks that it takes" in str(warning.message) for warning in caught)

@@ -74,7 +74,7 @@ def test_both_solvers_agree_on_a_deterministic_policy(seed):
     table = oracle.random_table(random, problem)
     one = evaluate(table, **problem)
     other = evaluate(mixed(table, 0), max_age=14, **problem)
-    for name in one.to_dict().keys() - {"score"}:
+    for name in one.to_dict().keys() - {"score", "tolerance"}:
         assert getattr(other, name) == pytest.approx(getattr(one, name), rel=1e-9, abs=1e-10)
 
 

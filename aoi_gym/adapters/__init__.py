@@ -12,7 +12,6 @@ import numpy as np
 from aoi_gym._types import Keywords, MaxAge
 from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.stacks import Stack, read_env
-from aoi_gym.adapters.stages import MASKS_REMEDY, gives_masks
 from aoi_gym.adapters.subject import Recurrent, Subject
 from aoi_gym.asking import Asker
 from aoi_gym.core.numbering import Numbering
@@ -184,12 +183,6 @@ def _model(model: models.SB3Model, stack: Stack, deterministic: bool) -> Subject
 
 
 def _other(policy: object, stack: Stack, deterministic: bool, max_age: MaxAge | None) -> Subject:
-    if any(map(gives_masks, stack.wrappers)):
-        warnings.warn(
-            "the policy runs on copies of this env, so masks that it takes from the env itself are "
-            f"stale. {MASKS_REMEDY}",
-            stacklevel=4,
-        )
     if isinstance(policy, StochasticPolicy):
         asker = Asker(policy.probabilities, rank=1)
         return Subject(stack, asker, random=True, asker=asker)

@@ -1,6 +1,7 @@
 """A user's policy together with what it sees, in the forms that scoring needs."""
 
 import contextlib
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from aoi_gym._types import MaxAge
 from aoi_gym.adapters import containers, models
 from aoi_gym.adapters.loop import Loop, Path
 from aoi_gym.adapters.stacks import Stack
-from aoi_gym.adapters.stages import Transform
+from aoi_gym.adapters.stages import MASKS_REMEDY, Transform, gives_masks
 from aoi_gym.asking import Asker, NotMarkov, check_markov
 from aoi_gym.core.problem import Problem
 from aoi_gym.policies import KnownPolicy, Policy, StochasticPolicy, checked_probabilities, draw
@@ -79,6 +80,12 @@ class Subject:
 
     def loop(self, count: int, seed: int, trace: np.ndarray | None = None) -> Loop:
         """A user's own code may have a memory that the envs would share, so give it only one."""
+        if any(map(gives_masks, self.stack.wrappers)):
+            warnings.warn(
+                "the policy runs on copies of this env, so any masks that it takes from the env "
+                f"itself are stale. {MASKS_REMEDY}",
+                stacklevel=2,
+            )
         random = np.random.default_rng([seed, 1])  # not the erasures' stream
         memory = None
 
