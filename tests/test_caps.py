@@ -1,13 +1,15 @@
 """Caps are found from small ones, for the accuracy that is asked for."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hard_sources import HARD
-from own_sources import RandomSource, always, at_will
+from own_sources import RandomSource, always, at_will, model
 
-from aoi_gym import load_policy, save_policy
+from aoi_gym import coin, load_policy, save_policy
 from aoi_gym.baselines import evaluate, max_age_first, simulate, solve
-from aoi_gym.sources import Arrivals, AtWill, Harvester
+from aoi_gym.sources import Arrivals, AtWill, Fading, Harvester
 
 FIVE = {"sources": [AtWill(p) for p in np.linspace(0.6, 0.95, 5)], "weights": [1, 2, 3, 4, 5]}
 THREE = {"sources": [AtWill(0.9), AtWill(0.5), AtWill(0.3)], "weights": [1, 2, 3], "channels": 2}
@@ -53,6 +55,35 @@ def test_the_quick_upper_bound_is_the_policys_cost(seed):
     assert best.average_cost == pytest.approx(explored.average_cost, rel=3e-4)
     assert explored.average_cost <= best.upper_bound
     assert best.source_ages == pytest.approx(explored.source_ages, rel=0.01)
+
+
+@pytest.mark.parametrize("batch, rate", [(10, 0.01), (20, 0.05)])
+@pytest.mark.parametrize("tolerance", [0.01, 1e-6])
+def test_an_age_that_jumps_past_the_cap(batch, rate, tolerance):
+    def outcomes(state, action):
+        for (delivered, p_link), (came, p_came) in itertools.product(coin(action / 2), coin(rate)):
+            yield p_link * p_came, [(0 if delivered else state.age) + batch * came]
+
+    best = solve(sources=[model({"age": 0}, outcomes, lambda s, a: s.age)], tolerance=tolerance)
+    assert best.lower_bound - 1e-12 <= 2 * batch * rate <= best.upper_bound + 1e-12
+
+
+@pytest.mark.end_to_end
+@pytest.mark.parametrize("stay_good, power", [(1 - 1e-6, 2), (1 - 1e-5, 1)])
+def test_a_rare_and_long_outage_is_within_loose_bounds(stay_good, power):
+    # Always sending is optimal. P(age > n) is that of n erasures in a row.
+    moves = np.array([[stay_good, 1 - stay_good], [0.01, 0.99]])
+    erasing = np.diag([0.1, 0.99]) @ moves
+    shares = np.array([0.01, 1 - stay_good]) / (1.01 - stay_good)
+    waits = np.linalg.inv(np.eye(2) - erasing)
+    optimum = (shares @ (waits if power == 1 else 2 * waits @ waits - waits)).sum()
+    source = Fading(0.9, 0.01, stay_good, 0.99, age_exponent=power)
+    assert_within(solve(sources=[source], tolerance=0.1), optimum, 0.1)
+
+
+def test_loose_sweeps_do_not_give_falsely_close_bounds():
+    best = solve(sources=[at_will(0.5, lambda state, action: state.age > 6)], tolerance=0.1)
+    assert_within(best, 0.5**6, 0.1)
 
 
 def test_where_the_default_does_not_fit_the_bounds_say_how_far_apart_they_are(monkeypatch):

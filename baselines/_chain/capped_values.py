@@ -27,12 +27,16 @@ class CappedValues(NamedTuple):
         lower: A proved bound on it. It is far lower only in a large problem in which that cost
             depends on early luck.
         actions: Rows of the layout's distinct actions.
+        upper: The policy of `actions` costs no more on the capped problem.
+        sweeps: After how many the values settled; None if they took another method.
     """
 
     gain: float
     lower: float
     values: np.ndarray
     actions: np.ndarray
+    upper: float = np.inf
+    sweeps: int | None = None
 
 
 class Sweeper:
@@ -85,7 +89,9 @@ def solve_capped(product: Product, gain: float, tolerance: float) -> CappedValue
     most_sweeps = sweeps_worth_trying(values.size)
     settled = settle_values(sweep, values[cycles.carried], costs, gain, tolerance, most_sweeps)
     if settled.is_within(max(tolerance, 1e-9)):
-        return CappedValues(settled.gain, settled.lower, values, sweeper.actions)
+        return CappedValues(
+            settled.gain, settled.lower, values, sweeper.actions, settled.upper, settled.sweeps
+        )
     if values.size <= ITERATED_STATES:
         return _solve_by_policies(product, sweeper.actions)
     return _solve_plainly(product, sweeper, values, tolerance)

@@ -83,6 +83,13 @@ class OlderAges:
         """Whether the twins move just as the capped table says. A queue's do not."""
         return self._has_twins and not self._cases.changes.nnz
 
+    @cached_property
+    def rises_by_steps(self) -> bool:
+        """Whether its highest age never rises by more than 1 in a slot, as it does in a batch."""
+        table = self.wide.table
+        rises = self.ages[table.targets] - self.ages[:, None, None]
+        return bool((rises[table.probabilities > 0] <= 1).all())
+
     @property
     def _has_twins(self) -> bool:
         return bool((self.twins != UNKNOWN).all())

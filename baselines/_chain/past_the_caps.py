@@ -20,6 +20,7 @@ from aoi_gym._jit import compiled
 from aoi_gym.baselines._chain.capped_values import CappedValues
 from aoi_gym.baselines._chain.older_ages import OlderAges
 from aoi_gym.baselines._chain.renewal import Cycles
+from aoi_gym.core.problem import RARELY
 from aoi_gym.core.tables import Product, Table, factors_of
 
 MAX_CYCLES = 500  # of the capped chain; one that mixes more slowly is left to the sparse solver
@@ -34,7 +35,8 @@ class Tail(NamedTuple):
 
     Attributes:
         cost: What that adds to the capped cost; infinite if the source is left there.
-        error: By how much that may be too low.
+        error: By how much that may be too low, if all the time that was not followed is spent in
+            the source's longest outage.
         decay: By how much the logarithm of `cost` falls for each age that the cap is raised.
         mean_age: The source's, or None if too much of it lies past the ages that were followed.
         shares: Entry x is the share of the time in which one of its ages is at least x.
@@ -56,9 +58,11 @@ def capped_shares(
 ) -> np.ndarray | None:
     """The capped chain's share of time in each state, with an axis for each source.
 
-    None if it does not settle soon. Its mean cost must come within `width` of the known optimum,
-    which a chain that only seems to have settled would miss.
+    None if it does not settle soon. A rare and slow mode hardly shows in the shares, but it shows
+    in the values. So this takes at least half as many cycles as those took sweeps to settle.
     """
+    if capped.sweeps is None:
+        return None
     cycles = Cycles.of(product.outer, product.ages)
     rows = np.concatenate(
         [np.arange(first, product.outer.size) for first in cycles.first_rows[::-1]]
@@ -77,7 +81,7 @@ def capped_shares(
         change = abs(pending[cycles.carried] - beginnings).sum()
         if cycle >= UNDAMPED_CYCLES:
             pending[cycles.carried] = (pending[cycles.carried] + beginnings) / 2
-        if change * capped.gain > 3 * width:
+        if change * capped.gain > 3 * width or 2 * cycle < capped.sweeps:
             continue
         slots = visits.sum()
         visits /= slots
@@ -110,6 +114,7 @@ class Tails:
     Args:
         shares: What `capped_shares` returns.
         width: The distance between the bounds that is aimed at.
+        accuracy: The share of a mean age that may be extrapolated.
     """
 
     def __init__(
@@ -119,12 +124,14 @@ class Tails:
         shares: np.ndarray,
         sources: Sequence[OlderAges],
         width: float,
+        accuracy: float,
     ) -> None:
         self._layout = product.numbering.layout
         self._actions = actions.reshape(product.part_sizes).transpose(np.argsort(product.order))
         self._shares = shares
         self._sources = sources
         self._width = width
+        self._accuracy = accuracy
 
     def is_mostly_at_the_cap(self, axis: int) -> bool:
         return bool(_marginal(self._shares, axis) @ _is_at_the_cap(self._sources[axis]) > 0.3)
@@ -158,13 +165,15 @@ class Tails:
             return Tail(math.inf)
         time_left = by_age[-1] * ratio / (1 - ratio)
         missing = 1 - (times.sum() + time_left) / time_at_cap if time_at_cap else 0.0
-        if missing > 0.1 and missing * stake > 0.01 * self._width:
+        if missing > 0.03 and missing * stake > 0.01 * self._width:
             return Tail(math.inf)
 
         # Past `last_age` the time at each age is extrapolated, and its worst cost is charged.
         worst = np.zeros(source.ages.max() + 1)
         np.maximum.at(worst, source.ages, source.extra_costs.max(axis=1))
         cost_left = _geometric_sum(by_age[-1] * ratio, ratio, worst[last_age:], worst[cap:])
+        outage = max(ratio, RARELY ** (1 / source.source.longest_service))
+        most_left = _geometric_sum(by_age[-1] * outage, outage, worst[last_age:], worst[cap:])
         growth = max(_ratio(np.diff(worst[cap:last_age], prepend=0.0)), 1.0)
         decay = -math.log(min(max(ratio * growth, 1e-3), 1.0))
 
@@ -173,12 +182,15 @@ class Tails:
         hidden_ages = source.wide.states[rows, places[0]] - capped_ages[source.twins[rows], 0]
         mean_age = own_shares @ capped_ages[:, 0] + times @ hidden_ages
         age_left = time_left * (last_age - cap + 1 / (1 - ratio))
+        most_age_left = by_age[-1] * outage / (1 - outage) * (last_age - cap + 1 / (1 - outage))
         young = np.bincount(capped_ages.max(axis=1), own_shares, cap + 1)[:cap]
         return Tail(
             cost=weight * (cost + cost_left),
-            error=weight * (ACCURACY * abs(cost) + cost_left),
+            error=weight * (ACCURACY * abs(cost) + most_left),
             decay=decay,
-            mean_age=float(mean_age + age_left) if age_left < 1e-3 * mean_age else None,
+            mean_age=float(mean_age + age_left)
+            if most_age_left < self._accuracy * mean_age
+            else None,
             shares=np.concatenate([young, by_age])[::-1].cumsum()[::-1] + time_left,
         )
 

@@ -43,9 +43,13 @@ class Cycles(NamedTuple):
 
 
 class Settled(NamedTuple):
+    """The optimum is at least `lower`, and the last sweep's policy costs at most `upper`."""
+
     gain: float
     lower: float
     carried: np.ndarray
+    upper: float
+    sweeps: int
 
     def is_within(self, tolerance: float) -> bool:
         """Whether the iteration came near the `tolerance` that it was given."""
@@ -87,6 +91,8 @@ def settle_values(
         rounding = ROUNDING * abs(new)
         fall = max(((rounding - change) / scale).max(), 0.0)
         lower = max(lower, gain - fall * (2 * abs(gain) + SMALLEST_COST))
+        rise = max(((rounding + change) / scale).max(), 0.0)
+        upper = gain + rise * (2 * abs(gain) + SMALLEST_COST) / (1 - rise) if rise < 1 else np.inf
         error = float(((abs(change) - rounding) / scale).max())
         if error < 0.99 * least_error:
             least_error = error
@@ -100,7 +106,7 @@ def settle_values(
         damping = 1.0 if count < UNDAMPED_SWEEPS else 0.5
         gain += damping * step
         carried = carried + damping * (change - step * spans)
-    return Settled(gain, float(lower), carried)
+    return Settled(gain, float(lower), carried, float(upper), count + 1)
 
 
 def _is_power_of_two(number: int) -> bool:

@@ -13,7 +13,6 @@ from aoi_gym.baselines._chain.exploration import Chain
 from aoi_gym.baselines._chain.long_run import mean_of, starved_run
 from aoi_gym.baselines._chain.older_ages import OlderAges
 from aoi_gym.baselines._chain.past_the_caps import Tail, Tails, capped_shares
-from aoi_gym.baselines._chain.renewal import SMALLEST_COST
 from aoi_gym.baselines._chain.starvation import Prober
 from aoi_gym.baselines._chain.visits import MAX_STATES, Visits, settle
 from aoi_gym.core.problem import Chooser, Problem
@@ -57,12 +56,12 @@ def from_the_capped_chain(
 ) -> Uncapped | None:
     """The quick way, for independent sources. None where it does not apply."""
     weights = [weight for _, weight in problem.lone_sources]
-    is_lumpable = all(source.is_lumpable for source in sources)
-    accuracy = width if is_lumpable else max(width, 1e-3 * capped.gain)  # Then it is only a guide.
+    can_follow = all(source.is_lumpable and source.rises_by_steps for source in sources)
+    accuracy = width if can_follow else max(width, 1e-3 * capped.gain)  # Then it is only a guide.
     shares = capped_shares(product, capped, sources, weights, accuracy)
     if shares is None:
         return None
-    followed = Tails(product, capped.actions, shares, sources, width)
+    followed = Tails(product, capped.actions, shares, sources, width, width / (capped.gain + 1e-6))
     axes = range(len(sources))
     # A source whose cost has stopped rising may be left at its cap for good.
     may_be_left = [
@@ -72,7 +71,7 @@ def from_the_capped_chain(
     is_too_low = [followed.is_mostly_at_the_cap(axis) and not may_be_left[axis] for axis in axes]
     if any(is_too_low):
         return _unbounded(is_too_low)
-    if not is_lumpable:
+    if not can_follow:
         # Exploring takes long, so it waits until the caps are nearly high enough.
         guesses = list(map(followed.guess, axes, weights))
         if all(own.cost <= width or may_be_left[axis] for axis, own in enumerate(guesses)):
@@ -82,10 +81,12 @@ def from_the_capped_chain(
     if any(math.isinf(tail.cost) and may_be_left[axis] for axis, tail in enumerate(tails)):
         return None
     cost = capped.gain + sum(tail.cost for tail in tails)
-    left_by_sweeps = capped.gain - capped.lower + 2e-9 * (capped.gain + SMALLEST_COST)
-    upper = cost + left_by_sweeps + sum(tail.error for tail in tails)
+    error = capped.upper - capped.gain + sum(tail.error for tail in tails)
+    if error > 0.3 * width >= cost - capped.gain:
+        return None  # The caps seem high enough, but a long outage could be hiding past them.
     ages = tuple(tail.mean_age for tail in tails if tail.mean_age is not None)
-    return Uncapped(cost, upper, ages if len(ages) == len(tails) else None, tails)
+    known_ages = ages if len(ages) == len(tails) else None
+    return Uncapped(cost, cost + error, known_ages, tails, is_deferred=math.isinf(error))
 
 
 def _unbounded(is_too_low: list[bool]) -> Uncapped:
