@@ -26,6 +26,7 @@ from aoi_gym.policies import TablePolicy
 MAX_STATES = 10**8  # of the capped problem
 QUICK_STATES = 500_000  # A capped problem of this size takes about a second.
 USUAL_ACTIONS = 16  # of all the channels together
+SMALLEST_MARGIN = 2  # of the first caps, over the least ages
 MAX_CAP = 50_000  # on any one age
 # Where ever older ages help, the caps follow them only this far.
 HELPED_STATES = 10**6
@@ -104,12 +105,12 @@ def _first_caps(problem: Problem, tolerance: float | None) -> np.ndarray:
         ample = np.maximum(0.75 * np.array(problem.old_ages), problem.layout.least_ages).astype(int)
         if _fits(problem, ample):
             return ample
-    return problem.layout.least_ages + 2
+    return problem.layout.least_ages + SMALLEST_MARGIN
 
 
 def _piloted(problem: Problem, caps: np.ndarray, tolerance: float | None) -> np.ndarray:
     """Before the work gets long: refuse what would be too large, or skip caps that are too low."""
-    least = problem.layout.least_ages
+    least = problem.layout.least_ages + SMALLEST_MARGIN
     if _fits(problem, least):
         least = least_caps(problem, max(LOOSEST_BOUNDS, tolerance or 0.0))
     if not _fits(problem, least):

@@ -12,7 +12,7 @@ from aoi_gym.baselines._prices.relaxation import relaxation
 from aoi_gym.core.problem import Act, Problem
 
 RUNS = 64
-MOST_SLOTS = 1500  # of each run; its first third is not counted
+MOST_SLOTS = 900  # of each run; its first third is not counted
 
 
 class _Samples(NamedTuple):
