@@ -115,18 +115,26 @@ class OlderAges:
         entries = map("{}={}".format, self.source.shape.entries, self.wide.states[first].tolist())
         return Help(most, int(self.ages[first]), f"({', '.join(entries)})")
 
-    @cached_property
-    def _cases(self) -> _Cases:
+    def _changes(self) -> sparse.csr_array:
+        """[(action, wide row), twin]: its next twin's distribution, less that of its twin."""
         wide, capped = self.wide.table, self.capped.table
         of_twins = wide._replace(targets=self.twins[wide.targets].astype(np.int32))
-        actions = range(wide.costs.shape[1])
+        is_usual = np.array_equal(wide.probabilities, capped.probabilities[self.twins])
+        if is_usual and np.array_equal(of_twins.targets, capped.targets[self.twins]):
+            return sparse.csr_array((wide.costs.size, capped.size))
         blocks = [
             of_twins.matrix(action)[:, : capped.size] - capped.matrix(action)[self.twins]
-            for action in actions
+            for action in range(wide.costs.shape[1])
         ]
         changes = sparse.csr_array(sparse.vstack(blocks))
         changes.data[abs(changes.data) < ROUNDING] = 0.0
         changes.eliminate_zeros()
+        return changes
+
+    @cached_property
+    def _cases(self) -> _Cases:
+        wide, capped = self.wide.table, self.capped.table
+        changes = self._changes()
         extra_costs = self.extra_costs.T.ravel()
         suspects = np.flatnonzero((np.diff(changes.indptr) > 0) | (extra_costs < 0))
         suspects = suspects[np.argsort(self.ages[suspects % wide.size], kind="stable")]

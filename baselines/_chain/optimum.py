@@ -5,8 +5,9 @@ caps for the upper bound. The caps begin small, and grow until the two bounds me
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -68,11 +69,12 @@ def optimise(problem: Problem, tolerance: float | None = None) -> Optimum:
     gain = 2 * float(problem.cost(start, problem.layout.idle_actions(1))[0]) + 0.1
     caps = _first_caps(problem, tolerance)
     has_piloted = False
+    older_ages = lru_cache(maxsize=2 * problem.layout.source_count)(OlderAges)
     while True:
         if not (has_piloted or _fits(problem, caps, QUICK_STATES)):
             caps = _piloted(problem, caps, tolerance)
             has_piloted = True
-        attempt = _attempt(problem, caps, gain, tolerance)
+        attempt = _attempt(problem, caps, _tested(problem, caps, older_ages), gain, tolerance)
         gain = attempt.gain
         width = allowed_width(gain, tolerance)
         lower = attempt.lower
@@ -125,12 +127,17 @@ def _is_close(attempt: Attempt, lower: float, width: float) -> bool:
     return not attempt.caveat and attempt.excess <= 0.3 * width  # Larger caps would not help.
 
 
-def _attempt(problem: Problem, caps: np.ndarray, guess: float, tolerance: float | None) -> Attempt:
+def _attempt(
+    problem: Problem,
+    caps: np.ndarray,
+    sources: list[OlderAges],
+    guess: float,
+    tolerance: float | None,
+) -> Attempt:
     product = problem.capped(caps)
     capped = solve_capped(product, guess, 1e-9 if tolerance is None else tolerance / 1000)
     gain = capped.gain
     width = allowed_width(gain, tolerance)
-    sources = [] if problem.age_never_helps else _older_ages(problem, caps)
     helps = _helps(problem, product, capped, sources, allowed=0.3 * width / len(caps))
     lower = capped.lower - sum(help.most for help in helps)
     caveat = _caveat(capped, helps, width)
@@ -147,10 +154,14 @@ def _attempt(problem: Problem, caps: np.ndarray, guess: float, tolerance: float 
     )
 
 
-def _older_ages(problem: Problem, caps: np.ndarray) -> list[OlderAges]:
-    shared = cache(OlderAges)
+def _tested(
+    problem: Problem, caps: np.ndarray, older_ages: Callable[..., OlderAges]
+) -> list[OlderAges]:
+    """Each source's table past its cap; none where a theorem says that no age helps."""
+    if problem.age_never_helps:
+        return []
     each = zip(problem.lone_sources, caps.tolist(), strict=True)
-    return [shared(source, (cap,) * len(source.shape.ages)) for (source, _), cap in each]
+    return [older_ages(source, (cap,) * len(source.shape.ages)) for (source, _), cap in each]
 
 
 def _helps(
