@@ -1,5 +1,6 @@
 """Sources in plain Python: solving a few of them, and scheduling many."""
 
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from timing import afresh, timed
 
 from aoi_gym import baselines
-from aoi_gym.baselines import CappedModel, Solution, evaluate, lower_bound, solve
+from aoi_gym.baselines import CappedModel, evaluate, lower_bound, solve
 from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.sources import Arrivals, AtWill, Fading, Harvester
 
@@ -76,26 +77,28 @@ def refused(**keywords):
 
 def solve_against_peers() -> None:
     """Each side runs once, after a small problem. The peers are told the caps that we find."""
-    for name, keywords in RACED.items():
-        _race({"sources": keywords["sources"][:2], "weights": [1, 1]})
-        best, ours, plain, by_storm = _race(keywords)
-        print(f"{name}: {ours:.2f} s, with the caps {best.max_age}")
-        print(f"  plain value iteration {plain:6.2f} s, {plain / ours:5.1f} times ours")
-        print(f"  Storm                 {by_storm:6.2f} s, {by_storm / ours:5.1f} times ours")
-
-
-def _race(keywords: dict) -> tuple[Solution, float, float, float]:
-    """Storm's model is built outside the timing."""
+    small = {"sources": [AtWill(0.55), Harvester(0.9, 0.5, 2)], "weights": [1, 1]}
     with threadpool_limits(1):
-        best, ours = timed(partial(solve, tolerance=TOLERANCE, **keywords))
-        caps = best.max_age
-        peers = [
-            timed(partial(value_iteration, caps=caps, tolerance=TOLERANCE, **keywords)),
-            timed(storm(CappedModel(cap=caps, **keywords), TOLERANCE)),
-        ]
-    for found, _ in peers:
-        assert abs(found / best.lower_bound - 1) < TOLERANCE, f"a peer found {found}"
-    return best, ours, *(seconds for _, seconds in peers)
+        list(_race(small))
+        for name, keywords in RACED.items():
+            print(f"{name}:")
+            for line in _race(keywords):
+                print(f"  {line}", flush=True)
+
+
+def _race(keywords: dict) -> Iterator[str]:
+    """A line for each side, as soon as it has run. Storm's model is built outside the timing."""
+    best, ours = timed(partial(solve, tolerance=TOLERANCE, **keywords))
+    caps = best.max_age
+    yield f"ours: {ours:.2f} s, with the caps {caps}"
+
+    def line(peer: str, found: float, seconds: float) -> str:
+        assert abs(found / best.lower_bound - 1) < TOLERANCE, f"{peer} found {found}"
+        return f"{peer}: {seconds:.2f} s, {seconds / ours:.1f} times ours"
+
+    plain = partial(value_iteration, caps=caps, tolerance=TOLERANCE, **keywords)
+    yield line("plain value iteration", *timed(plain))
+    yield line("Storm", *timed(storm(CappedModel(cap=caps, **keywords), TOLERANCE)))
 
 
 def largest_solved() -> None:
