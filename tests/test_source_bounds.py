@@ -16,6 +16,7 @@ from own_sources import (
 
 from aoi_gym import StochasticPolicy, coin
 from aoi_gym.baselines import evaluate, lower_bound, max_age_first, simulate, solve
+from aoi_gym.custom.checked import CheckedSource
 from aoi_gym.sources import Fading
 
 
@@ -93,6 +94,11 @@ def test_a_queue_starves_if_it_is_served_too_rarely():
 def test_an_overloaded_queue_with_a_bounded_cost():
     source = queue(0.6, 0.5, lambda state, action: min(state.n, 20) + 2 * action)
     assert_encloses(solve(sources=[source]), 20)
+
+
+def test_a_table_stops_before_a_cost_that_overflows_at_a_low_age():
+    source = at_will(0.5, lambda state, action: math.inf if state.age > 8 else state.age)
+    assert CheckedSource(source).listing_past(8).caps == (8,)
 
 
 def test_the_bounds_hold_at_a_tiny_cost():

@@ -146,7 +146,8 @@ class CheckedSource:
                 with np.errstate(over="ignore"):
                     listing = self.listing(tuple(caps.tolist()))
             except (TooLarge, OverflowError):  # A formula need not reach so far.
-                largest_growth = (caps / listing.caps).max() ** (len(caps) / 2)
+                tried = min(growth, float((caps / listing.caps).max()))
+                largest_growth = tried ** (len(caps) / 2)
         return listing
 
     def settled_default_age(self, cap: int) -> int | None:
