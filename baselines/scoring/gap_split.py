@@ -109,14 +109,18 @@ def has_exact_advantages(scale: Scale) -> bool:
 
 
 def agreement(policy: Policy, scale: Scale, run: LongRunAverages) -> float | None:
-    """`GapSplit.agreement`, without the very old states whose advantages would take the longest."""
+    """`GapSplit.agreement`, without the states whose advantages would take the longest.
+
+    Those are the very old ones, which need large tables, and the very rare ones, which are many.
+    """
     assert run.visits is not None
     states, shares = run.visits()
     by_age = np.argsort(-scale.problem.layout.ages(states).max(axis=1))
     kept = by_age[np.cumsum(shares[by_age]) > DEFAULT_WIDTH]
-    return split_run(
-        policy, scale, replace(run, visits=lambda: (states[kept], shares[kept]))
-    ).agreement
+    rising = np.sort(shares[kept])
+    kept = np.sort(kept[shares[kept] >= rising[np.cumsum(rising).searchsorted(EQUAL_COSTS)]])
+    usual = replace(run, visits=lambda: (states[kept], shares[kept]))
+    return split_run(policy, scale, usual).agreement
 
 
 def split_run(
