@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 DPI = 80
+LABEL_PIXELS = 24  # from the time axis down to its label
 
 
 class Film:
@@ -27,6 +28,10 @@ class Film:
         look = scales, [axes.get_legend_handles_labels()[1] for axes in all_axes]
         if look != self._look:
             decorate()
+            for (
+                axes
+            ) in all_axes:  # A label that is placed by hand is not placed anew in each frame.
+                axes.xaxis.set_label_coords(0.5, -LABEL_PIXELS / axes.bbox.height)
             for artist in moving:
                 artist.set_animated(True)  # The canvas then leaves it out.
             self._canvas.draw()
@@ -41,4 +46,4 @@ class Film:
 
 
 def _data_of(axes: Axes) -> list[Artist]:
-    return [*axes.collections, *axes.patches, *axes.lines]
+    return [*axes.patches, *axes.lines]

@@ -29,14 +29,6 @@ UPDATE_COLOUR = "#D55E00"
 MOST_BOXES = 50  # symbols shown in one slot
 
 
-class RenderedStep(NamedTuple):
-    """A state, the action taken in it, and the step's info."""
-
-    state: np.ndarray
-    action: np.ndarray
-    info: Info
-
-
 class Renderer:
     """Remembers the latest slots of an episode, and shows the first few sources' ages."""
 
@@ -47,7 +39,9 @@ class Renderer:
         self._fps = fps
         self._slots_shown = slots
         self._shown = range(min(layout.source_count, SOURCES_SHOWN))
-        self._records = deque[RenderedStep](maxlen=slots)
+        self._states = deque[tuple[int, ...]](maxlen=slots + 1)  # The last is the present one.
+        self._actions = deque[ArrayLike](maxlen=slots)
+        self._infos = deque[Info](maxlen=slots)
         self._inches = 8, 2 + 2 * len(self._shown)
         self._window: Figure | None = None
         self._film: Film | None = None
@@ -57,13 +51,15 @@ class Renderer:
         return vars(self) | {"_window": None, "_film": None}
 
     def restart(self, state: tuple[int, ...]) -> None:
-        self._records.clear()
-        self._state = np.array(state)
+        for latest in (self._states, self._actions, self._infos):
+            latest.clear()
+        self._states.append(state)
         self._time = 0
 
     def record(self, action: ArrayLike, info: Info, after: tuple[int, ...]) -> None:
-        self._records.append(RenderedStep(self._state, np.array(action), dict(info)))
-        self._state = np.array(after)
+        self._states.append(after)
+        self._actions.append(action)
+        self._infos.append(dict(info))
         self._time += 1
 
     def text(self) -> str:
@@ -113,16 +109,22 @@ class Renderer:
         count = self._layout.source_count
         return f"source {source} of {count}, " if count > 1 else ""
 
-    def _ages(self, source: int) -> list[int]:
-        states = [*(record.state for record in self._records), self._state]
-        return [int(self._layout.ages(state)[source]) for state in states]
+    def _ages(self, source: int) -> np.ndarray:
+        return self._layout.ages(np.array(self._states))[:, source]
+
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The states in which an action was taken, and those actions."""
+        actions = np.array(self._actions, int).reshape(-1, *self._layout.action_shape)
+        return np.array(self._states)[:-1], actions
 
     def _own_actions(self, source: int) -> list[int]:
-        taken = self._layout.taken_actions
-        return [int(taken(state[None], own[None])[0, source]) for state, own, _ in self._records]
+        steps = zip(*self._steps(), strict=True)  # A batch of states would load Numba.
+        return [
+            self._layout.taken_actions(state[None], own[None])[0, source] for state, own in steps
+        ]
 
     def _headline(self, source: int) -> str:
-        entries = self._layout.entries_of(source, self._state).tolist()
+        entries = self._layout.entries_of(source, np.array(self._states[-1])).tolist()
         named = zip(self._layout.shapes[source].entries, entries, strict=True)
         state = ", ".join(f"{name} = {value}" for name, value in named)
         return f"slot {self._time}: {self._name(source)}{state}"
@@ -143,7 +145,7 @@ class Renderer:
 
     @property
     def _first_slot(self) -> int:
-        return self._time - len(self._records)
+        return self._time - len(self._actions)
 
     def _add_axes(self, figure: "Figure") -> list["Axes"]:
         height = self._inches[1]
@@ -253,15 +255,16 @@ def _ramps(starts: np.ndarray) -> np.ndarray:
 
 def _draw_symbols(axes: "Axes", time: np.ndarray, held: np.ndarray) -> None:
     """In each slot, a stack with a box for each symbol."""
-    from matplotlib.collections import PolyCollection
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path
 
     slot_of_box = np.repeat(np.arange(len(time)), np.minimum(held, MOST_BOXES))
     levels = np.arange(len(slot_of_box)) - np.searchsorted(slot_of_box, slot_of_box)
     square = [(0, 0), (1, 0), (1, 1), (0, 1)]
     corners = np.column_stack([time[slot_of_box], levels])[:, None] + square
-    boxes = PolyCollection(corners, facecolor="0.88", edgecolor="0.5", linewidth=0.4)
-    boxes.set_label("symbols held l" if len(levels) else "")
-    axes.add_collection(boxes, autolim=False)
+    boxes = Path.make_compound_path_from_polys(corners)
+    label = "symbols held l" if len(levels) else ""
+    axes.add_artist(PathPatch(boxes, facecolor="0.88", edgecolor="0.5", linewidth=0.4, label=label))
 
 
 class RatelessRenderer(Renderer):
@@ -269,15 +272,14 @@ class RatelessRenderer(Renderer):
     _key = "o delivered, x erased, . idle; S started, P preempted, D decoded"
 
     def _slots(self, source: int) -> list[Slot]:
-        slots = []
-        for state, action, info in self._records:
-            served, own_action = divmod(int(self._layout.applied(state, action)), 2)
-            events = [own_action, *(info[name] for name in EVENTS)] if source == served else []
-            slots.append(Slot(*self._layout.entries_of(source, state).tolist()[:3], *events))
-        return slots
+        states, actions = self._steps()
+        served, own_actions = np.divmod(self._layout.applied(states, actions), 2)
+        events = [[info[name] for info in self._infos] for name in EVENTS]
+        own = np.array([own_actions, *events], int) * (served == source)
+        return list(map(Slot, *states[:, 3 * source :][:, :3].T.tolist(), *own.tolist()))
 
     def _headline(self, source: int) -> str:
-        state = tuple(self._layout.entries_of(source, self._state).tolist()[:3])
+        state = tuple(map(int, self._states[-1][3 * source :][:3]))
         k = self._layout.sizes[source]
         return f"slot {self._time}: {self._name(source)}(age, d, l) = {state}, k = {k}"
 
