@@ -67,7 +67,7 @@ class Copies(Protocol):
     def step(
         self, actions: np.ndarray, key: int, recorded: np.ndarray | None
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The rewards, and the info with Gymnasium's masks. `key` seeds this step's draws."""
+        """The rewards and the info. `key` seeds this step's draws."""
 
 
 class SourceTable(NamedTuple):

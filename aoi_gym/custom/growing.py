@@ -160,13 +160,12 @@ class TableCopies:
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         table = self._table
         layout = self._layout
-        count = len(actions)
         if layout.forbids_actions:
             defaults = table.default_actions[self._rows]
             restrictions = Restrictions(layout, table.allowed[self._rows], defaults)
             own_actions = restrictions.taken_actions(actions).astype(np.uint16)
         else:
-            by_channel = actions.reshape(count, -1)
+            by_channel = actions.reshape(len(actions), -1)
             own_actions = _own_actions(by_channel, layout.action_meanings, layout.source_count)
         answers = table.default_actions, table.costs, table.uses
         outcomes = table.counts, table.targets, table.probabilities
@@ -177,8 +176,7 @@ class TableCopies:
             self._rows = table.rows_of(self.states())
         elif met_new:
             table.fill(self._rows)
-        info = {"source_costs": costs, "resource_use": uses}
-        return rewards, info | {f"_{name}": np.ones(count, bool) for name in info}
+        return rewards, {"source_costs": costs, "resource_use": uses}
 
 
 @compiled

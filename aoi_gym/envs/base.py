@@ -52,9 +52,6 @@ class ProblemEnv:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._take_spec(spec)
-
-    def _take_spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and Spec.of(spec)
 
     def _configure(

@@ -4,7 +4,6 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
@@ -61,20 +60,20 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, count)
         self.action_space = batch_space(self.single_action_space, count)
 
+        # Copying these is quicker than making them in each step.
+        layout = self.layout
+        self._full_mask = np.ones((count, *layout.action_shape, layout.action_count), np.int8)
+        self._presence_keys = [f"_{name}" for name in (*self.problem.blank_info(), "action_mask")]
+        self._all_present = np.ones((len(self._presence_keys), count), bool)
+
         self._copies = self.problem.copies(count)
-        self._copies.put(np.ones(count, bool), np.array([self.layout.start]))
+        self._copies.put(np.ones(count, bool), np.array([layout.start]))
         self._positions = np.zeros(count, np.int64)  # in the trace
         # Episodes end by a shared clock, so that most steps need not look at each env's.
         self._clock = 0
         self._ends = np.zeros(count, np.int64)
         self._first_end: int | None = None
         self._forget_at = 0
-
-    def _take_spec(self, spec: EnvSpec | None) -> None:
-        super()._take_spec(spec)
-        if spec and spec.kwargs.get("max_episode_steps") is None:
-            # `make_vec` passes on no limit from a spec that has none, as if it had the default.
-            self._time_limit = _time_limit(spec.max_episode_steps or -1)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -103,14 +102,15 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         if "reset_mask" not in (options or {}):
             self._forget_at = self._clock
         super().reset(seed=seed)
+        if self.spec and self.spec.kwargs.get("max_episode_steps") is None:
+            # `make_vec` passes on no limit from a spec that has none, as if it had the default.
+            self._time_limit = _time_limit(self.spec.max_episode_steps or -1)
         if self.trace is not None and (seed is not None or self._first_end is None):
             self._positions[chosen] = np.flatnonzero(chosen) * len(self.trace) // count
         self._begin_episodes(chosen, np.broadcast_to(states, (count, width))[chosen])
-        info = {}
-        for name, blank in self.problem.blank_info().items():
-            info[name] = np.repeat([blank], count, axis=0)
-            info[f"_{name}"] = chosen.copy()
-        info |= self._mask_info()
+        blanks = self.problem.blank_info()
+        info = self._completed({name: np.repeat([own], count, 0) for name, own in blanks.items()})
+        info |= {f"_{name}": chosen.copy() for name in blanks}
         return self._observe(), info
 
     def step(
@@ -138,20 +138,19 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         if self._clock >= self._first_end:
             truncated = self._ends == self._clock
             self._autoreset(truncated, rewards, info)
-        info |= self._mask_info()
-        return self._observe(), rewards, terminated, truncated, info
+        return self._observe(), rewards, terminated, truncated, self._completed(info)
 
     def action_masks(self) -> np.ndarray:
         """For sb3-contrib: a row for each env, with each channel's allowed actions in turn."""
         return self.layout.action_masks(self._copies.states()).reshape(self.num_envs, -1)
 
-    def _mask_info(self) -> Info:
-        layout, count = self.layout, self.num_envs
-        if layout.forbids_actions:
-            masks = layout.action_masks(self._copies.states()).astype(np.int8)
-        else:
-            masks = np.ones((count, *layout.action_shape, layout.action_count), np.int8)
-        return {"action_mask": masks, "_action_mask": np.ones(count, bool)}
+    def _completed(self, info: Info) -> Info:
+        """Add the action masks, and the keys by which Gymnasium says which envs have a value."""
+        info["action_mask"] = masks = self._full_mask.copy()
+        if self.layout.forbids_actions:
+            masks[...] = self.layout.action_masks(self._copies.states())
+        info.update(zip(self._presence_keys, self._all_present.copy(), strict=False))
+        return info
 
     def _checked(self, actions: ArrayLike) -> np.ndarray:
         layout = self.layout
@@ -169,7 +168,7 @@ class AoIVectorEnv(ProblemEnv, VectorEnv):
         """Reset the envs that are due, and change this step's rewards and info to say so."""
         if self.autoreset_mode == AutoresetMode.SAME_STEP:
             due = truncated
-            info |= self._final_info(info | self._mask_info(), due)
+            info |= self._final_info(self._completed(dict(info)), due)
         else:
             due = self._ends < self._clock  # They were truncated in the step before.
             rewards[due] = 0.0

@@ -8,12 +8,23 @@ from aoi_gym.model import advance, slot_cost
 
 _advance, _slot_cost = inlined(advance), inlined(slot_cost)
 
-# The rows of a step's flags, in the order of `problem.EVENTS`. Gymnasium's masks follow them.
-SENT, DELIVERED, DECODED, PREEMPTED = range(4)
 EVENT_COUNT = 4
-DELIVERED_BIT = 2**DELIVERED
-DECODED_BIT = 2**DECODED
-PREEMPTED_BIT = 2**PREEMPTED
+
+
+@inlined
+def _bits(sent: bool, clear: bool, decoded: bool, preempted: bool) -> int:
+    """A slot's `link.EVENTS` as one number, since a loop with one output vectorises."""
+    return sent + 2 * (sent & clear) + 4 * decoded + 8 * preempted
+
+
+@inlined
+def _flags(events: np.ndarray) -> np.ndarray:
+    """From those numbers to Booleans [event, copy]."""
+    flags = np.empty((EVENT_COUNT, len(events)), np.bool_)
+    for event in range(EVENT_COUNT):
+        for i in range(len(events)):
+            flags[event, i] = events[i] & (1 << event)
+    return flags
 
 
 @compiled
@@ -51,23 +62,17 @@ def step(
             useful[i] &= draw(counter) < novelty[ls[i] * (1 - actions[i])] * DRAWS
 
     before = ages.copy()
-    events = np.empty(count, np.uint8)  # They are bits, since a loop with one output vectorises.
+    events = np.empty(count, np.uint8)
     for i in range(count):
         action = actions[i] & 1  # This tells the compiler that it is 0 or 1.
         preempted = (action == 1) & (ds[i] > 0)
         ages[i], ds[i], ls[i], sent, decoded = _advance(k, ages[i], ds[i], ls[i], action, useful[i])
-        events[i] = sent + DECODED_BIT * decoded + PREEMPTED_BIT * preempted
+        events[i] = _bits(sent, clear[i], decoded, preempted)
 
-    flags = np.ones((2 * EVENT_COUNT, count), np.bool_)
-    for i in range(count):
-        flags[SENT, i] = events[i] & 1
-        flags[DELIVERED, i] = events[i] & clear[i]
-        flags[DECODED, i] = events[i] & DECODED_BIT
-        flags[PREEMPTED, i] = events[i] & PREEMPTED_BIT
     rewards = np.empty(count)
     for i in range(count):
-        rewards[i] = 0.0 - _slot_cost(before[i], flags[SENT, i], price, exponent, deadline)
-    return rewards, flags
+        rewards[i] = 0.0 - _slot_cost(before[i], events[i] & 1, price, exponent, deadline)
+    return rewards, _flags(events)
 
 
 @compiled
@@ -107,18 +112,8 @@ def step_network(
             clear = served & (draws[i] < level)
             preempted = (action == 1) & (ds[i] > 0)
             ages[i], ds[i], ls[i], sent, decoded = _advance(k, ages[i], ds[i], ls[i], action, clear)
-            events[i] |= (
-                (served & sent)
-                + DELIVERED_BIT * (clear & sent)
-                + DECODED_BIT * decoded
-                + PREEMPTED_BIT * preempted
-            )
-
-    flags = np.ones((2 * EVENT_COUNT, count), np.bool_)
-    for event in range(EVENT_COUNT):
-        for i in range(count):
-            flags[event, i] = events[i] & (1 << event)
-    return rewards, flags, costs
+            events[i] |= _bits(served & sent, clear, decoded, preempted)
+    return rewards, _flags(events), costs
 
 
 @compiled

@@ -17,7 +17,6 @@ from aoi_gym.model import Model, channel_moves
 from aoi_gym.rateless.layout import RatelessLayout
 
 EVENTS = ("sent", "delivered", "decoded", "preempted")
-_INFO_KEYS = (*EVENTS, *(f"_{event}" for event in EVENTS))
 ManySteps = tuple[np.ndarray, dict[str, np.ndarray]]  # the rewards and the info
 
 BURSTY_DEFAULTS = {"p_after_success": 0.9, "p_after_erasure": 0.1}
@@ -88,10 +87,9 @@ def kernels() -> ModuleType:
 
 
 def info_of(flags: np.ndarray) -> dict[str, np.ndarray]:
-    """From a row for each of `EVENTS`, followed by a row for each one's mask."""
-    info = dict(zip(_INFO_KEYS, flags, strict=True))
+    """From a row for each of `EVENTS`."""
+    info = dict(zip(EVENTS, flags, strict=False))  # An array is slow to tell its end.
     info["resource_use"] = info["sent"].astype(float)
-    info["_resource_use"] = info["_sent"].copy()
     return info
 
 

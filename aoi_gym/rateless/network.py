@@ -205,7 +205,6 @@ class Network(RatelessProblem):
         info = info_of(flags)
         if len(costs) > 1:
             info["source_costs"] = costs.T
-            info["_source_costs"] = np.ones(len(actions), bool)
         return rewards, info
 
 
