@@ -17,7 +17,6 @@ from aoi_gym.model import Model
 from aoi_gym.rateless.late import MAX_DELAY, LateFeedback
 from aoi_gym.rateless.link import Link
 from aoi_gym.rateless.network import Network
-from aoi_gym.traces.reader import read_trace
 
 CHANNEL_KEYWORDS = ("p", "p_after_success", "p_after_erasure")
 LINK_KEYWORDS = (*(field.name for field in fields(Model)), "bursty", "feedback_delay")
@@ -49,6 +48,8 @@ def configure(trace: Any = None, family: str | None = None, **keywords: Any) -> 
         raise TypeError(_unknown(name, family))
     if trace is not None:
         _check_trace_is_the_only_channel(family, keywords)
+        from aoi_gym.traces.reader import read_trace  # Most programs read no log.
+
         trace = read_trace(trace) if isinstance(trace, str | Path) else checked_trace(trace)
     if family == Sources.env_id:
         return Configured(Sources.from_keywords(**keywords), trace)

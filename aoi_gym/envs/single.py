@@ -13,7 +13,8 @@ from aoi_gym.envs.observations import View
 from aoi_gym.envs.rendering import renderer
 
 BLOCK = 256  # An episode takes whole blocks of so many draws. The ids' seeded paths rest on that.
-REMEMBERED_ENTRIES = 2**18  # of states and their observations: a few megabytes
+REMEMBERED_BYTES = 2**23  # of states and their observations
+BOOKKEEPING_BYTES = 250  # for each of them
 INT64 = np.dtype(np.int64)
 
 State = tuple[int, ...]
@@ -94,6 +95,8 @@ class SingleEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
             self.render()
 
     def render(self) -> Any:
+        if not self._state:
+            raise gym.error.ResetNeeded("call reset() before render()")
         if self._renderer is None:
             gym.logger.warn("render() needs a render_mode, given to gym.make")
         elif self.render_mode == "ansi":
@@ -114,14 +117,15 @@ class _Shown(dict[State, np.ndarray]):
 
     def __init__(self, view: View) -> None:
         self._view = view
-        self._entries = 0
+        self._bytes = 0
 
     def __missing__(self, state: State) -> np.ndarray:
-        if self._entries > REMEMBERED_ENTRIES:
+        if self._bytes > REMEMBERED_BYTES:
             self.clear()
-            self._entries = 0
-        self[state] = shown = self._view(np.array(state, INT64))
-        self._entries += len(state) + shown.size
+            self._bytes = 0
+        entries = np.array(state, INT64)
+        self[state] = shown = self._view(entries)
+        self._bytes += entries.nbytes + shown.nbytes + BOOKKEEPING_BYTES
         return shown
 
     def __reduce__(self) -> tuple[Any, ...]:

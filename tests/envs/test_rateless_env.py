@@ -178,7 +178,7 @@ def test_observations_and_infos_are_fresh_objects():
 
 
 def test_a_remembered_observation_is_the_callers_own_and_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr("aoi_gym.envs.single.REMEMBERED_ENTRIES", 100)
+    monkeypatch.setattr("aoi_gym.envs.single.REMEMBERED_BYTES", 2500)
     env = gym.make("RatelessAoIScaled-v0")
     first = env.reset(seed=0)[0]
     expected = first.tolist()
@@ -188,9 +188,12 @@ def test_a_remembered_observation_is_the_callers_own_and_memory_is_bounded(monke
     assert len(env.unwrapped._shown) <= 10
 
 
-def test_a_step_needs_a_reset():
-    with pytest.raises(gym.error.ResetNeeded):
-        gym.make(ID).unwrapped.step(0)
+@pytest.mark.parametrize("name, keywords", [(ID, {}), ("AoI-v0", {"sources": [AtWill(0.5)]})])
+def test_a_step_and_a_picture_need_a_reset(name, keywords):
+    env = gym.make(name, render_mode="ansi", **keywords)
+    for use in (lambda: env.step(0), env.render):
+        with pytest.raises(gym.error.ResetNeeded):
+            use()
 
 
 def test_each_keyword_has_a_meaning_and_an_env():
@@ -203,7 +206,7 @@ def test_each_keyword_has_a_meaning_and_an_env():
 def test_one_env_loads_nothing_heavy():
     code = (
         "import sys, gymnasium as gym; env = gym.make('aoi_gym:RatelessAoI-v0'); env.reset(); "
-        "env.step(1); assert not {'torch', 'numba', 'matplotlib', 'duckdb'} "
+        "env.step(1); assert not {'torch', 'numba', 'matplotlib', 'aoi_gym.traces'} "
         "& set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
