@@ -53,7 +53,8 @@ def long_run_of(
         last_ages = policy.numbering.last_ages if max_age is None and policy.numbering else max_age
         may_stall = last_ages is not None and np.max(last_ages) > search_horizon(problem)
         may_starve = _may_starve(policy, problem, max_age) or bool(may_stall)
-        run = general_long_run.long_run(limited.choices, problem, may_starve, accuracy)
+        start = link_long_run.idle_states(policy, problem) if suits_link_solver(problem) else None
+        run = general_long_run.long_run(limited.choices, problem, may_starve, accuracy, start)
         return with_fallback_share(run, limited)
 
     if max_age is not None:

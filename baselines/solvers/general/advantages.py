@@ -25,7 +25,7 @@ class ValueTable(NamedTuple):
 
     def as_warm_start(self) -> WarmStart:
         sizes = [part.size for part in self.numbering.parts]
-        return WarmStart(self.numbering, self.values.reshape(sizes), sweeps=0)
+        return WarmStart(self.numbering, self.values.reshape(sizes), has_the_gain=True)
 
 
 class Advantages:
@@ -49,15 +49,16 @@ class Advantages:
     def __call__(self, states: np.ndarray) -> np.ndarray:
         """[state, distinct action]."""
         layout = self._problem.layout
-        q = np.empty((len(states), len(layout.distinct_actions)))
+        losses = np.empty((len(states), len(layout.distinct_actions)))
         left = np.arange(len(states))
         while len(left):
-            table = self._table_for(states[left])
-            served = layout.young(states[left], table.last_ages)
-            for rows in in_batches(left[served], BATCH):
-                q[rows] = self._q_values(states[rows], table)
-            left = left[~served]
-        return np.asarray(q - q.min(axis=1, keepdims=True))
+            table = self._table_for(states)
+            served = layout.young(states, table.last_ages)
+            for rows in in_batches(np.flatnonzero(served), BATCH):
+                q = self._q_values(states.take(rows, axis=0), table)
+                losses[left[rows]] = (q - q.min(axis=0)).T
+            left, states = left[~served], states.compress(~served, axis=0)
+        return losses
 
     def _table_for(self, states: np.ndarray) -> ValueTable:
         """One that serves the oldest of these states, and all of them if that is cheap."""
@@ -110,18 +111,20 @@ class Advantages:
         while self._tables and self._kept_states + self._size(caps) > MAX_KEPT_VALUES:
             self._tables.pop(0)
         product = self._problem.capped(caps)
-        values = product.in_numbering(solve_capped(product, self._gain, 1e-11, warm_start).values)
-        table = ValueTable(last_ages, product.numbering, values)
+        solved = solve_capped(product, self._gain, 1e-11, warm_start)
+        self._gain = solved.gain
+        table = ValueTable(last_ages, product.numbering, product.in_numbering(solved.values))
         self._tables.append(table)
         return table
 
     def _q_values(self, states: np.ndarray, table: ValueTable) -> np.ndarray:
+        """[distinct action, state]."""
         problem = self._problem
-        columns = []
+        q = []
         for action in problem.layout.distinct_actions:
             actions = np.repeat(action[None], len(states), axis=0)
-            outcomes = problem.outcomes(states, actions)
-            ahead = table.values[table.numbering.index(outcomes.states)]
-            expected = (outcomes.probabilities * ahead).sum(axis=1)
-            columns.append(problem.cost(states, actions) + expected)
-        return np.column_stack(columns)
+            chances, after = problem.outcomes(states, actions)
+            rows = table.numbering.rows(after.reshape(chances.size, -1)).reshape(chances.shape)
+            ahead = np.einsum("so,so->s", chances, table.values[rows])
+            q.append(problem.cost(states, actions) + ahead)
+        return np.array(q)

@@ -20,7 +20,7 @@ from aoi_gym.core.layout import Numbering
 from aoi_gym.core.mdp import ProductMDP
 from aoi_gym.core.problem import Problem
 
-MAX_FACTORED_PRODUCT = 100_000  # for policy iteration, whose factors fill in with more sources
+MAX_FACTORED = 100_000  # states, for policy iteration, whose factors fill in with more sources
 PLAIN_WORK = 3 * 10**9  # Plain value iteration is given up after this many updates of a state.
 MAX_PLAIN_SWEEPS = 100_000
 PLAIN_STEP = 0.7  # A step short of 1 lets a periodic chain converge.
@@ -75,11 +75,12 @@ def check_is_never_blocked(problem: Problem, product: ProductMDP) -> None:
 
 
 class WarmStart(NamedTuple):
-    """The same problem's values at lower caps, with an axis for each source."""
+    """The same problem's values at other caps, with an axis for each source."""
 
     numbering: Numbering
     values: np.ndarray
-    sweeps: int
+    sweeps: int = 0
+    has_the_gain: bool = False  # whether its caps were so high that the optimal cost stays
 
     def in_rows(self, product: ProductMDP, rows: np.ndarray) -> np.ndarray:
         """[row, j]: the value of each state of a larger product, with its ages clipped to these."""
@@ -100,10 +101,19 @@ def solve_capped(
     costs = product.outer.costs[carried].min(axis=1)[:, None] + product.inner.costs.min(axis=1)
     sweep = partial(sweeper.sweep, values, values, rows=rows)
     table = Sweepable(
-        sweep, values, sweeper.actions, carried, costs, product.start, product.as_table
+        sweep,
+        values,
+        sweeper.actions,
+        carried,
+        costs,
+        product.start,
+        product.as_table,
+        MAX_FACTORED,
     )
     first = warm_start.in_rows(product, carried) if warm_start else values[carried]
-    solved = solve_table(table, first, gain, tolerance, MAX_FACTORED_PRODUCT)
+    solved = solve_table(
+        table, first, gain, tolerance, bool(warm_start and warm_start.has_the_gain)
+    )
     if solved.sweeps is None:
         return solved
     if not solved.is_near(solved.lower, tolerance):

@@ -16,7 +16,7 @@ from aoi_gym._utils import progress
 from aoi_gym._utils.checks import TooLarge
 from aoi_gym._utils.jit import compiled
 from aoi_gym.baselines.solvers.tabular.stationary import UNSETTLED, long_run_shares
-from aoi_gym.core.layout import FAR, in_batches
+from aoi_gym.core.layout import FAR, Layout, in_batches
 from aoi_gym.core.problem import Chooser, Problem
 from aoi_gym.core.state_index import UNKNOWN, StateIndex, lengthened, slot_of
 
@@ -41,10 +41,29 @@ MAX_EXPLORED_STATES = 16_000_000
 OUTAGES_IN_AN_OLD_AGE = 12  # An age that is passed once in 10^9 is at most about this many outages.
 
 
+class Moves(NamedTuple):
+    """Every way in which a policy can go on from a batch of states."""
+
+    rows: np.ndarray  # [choice]: its state's place in the batch
+    before: np.ndarray  # [choice, entry]
+    after: np.ndarray  # [choice, outcome, entry]
+    probabilities: np.ndarray  # [choice, outcome], of the two together
+
+
+def moves_from(states: np.ndarray, choose: Chooser, problem: Problem) -> Moves:
+    states = states.astype(np.int64, copy=False)
+    rows, actions, chances = choose(states)
+    before = states.take(rows, axis=0)  # That is several times as fast as `states[rows]`.
+    probabilities, after = problem.outcomes(before, actions)
+    return Moves(rows, before, after, probabilities * chances[:, None])
+
+
 class Chain:
     """A growing part of a policy's Markov chain. An *open* state has been met but not followed.
 
     Args:
+        start: By default, the state after a reset. Further rows may name states that it is likely
+            to pass in that order, which are then followed all at once.
         simplify: Maps states to ones that stand for them.
 
     Attributes:
@@ -61,9 +80,9 @@ class Chain:
         self.problem = problem
         self._choose = choose
         self._simplify = simplify
-        self._index = StateIndex.of(np.array([problem.layout.start if start is None else start]))
-        self._stages = np.full(1, OPEN, np.int8)
-        self.inflow = np.ones(1)
+        self._index = StateIndex.of(np.atleast_2d(problem.layout.start if start is None else start))
+        self._stages = np.full(self.size, QUEUED, np.int8)
+        self.inflow = np.eye(1, self.size)[0]
         self._ends = np.zeros((0, 2), np.int32)  # each edge's origin and target
         self._weights = np.zeros(0)
         self._edges = 0
@@ -92,8 +111,8 @@ class Chain:
 
         Returns False if a limit on the size, or on the slots past the known states, stops that.
         """
-        rows = np.flatnonzero(self.open & (self.inflow[: self.size] > threshold))
-        self._stages[rows] = QUEUED
+        self._stages[: self.size][self.open & (self.inflow[: self.size] > threshold)] = QUEUED
+        rows = np.flatnonzero(self._stages == QUEUED)
         for _ in range(rounds):
             if last_ages is not None:
                 rows = rows[self.problem.layout.young(self.states[rows], last_ages)]
@@ -109,17 +128,14 @@ class Chain:
         """The transitions between the states in this order. An open state's row is empty."""
         places = np.empty(self.size, np.int32)
         places[order] = np.arange(self.size)
-        ends = tuple(places[own] for own in self._ends[: self._edges].T)
+        ends = tuple(map(places.take, self._ends[: self._edges].T))
         return sparse.coo_array((self._weights[: self._edges], ends), (self.size,) * 2).tocsr()
 
     def _follow(self, rows: np.ndarray, threshold: float) -> np.ndarray:
         """Add the edges that leave these states. Returns the states to follow next."""
-        states = self.states[rows].astype(np.int64)
-        choices = self._choose(states)
-        outcomes = self.problem.outcomes(states[choices.rows], choices.actions)
-        probabilities = outcomes.probabilities * choices.probabilities[:, None]
-        successors = self._simplify(outcomes.states) if self._simplify else outcomes.states
-        self._make_room(int(np.count_nonzero(probabilities)))
+        moves = moves_from(self.states.take(rows, axis=0), self._choose, self.problem)
+        successors = self._simplify(moves.after) if self._simplify else moves.after
+        self._make_room(int(np.count_nonzero(moves.probabilities)))
         index = self._index
         index.size, self._edges, queue = _add_edges(
             index.rows,
@@ -130,8 +146,8 @@ class Chain:
             self._weights,
             index.size,
             self._edges,
-            rows[choices.rows],
-            probabilities,
+            rows[moves.rows],
+            moves.probabilities,
             successors,
             threshold,
         )
@@ -241,7 +257,7 @@ def explore(
         size_before = chain.size
         complete = chain.grow(threshold, most_states, rounds=rounds)
         order = in_order_of_age(chain)
-        ages = problem.layout.ages(chain.states[order])
+        ages = problem.layout.ages(chain.states).take(order, axis=0)
         in_order, cycle, is_sure = long_run_shares(chain.matrix(order), int(order.argmin()), ages)
         shares = np.empty(chain.size)
         shares[order] = in_order
@@ -258,7 +274,8 @@ def explore(
         likeliest_open = shares[chain.open].max(initial=0.0)
         if not cycle or likeliest_open < 1e4 * threshold:
             threshold = min(threshold, likeliest_open) if cycle and has_users_source else threshold
-            threshold *= min(max(tolerance / left_out / 5, 1e-5), 0.1)
+            longest_step = min(1e-5, left_out)  # The less is left out, the surer its estimate is.
+            threshold *= min(max(tolerance / left_out / 5, longest_step), 0.1)
         elif chain.size < min(DOUBLED_STATES, most_states / 2, 1.2 * size_before):
             # The open states hold far more time than the ways to them suggest, as in a queue.
             chain.grow(0.0, 2 * chain.size)
@@ -276,9 +293,8 @@ def explore(
         )
     warn_if_inaccurate(left_out, tolerance)
     followed = ~chain.open & (shares > 0)
-    return StationaryDistribution(
-        chain.states[followed], shares[followed] / shares[followed].sum(), left_out
-    )
+    states, shares = chain.states.compress(followed, axis=0), shares[followed]
+    return StationaryDistribution(states, shares / shares.sum(), left_out)
 
 
 def warn_if_inaccurate(left_out: float, tolerance: float) -> None:
@@ -321,10 +337,8 @@ def _checked_against(earlier: _Look | None, now: _Look, tolerance: float) -> flo
 
 def in_order_of_age(chain: Chain) -> np.ndarray:
     """The chain's rows, by the age of the source that is usually the oldest."""
-    ages = chain.problem.layout.ages(chain.states)
-    ages = ages * (ages < FAR)
-    slowest = np.einsum("s,sa->a", chain.inflow[: chain.size], ages).argmax()
-    own = ages[:, slowest]
+    ages = (own * (own < FAR) for own in chain.problem.layout.ages(chain.states).T)
+    own = max(ages, key=lambda own: np.einsum("s,s", chain.inflow[: chain.size], own))
     if own.max() < 2**15:
         own = own.astype(np.int16)  # NumPy sorts these by radix, in linear time.
     return np.argsort(own, kind="stable")
@@ -336,18 +350,22 @@ def _left_out(chain: Chain, shares: np.ndarray, stay: float) -> float:
     Each entry into one is taken to begin a stay of this many slots, in which the ages rise.
     """
     layout = chain.problem.layout
-    later = chain.states[chain.open].astype(np.int64)
+    later = chain.states.compress(chain.open, axis=0).astype(np.int64)
     later[:, layout.age_columns] += int(min(stay, FAR // 4))
     time_outside = stay * shares[chain.open]
 
     starved = layout.ages(chain.states[0]) >= FAR
-    mean_ages = np.einsum("s,sa->a", shares, layout.ages(chain.states))
-    of_ages = time_outside @ layout.ages(later) / (mean_ages + 1e-6)
+    of_ages = time_outside @ layout.ages(later) / (mean_ages(layout, chain.states, shares) + 1e-6)
     if (chain.states[0] >= FAR).any():
         return float(max(time_outside.sum(), *of_ages[~starved], 0.0))
     likely = shares > 1e-9  # Leaving out the others can only overstate the share.
     cost = _total_cost(chain.problem, chain.states[likely], shares[likely])
     return float(max(*of_ages, _total_cost(chain.problem, later, time_outside) / (cost + 1e-6)))
+
+
+def mean_ages(layout: Layout, states: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """A source at a time, which needs no copy of the ages and is the fastest."""
+    return np.array([np.einsum("s,s", shares, own) for own in layout.ages(states).T])
 
 
 def _total_cost(problem: Problem, states: np.ndarray, times: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from aoi_gym.baselines.solvers.general.chain import (
     Chain,
     StationaryDistribution,
     explore,
+    mean_ages,
 )
 from aoi_gym.baselines.solvers.general.starvation import Ending, SearchResult, StarvationSearch
 from aoi_gym.baselines.solvers.results import LongRunAverages
@@ -34,7 +35,11 @@ class NoLimit(TooLarge):
 
 
 def long_run(
-    choose: Chooser, problem: Problem, may_starve: bool, tolerance: float = TOLERANCE
+    choose: Chooser,
+    problem: Problem,
+    may_starve: bool,
+    tolerance: float = TOLERANCE,
+    start: np.ndarray | None = None,
 ) -> LongRunAverages:
     """Without `may_starve`, the policy is known to refresh every source soon."""
     problem.check_can_be_refreshed()
@@ -44,14 +49,14 @@ def long_run(
         if search.traps:
             return starved_run(choose, problem, search)
         wait = search.wait()
-    visits = _visits(choose, problem, wait, tolerance)
+    visits = _visits(choose, problem, start, wait, tolerance)
     return averages(problem, steps_of(choose, visits), visits)
 
 
 def _visits(
-    choose: Chooser, problem: Problem, wait: float, tolerance: float
+    choose: Chooser, problem: Problem, start: np.ndarray | None, wait: float, tolerance: float
 ) -> StationaryDistribution:
-    chain = Chain(problem, choose)
+    chain = Chain(problem, choose, start)
     if problem.layout.source_count > 1 and not chain.grow(1e-14, MANY_STATES):
         with contextlib.suppress(NotLumpable):
             lumping = problem.lumping(choose, chain.states)
@@ -77,7 +82,7 @@ def steps_of(choose: Chooser, visits: StationaryDistribution) -> Iterator[Steps]
         states = part.astype(np.int64)
         choices = choose(states)
         rates = shares[choices.rows] * choices.probabilities
-        yield Steps(states[choices.rows], choices.actions, rates)
+        yield Steps(states.take(choices.rows, axis=0), choices.actions, rates)
 
 
 def mean_of(batches: Iterable[Steps], figure: Callable[[Steps], np.ndarray]) -> np.ndarray:
@@ -92,10 +97,10 @@ def averages(
 
     def figures(steps: Steps) -> np.ndarray:
         states, actions, _ = steps
-        ages = layout.ages(states)
-        outcomes = problem.outcomes(states, actions)
-        is_refreshed = layout.ages(outcomes.states) <= ages[:, None]
-        refreshes = np.einsum("so,soa->sa", outcomes.probabilities, is_refreshed)
+        ages = layout.ages(states).T.copy()  # With the sources first, NumPy's loops are long.
+        chances, after = problem.outcomes(states, actions)
+        is_refreshed = layout.ages(after).T.copy() <= ages[:, None]
+        refreshes = (chances.T.copy() * is_refreshed).sum(axis=1)
         preempts = problem.preempts(states, actions)
         return np.array(
             [
@@ -103,20 +108,21 @@ def averages(
                 problem.sends(states, actions),
                 problem.resource_use(states, actions),
                 np.full(len(states), np.nan) if preempts is None else preempts,
-                refreshes.sum(axis=1),
-                (refreshes * ages).sum(axis=1),
+                refreshes.sum(axis=0),
+                (refreshes * ages).sum(axis=0),
             ]
         )
 
     means = mean_of(batches, figures).tolist()
     cost, send_rate, resource_use, preemption_rate, refreshes, peaks = means
     states, shares = visits.states, visits.shares
-    ages = layout.ages(states)
-    distribution = np.zeros(int((ages * (ages < FAR)).max()) + 1)
-    for own in ages.T:
-        distribution += np.bincount(own * (own < FAR), shares * (own < FAR), len(distribution))
+    ages = layout.ages(states).T
+    is_near = ages < FAR
+    distribution = np.zeros(int(ages.max(where=is_near, initial=0)) + 1)
+    for own, counts in zip(ages, is_near, strict=True):
+        distribution += np.bincount(own[counts], shares[counts], len(distribution))
     return LongRunAverages(
-        source_ages=tuple(np.einsum("s,sa->a", shares, ages).tolist()),
+        source_ages=tuple(mean_ages(layout, states, shares).tolist()),
         average_cost=cost,
         send_rate=send_rate,
         preemption_rate=None if math.isnan(preemption_rate) else preemption_rate,

@@ -29,7 +29,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from aoi_gym._utils.checks import TooLarge
-from aoi_gym.baselines.solvers.general.chain import BATCH, Chain, explore, in_order_of_age
+from aoi_gym.baselines.solvers.general.chain import (
+    BATCH,
+    Chain,
+    explore,
+    in_order_of_age,
+    moves_from,
+)
 from aoi_gym.baselines.solvers.tabular.stationary import recurrent_classes
 from aoi_gym.core.layout import FAR, in_batches
 from aoi_gym.core.problem import Chooser, Problem
@@ -196,7 +202,8 @@ class StarvationSearch:
         return self._ages(states) >= FAR // 2
 
     def _are_refreshed(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """From the ages before and after a slot."""
+        """For each age, from the states before and after a slot."""
+        before, after = self._ages(before), self._ages(after)
         return np.asarray((after < before) | ((after == before) & (after <= self._levels)))
 
     def _traps(self, chain: Chain, states: np.ndarray, unrefreshed: np.ndarray) -> list[Trap]:
@@ -282,13 +289,9 @@ class StarvationSearch:
             visits = explore(chain, tolerance=1e-7, most_states=DRIFT_STATES)
         except TooLarge:
             return False
-        choices = self._choose(visits.states.astype(np.int64))
-        before = visits.states[choices.rows].astype(np.int64)
-        outcomes = self._problem.outcomes(before, choices.actions)
-        steps = (outcomes.states - before[:, None])[..., columns].sum(axis=-1)
-        rates = visits.shares[choices.rows] * choices.probabilities
-        drift = rates @ (outcomes.probabilities * steps).sum(axis=1)
-        return bool(drift > 1e-6)
+        rows, before, after, chances = moves_from(visits.states, self._choose, self._problem)
+        steps = (after - before[:, None])[..., columns].sum(axis=-1)
+        return bool(visits.shares[rows] @ (chances * steps).sum(axis=1) > 1e-6)
 
     def _never_refreshed(self, state: np.ndarray, ages: np.ndarray) -> np.ndarray:
         never = ages.copy()
@@ -304,9 +307,8 @@ class StarvationSearch:
 
     def _entry(self, chain: Chain, path: np.ndarray, age: int) -> np.ndarray | None:
         """An early state from which this age never falls: in the search, or on a path."""
-        ages = self._ages(chain.states)
         edges = chain.matrix(np.arange(chain.size)).tocoo()
-        refreshes = self._are_refreshed(ages[edges.row], ages[edges.col])[:, age]
+        refreshes = self._are_refreshed(chain.states[edges.row], chain.states[edges.col])[:, age]
         refreshing = np.unique(edges.row[refreshes])
         hopeless = np.arange(chain.size)
         if len(refreshing):
@@ -324,16 +326,11 @@ class StarvationSearch:
         weights = np.ones(1)
         total = 0.0
         for _ in range(self._patience):
-            choices = self._choose(states)
-            before = states[choices.rows]
-            outcomes = self._problem.outcomes(before, choices.actions)
-            of_choices = weights[choices.rows] * choices.probabilities
-            weights = of_choices[:, None] * outcomes.probabilities
-            refreshed = self._are_refreshed(
-                self._ages(before)[:, None], self._ages(outcomes.states)
-            )[..., age]
+            rows, before, after, chances = moves_from(states, self._choose, self._problem)
+            weights = weights[rows, None] * chances
+            refreshed = self._are_refreshed(before[:, None], after)[..., age]
             total += weights[refreshed].sum()
-            states, weights = _likeliest(outcomes.states[~refreshed], weights[~refreshed])
+            states, weights = _likeliest(after[~refreshed], weights[~refreshed])
             if total > enough or not len(states):
                 break
         return float(total)
@@ -359,21 +356,17 @@ class StarvationSearch:
             before = states[running]
             after = np.concatenate([self._step(part) for part in in_batches(before, BATCH)])
             states[running] = after
-            refreshed = self._are_refreshed(self._ages(before), self._ages(after))
             # An update that is itself far too old does not end the wait.
-            waiting[running] &= ~refreshed | self._is_far(after)
+            waiting[running] &= ~self._are_refreshed(before, after) | self._is_far(after)
             usual_slots += len(running) > few
             running = running[waiting[running].any(axis=1)]
         return states, waiting, usual_slots
 
     def _step(self, states: np.ndarray, jammed: np.ndarray | None = None) -> np.ndarray:
         """A random successor of each state; if possible, one in which `jammed` ages rise."""
-        choices = self._choose(states)
-        before = states[choices.rows]
-        outcomes = self._problem.outcomes(before, choices.actions)
-        weights = outcomes.probabilities * choices.probabilities[:, None]
+        rows, before, after, weights = moves_from(states, self._choose, self._problem)
         if jammed is not None:
-            steps = (self._ages(outcomes.states) - self._ages(before)[:, None])[..., jammed]
+            steps = (self._ages(after) - self._ages(before)[:, None])[..., jammed]
             odds = np.select(
                 [(steps < 0).any(axis=-1), (steps == 0).any(axis=-1)], [1e-100, 1e-50], 1
             )
@@ -381,8 +374,8 @@ class StarvationSearch:
         chosen = np.arange(len(states))
         if len(before) > len(states):  # The choice with the earliest of some random alarms wins.
             alarms = self._random.exponential(size=len(before)) / weights.sum(axis=1)
-            chosen = np.lexsort([alarms, choices.rows])[np.searchsorted(choices.rows, chosen)]
-        return outcomes.states[chosen, draw(weights[chosen], self._random)]
+            chosen = np.lexsort([alarms, rows])[np.searchsorted(rows, chosen)]
+        return after[chosen, draw(weights[chosen], self._random)]
 
     def _through_an_outage(self, states: np.ndarray, jammed: np.ndarray) -> np.ndarray:
         """[slot, state]: possible paths on which the `jammed` ages rise as far as they can."""

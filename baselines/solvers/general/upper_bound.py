@@ -28,6 +28,7 @@ from aoi_gym.baselines.solvers.general.chain import (
     Chain,
     StationaryDistribution,
     explore,
+    mean_ages,
 )
 from aoi_gym.baselines.solvers.general.long_run import NoLimit, mean_of, starved_run, steps_of
 from aoi_gym.baselines.solvers.general.starvation import StarvationSearch
@@ -467,6 +468,6 @@ def _from_visits(
     ]
     # The states that were not explored are the old ones, so the policy's figures are a bit low.
     correction = max(gain / cost, 1.0) if cost > 1e-6 else 1.0
-    mean_ages = correction * np.einsum("s,sa->a", visits.shares, layout.ages(visits.states))
+    ages = correction * mean_ages(layout, visits.states, visits.shares)
     upper = cost + visits.left_out * (cost + 1e-6)
-    return Uncapped(cost, upper, tuple(mean_ages.tolist()), tails)
+    return Uncapped(cost, upper, tuple(ages.tolist()), tails)

@@ -27,7 +27,7 @@ OFTEN = 0.02  # This share of the time near the cap is never tolerated.
 GROWTH = 1.4  # A cap that is too low is raised by this factor.
 ROOM = 1.2  # Among other sources it waits longer than alone, so its table goes on for a bit.
 FORWARD_WORK = 2 * 10**6  # This many visits to states are spent on estimating the shares of time.
-MAX_FACTORED_SOURCE = 300_000  # for policy iteration
+MAX_FACTORED = 300_000  # states, for policy iteration
 COST_AT_THE_CAP = 300  # The share of the cost at the caps may be so many times that of the time.
 UNROLLED = 6  # Up to this many actions times outcomes, a sweep is compiled for the table's shape.
 LOOSE = 1e-4  # A source's bound may miss this share of its cost without a warning.
@@ -174,12 +174,14 @@ class PricedSource:
         sweep = partial(_sweep, values, actions, rows, price, *loops, *_arrays(table))
         costs = table.costs[carried].min(axis=1)
         as_table = partial(_priced, table, price)
-        sweepable = Sweepable(sweep, values, actions, carried, costs, self._start, as_table)
+        sweepable = Sweepable(
+            sweep, values, actions, carried, costs, self._start, as_table, MAX_FACTORED
+        )
         gain, first = self._last or (0.0, np.zeros(0))
         if len(first) != len(costs):
             gain = gain or self._first_gain(price)
             first = self._first_values(price, gain, costs)
-        return solve_table(sweepable, first, gain, self._rare / 10, MAX_FACTORED_SOURCE)
+        return solve_table(sweepable, first, gain, self._rare / 10)
 
     def _first_gain(self, price: float) -> float:
         """The best of serving it once in this many slots."""

@@ -29,11 +29,12 @@ from aoi_gym.baselines.solvers.link.service import (
     lattice_shape,
     skipped_probability,
 )
-from aoi_gym.baselines.solvers.link.starvation import starved_run, wait_when_old
+from aoi_gym.baselines.solvers.link.starvation import link_states, starved_run, wait_when_old
 from aoi_gym.baselines.solvers.results import NEARLY_STARVES, LongRunAverages
 from aoi_gym.core.layout import BATCH
 from aoi_gym.model import Model
 from aoi_gym.policies.base import Policy
+from aoi_gym.policies.mixtures import Mixture
 from aoi_gym.policies.stored import ThresholdPolicy
 from aoi_gym.rateless.link import Link
 
@@ -45,7 +46,6 @@ MAX_CELLS = 4 * 10**10  # One pass may walk this many cells.
 MAX_MIXING_CELLS = 10 * MAX_CELLS
 MAX_ACTIONS = 3 * 10**8  # read from a policy
 MANY_IDLE_AGES = 1000  # A policy that idles so long has few states, but a huge chain of epochs.
-NOTHING_KNOWN = np.zeros((0, 0, 0, 0), np.int16)
 UNLIKELY = 1e-30  # Long updates skip what is this rare.
 
 
@@ -55,8 +55,24 @@ def long_run(policy: Policy, link: Link) -> LongRunAverages:
         return starved
     tau = _stored_thresholds(policy)
     if tau is not None and not tau[:MANY_IDLE_AGES, 0].any():
-        return general.long_run(policy.choices, link, may_starve=False)
+        start = idle_states(policy, link)
+        return general.long_run(policy.choices, link, may_starve=False, start=start)
     return _LinkEvaluator(policy, link).long_run(may_sum_the_tail=bool(link.model.deadline))
+
+
+def idle_states(policy: Policy, link: Link) -> np.ndarray:
+    """The state after a reset, and those through which stored thresholds go on idling from there.
+
+    The general solver would otherwise find them one at a time.
+    """
+    k = link.model.k
+    first_starts = []
+    for own in policy.options if isinstance(policy, Mixture) else [policy]:
+        tau = _stored_thresholds(own)
+        starts = [True] if tau is None else tau[:, 0].reshape(len(tau), -1).any(axis=1)
+        first_starts.append(np.argmax(starts))
+    ages, last = np.mgrid[k + 1 : max(*first_starts, k + 1), : 1 + link.model.bursty].reshape(2, -1)
+    return np.vstack([link.layout.start, link_states(link, ages, 0, 0, last)])
 
 
 def _stored_thresholds(policy: Policy) -> np.ndarray | None:
@@ -83,7 +99,7 @@ class _LinkEvaluator:
         self._table_age = int(policy.numbering.last_ages[0]) if policy.numbering else None
         # Thresholds have the fast path: they need one row of the lattice, and not one for each l.
         self._by_thresholds = own = policy if isinstance(policy, ThresholdPolicy) else None
-        self._known = NOTHING_KNOWN  # the policy on the last lattice
+        self._known = np.zeros((0, 0, 0, 0), np.int16)  # the policy on the last lattice
         self._tau = tau = _stored_thresholds(policy)
         self._is_optimum = own is not None and (own.model is not None or tau is None)
         # Our optima and baselines need no probing at old ages, and their chains mix quickly.
@@ -109,7 +125,6 @@ class _LinkEvaluator:
             stay = max(cap, wait)
             exit_rate = rates.late_starts + rates.unfinished
             if _is_negligible(exit_rate, stay, model, run):
-                self._known = NOTHING_KNOWN  # The result would keep it in memory.
                 return replace(run, visits=partial(self._visits, cap))
             if tail_cap and tail_cap <= cap and _is_negligible(rates.unfinished, stay, model, run):
                 summed = forward.with_tail(run, rates.epochs)
@@ -159,7 +174,7 @@ class _LinkEvaluator:
         if self._by_thresholds:
             thresholds = _one_row(self._by_thresholds, model, cap)
         else:
-            thresholds = self._known = _a_row_for_each_l(self._policy, model, cap, self._known)
+            thresholds = self._known = _a_row_for_each_l(self._policy, self._link, cap, self._known)
         return ForwardPass(thresholds, self._service.channel, skipping)
 
     def _rates(self, forward: ForwardPass) -> _Rates:
@@ -194,7 +209,7 @@ class _LinkEvaluator:
         forward = self._forward_pass(cap, Skipping())
         forward.by_age(self._rates(forward).epochs, shares)
         places = np.nonzero(shares)
-        return _states_at(self._model, places), shares[places]
+        return _states_at(self._link, places), shares[places]
 
     def _visits_of_the_tail(self) -> tuple[np.ndarray, np.ndarray]:
         visits = self.long_run(may_sum_the_tail=False).visits
@@ -217,12 +232,12 @@ def _one_row(policy: ThresholdPolicy, model: Model, cap: int) -> np.ndarray:
     return np.require(tau[:, :, None], requirements=["C", "W"])
 
 
-def _a_row_for_each_l(policy: Policy, model: Model, cap: int, known: np.ndarray) -> np.ndarray:
+def _a_row_for_each_l(policy: Policy, link: Link, cap: int, known: np.ndarray) -> np.ndarray:
     """Any policy as thresholds: k in the states in which it starts anew, and 0 in the others.
 
     It is not asked again about the states of a smaller lattice, whose thresholds are `known`.
     """
-    k = model.k
+    model, k = link.model, link.model.k
     thresholds = np.zeros(lattice_shape(model, cap, MAX_ACTIONS), np.int16)
     if policy.numbering:
         thresholds[0] = k  # Past a table, the fallback policy starts only if nothing is in flight.
@@ -244,12 +259,11 @@ def _a_row_for_each_l(policy: Policy, model: Model, cap: int, known: np.ndarray)
         is_new = (l <= d) & ((d >= len(known)) | (start >= known.shape[3]))
         places = d[is_new], last[is_new], l[is_new], start[is_new]
         if is_new.any():
-            thresholds[places] = k * policy.answers(_states_at(model, places))
+            thresholds[places] = k * policy.answers(_states_at(link, places))
     return thresholds
 
 
-def _states_at(model: Model, places: tuple[np.ndarray, ...]) -> np.ndarray:
+def _states_at(link: Link, places: tuple[np.ndarray, ...]) -> np.ndarray:
     """The states at these indices of an array [d, c, l, a − k]."""
     d, last, l, start = places
-    age = start + model.k + d
-    return np.column_stack([age, d, l, last] if model.bursty else [age, d, l])
+    return link_states(link, start + link.model.k + d, d, l, last)

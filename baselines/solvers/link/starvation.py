@@ -48,22 +48,23 @@ def wait_when_old(policy: Policy, link: Link, cap: int) -> float:
 
 def _idles_far_out(policy: Policy, link: Link) -> bool:
     ages = FAR + np.arange(IDLE_PATIENCE)
-    resting = [_states(link, ages, 0, 0, last) for last in range(1 + link.model.bursty)]
+    resting = [link_states(link, ages, 0, 0, last) for last in range(1 + link.model.bursty)]
     # Two states settle it for nearly every policy, so they are asked about first.
     return not any(policy(part).any() for states in resting for part in (states[:2], states))
 
 
 def _preempts_far_out(policy: Policy, link: Link) -> bool:
     held = np.arange(1, link.model.k)
-    drops_a_lucky_update = len(held) and policy(_states(link, FAR + held, held, held, 1)).any()
+    drops_a_lucky_update = len(held) and policy(link_states(link, FAR + held, held, held, 1)).any()
     return bool(drops_a_lucky_update) and math.isinf(_wait(policy, link, FAR, d=1))
 
 
 def _wait(policy: Policy, link: Link, age: int, d: int) -> float:
     """From a state with no symbol through."""
-    state = _states(link, age, d, 0, 1)[0]
+    state = link_states(link, age, d, 0, 1)[0]
     return StarvationSearch(link, policy.choices).wait(state, np.ones(1, bool))
 
 
-def _states(link: Link, *columns: np.ndarray | int) -> np.ndarray:
-    return np.column_stack(np.broadcast_arrays(*columns))[:, : len(link.layout.start)]
+def link_states(link: Link, *columns: np.ndarray | int) -> np.ndarray:
+    """From δ, d, l and the last outcome, which only a Markov channel keeps."""
+    return np.column_stack(np.broadcast_arrays(*columns[: len(link.layout.start)]))

@@ -28,6 +28,7 @@ class Sweepable(NamedTuple):
     carried_costs: np.ndarray  # the least cost of a slot in each of their states
     start: int  # a flat index
     as_table: Callable[[], TabularMDP]
+    most_factored: int  # A table with more states keeps what the sweeps gave, settled or not.
 
 
 class Solved(NamedTuple):
@@ -56,12 +57,9 @@ class Solved(NamedTuple):
 
 
 def solve_table(
-    table: Sweepable, first: np.ndarray, gain: float, tolerance: float, most_factored: int
+    table: Sweepable, first: np.ndarray, gain: float, tolerance: float, trusts_gain: bool = False
 ) -> Solved:
-    """From `first` as a guess at the carried values, and `gain` at the optimal cost.
-
-    A table of more than `most_factored` states keeps what the sweeps gave, settled or not.
-    """
+    """From `first` as a guess at the carried values, and `gain` at the optimal cost."""
     values = table.values
 
     def sweep(carried: np.ndarray, gain: float) -> np.ndarray:
@@ -71,13 +69,13 @@ def solve_table(
 
     most_sweeps = FEW_SWEEPS if values.size <= SMALL_TABLE else MAX_SWEEPS
     gain, lower, carried, upper, sweeps = iterate_values(
-        sweep, first, table.carried_costs, gain, tolerance, most_sweeps
+        sweep, first, table.carried_costs, gain, tolerance, most_sweeps, trusts_gain
     )
     swept = Solved(gain, lower, upper, values, table.actions, sweeps, carried)
     # Both bounds count: a costly state that is never left can stall the sweeps on a policy that
     # risks it, with a good lower bound.
     has_settled = swept.is_near(lower, tolerance) and swept.is_near(upper, tolerance)
-    if has_settled or values.size > most_factored:
+    if has_settled or values.size > table.most_factored:
         return swept
     return solve_by_policies(table.as_table(), table.actions, table.start)
 

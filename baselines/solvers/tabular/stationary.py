@@ -5,6 +5,7 @@ refreshed, so one sweep in this order follows a whole *cycle* from one refresh t
 leaves a small system, on the states in which cycles begin.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, gmres, spsolve
 
 from aoi_gym._utils.checks import TooLarge
-from aoi_gym._utils.jit import compiled
+from aoi_gym._utils.jit import bare
 
 ACCURACY = 1e-13  # The shares of time are found to this accuracy.
 MAX_CYCLES = 300  # The probability of each recurrent class is sought for this many cycles.
@@ -135,13 +136,13 @@ def _absorbed(
     size = len(closed)
     sets = exits.labels[exits.origins]
     arrivals = np.eye(1, size, start)[0]
-    absorbed = np.zeros(size)
+    absorbed, visits = np.zeros((2, size))
     proportions = np.zeros(len(sets))
     for _ in range(MAX_CYCLES):
-        # Only half moves on, so that a periodic set mixes too.
-        visits, back = _sweep(onward.indptr, onward.indices, onward.data, arrivals / 2)
+        moving = arrivals / 2  # Only half moves on, so that a periodic set mixes too.
+        _sweep(onward.indptr, onward.indices, onward.data, moving, visits)
         absorbed += visits * closed
-        arrivals = arrivals / 2 + back
+        arrivals = arrivals / 2 + moving
         if arrivals.sum() < ACCURACY * absorbed.sum():
             return absorbed, True
 
@@ -159,22 +160,20 @@ def _absorbed(
 
 def _cycle_visits(matrix: sparse.csr_array, members: np.ndarray) -> np.ndarray:
     """The mean visits to each state in one cycle of this class."""
-    edges = matrix.indptr, matrix.indices, matrix.data
     inside = np.zeros(matrix.shape[0], bool)
     inside[members] = True
-    # Whatever a sweep carries over from the members begins a cycle.
-    seeds = _sweep(*edges, inside.astype(float))[1] * inside
-    firsts = np.flatnonzero(seeds)
-
-    def sweep(beginning: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        arrivals = np.zeros(len(inside))
-        arrivals[firsts] = beginning
-        return _sweep(*edges, arrivals)
+    pending, visits = inside.astype(float), np.empty(len(inside))
+    sweep = partial(_sweep, matrix.indptr, matrix.indices, matrix.data, pending)
+    sweep(visits)
+    firsts = np.flatnonzero(inside & (pending > 0))  # What a sweep leaves pending begins a cycle.
 
     def cycle(beginning: np.ndarray) -> np.ndarray:
-        return sweep(beginning)[1][firsts]
+        pending[:] = 0.0
+        pending[firsts] = beginning
+        sweep(visits)
+        return pending[firsts]
 
-    guess = cycle(cycle(seeds[firsts] / seeds.sum()))
+    guess = cycle(cycle(pending[firsts] / pending[firsts].sum()))
     guess /= guess.sum()
     # x = K x with Σ x = 1, as one regular system; what the open states take returns as `guess`.
     shape = len(firsts), len(firsts)
@@ -188,9 +187,10 @@ def _cycle_visits(matrix: sparse.csr_array, members: np.ndarray) -> np.ndarray:
         beginning = _solved_directly(matrix, members, firsts, guess)
     # The solver's rounding swamps the rarest entries, which further cycles restore.
     beginning = cycle(cycle(np.maximum(beginning, 0.0)))
-    visits, back = sweep(beginning / beginning.sum())
-    while (leaving := back * ~inside).any():  # Some mass is on its way to the open states.
-        more, back = _sweep(*edges, leaving)
+    cycle(beginning / beginning.sum())
+    more = np.empty(len(inside))
+    while np.multiply(pending, ~inside, out=pending).any():  # It is on its way to the open states.
+        sweep(more)
         visits += more
     return visits
 
@@ -211,17 +211,18 @@ def _solved_directly(
     return np.asarray(going_back[np.searchsorted(members, firsts)])
 
 
-@compiled
+@bare
 def _sweep(
-    starts: np.ndarray, targets: np.ndarray, probabilities: np.ndarray, arrivals: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Push `arrivals` through the states in order. Returns the visits, and what went back."""
-    visits = arrivals.copy()
-    back = np.zeros(len(arrivals))
+    starts: np.ndarray,
+    targets: np.ndarray,
+    probabilities: np.ndarray,
+    pending: np.ndarray,
+    visits: np.ndarray,
+) -> None:
+    """Push the `pending` mass through the states in order. What goes back stays pending."""
     for state in range(len(visits)):
-        for edge in range(starts[state], starts[state + 1]):
-            if targets[edge] > state:
-                visits[targets[edge]] += probabilities[edge] * visits[state]
-            else:
-                back[targets[edge]] += probabilities[edge] * visits[state]
-    return visits, back
+        visits[state] = mass = pending[state]
+        pending[state] = 0.0
+        # An unsigned index needs no check for a negative one.
+        for edge in range(np.uint64(starts[state]), np.uint64(starts[state + 1])):
+            pending[np.uint64(targets[edge])] += probabilities[edge] * mass

@@ -14,6 +14,7 @@ import numpy as np
 from aoi_gym.core.mdp import TabularMDP
 
 MAX_SWEEPS = 3000  # After this many, another method takes over.
+TRUSTING_SWEEPS = 7
 UNDAMPED_SWEEPS = 40  # After that a periodic chain is the likely cause.
 PATIENCE = 100  # The iteration is given up after this many sweeps without progress.
 ROUNDING = 64 * 2.0**-52  # Rounding can change a probability, a cost or a value by this share.
@@ -60,6 +61,7 @@ def iterate_values(
     gain: float,
     tolerance: float,
     most_sweeps: int = MAX_SWEEPS,
+    trusts_gain: bool = False,
 ) -> IteratedValues:
     """Find the gain g and the carried values x that solve x = T(x, g).
 
@@ -76,12 +78,15 @@ def iterate_values(
             of that cost plus g.
         gain: A first guess at g.
         tolerance: The iteration ends when no change is a larger share than this.
+        trusts_gain: Whether that guess may well be right. Steps on g would then only disturb the
+            values that have settled, so the first sweeps take none.
     """
     lower = 0.0
     least_error = np.inf
     stalled = 0
+    spans = weights = np.zeros(carried.shape)
     for count in range(most_sweeps):
-        measures_spans = (count + 1).bit_count() == 1
+        measures_spans = (count + 1).bit_count() == 1 and count >= TRUSTING_SWEEPS * trusts_gain
         if measures_spans:  # A value's slope in g is the number of slots that it spans.
             nudge = 1e-3 * abs(gain) + 1e-9
             nudged = sweep(carried, gain - nudge)
