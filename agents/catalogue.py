@@ -4,6 +4,7 @@ import pkgutil
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields
 from enum import Enum
+from functools import cache
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -152,8 +153,7 @@ def renamed(agent: str, settings: dict[str, Any], knows: str) -> tuple[str, str]
 def load_agent(name: str) -> Callable[..., object]:
     """The function behind a name. It takes a `Task`, and settings as keywords."""
     if name in AGENTS:
-        function = pkgutil.resolve_name(f"{__package__}.{AGENTS[name].function}")
-        return lambda task, **settings: function(task, _checked(name, settings, task.layout))
+        return _our_agent(name)
     if name == "online-q":  # Stored runs still go by this name.
         raise ValueError("online-q is now model-based-q with --set replays=0")
     if ":" not in name:
@@ -169,6 +169,12 @@ def load_agent(name: str) -> Callable[..., object]:
     if not callable(function):
         raise ValueError(f"the agent {name!r} must be a function that takes a task")
     return function
+
+
+@cache
+def _our_agent(name: str) -> Callable[..., object]:
+    function = pkgutil.resolve_name(f"{__package__}.{AGENTS[name].function}")
+    return lambda task, **settings: function(task, _checked(name, settings, task.layout))
 
 
 def full_settings(name: str, given: dict[str, Any], layout: Layout | None = None) -> dict[str, Any]:
