@@ -178,8 +178,10 @@ class LinearQ:
         self.error = 0.0  # the root of the mean squared TD error
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        blocks = np.array_split(states, 1 + len(states) // BLOCK)
-        return np.concatenate([self.features(block) @ self.weights for block in blocks])
+        distinct = StateIndex(states.shape[1])  # Most old states clip to the same features.
+        rows = distinct.add(states.clip(self.features.low, self.features.high))
+        blocks = np.array_split(distinct.states, 1 + distinct.size // BLOCK)
+        return np.concatenate([self.features(block) @ self.weights for block in blocks])[rows]
 
     def best(self, states: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """The allowed action with the highest Q, or else with the highest of these values."""
