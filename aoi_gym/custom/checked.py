@@ -154,7 +154,7 @@ class CheckedSource:
         for row, action in np.argwhere(source_table.mdp.costs > LARGEST_COST)[:1].tolist():
             fault = "is infinite or overflows. Bound it, or let it grow more slowly with the age"
             state = source_table.states[row].tolist()
-            raise CostOverflow(str(self.queries.error("cost", state, action, fault)))
+            raise CostOverflow(f"{self.queries.where('cost', state, action)} {fault}")
 
     def tabulate_past(self, caps: int | tuple[int, ...]) -> SourceTable:
         """The source's table well past these caps, as far as its size and its costs allow."""
@@ -353,5 +353,6 @@ def _checked(source: object, peers: int = 1) -> CheckedSource:
         source = copy.deepcopy(source)
     check_spelling(source)
     checked = CheckedSource(source, peers)
-    checked.overview  # noqa: B018
+    if not checked.is_shipped:  # Ours pass the checks, so their tables can wait for a use.
+        checked.overview  # noqa: B018
     return checked

@@ -6,6 +6,7 @@ import marshal
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from reprlib import repr as short
 from typing import Any, NamedTuple, TypeGuard
@@ -28,8 +29,8 @@ REPEAT_EVERY = 7  # After those, one question in this many is asked again.
 SUM_TOLERANCE = 1e-9  # The outcomes' probabilities may miss 1 by this much.
 FLOAT32_SUM_TOLERANCE = 1e-6
 SAMPLING_REMEDY = (
-    "It must not draw random numbers or keep a memory: yield every outcome with its probability, "
-    "as in `for delivered, probability in aoi_gym.coin(p)`"
+    "It must not draw random numbers or keep a memory. Give a cost's mean, and yield every outcome "
+    "with its probability, as in `for delivered, probability in aoi_gym.coin(p)`"
 )
 
 
@@ -52,19 +53,6 @@ class Answer(NamedTuple):
     is_default: bool
     is_allowed: bool
     resource_use: float
-
-
-class Options(NamedTuple):
-    """What a source can do in one state. Its default action is always allowed."""
-
-    is_allowed: tuple[bool, ...]
-    default_action: int
-
-    def taken(self, action: int) -> int:
-        """What the source does when it is given this action."""
-        if self.is_allowed[action]:
-            return action
-        return 0 if self.is_allowed[0] else self.default_action
 
 
 class SourceQueries:
@@ -91,15 +79,23 @@ class SourceQueries:
         self.forbids_actions = overrides(source, "is_allowed")
         self.has_own_use = overrides(source, "resource_use")
         self._has_default = overrides(source, "default_action")
-        self._plain_options = Options((True,) * len(self.shape.actions), default_action=1)
         self._named = _state_maker(source.start)
-        self._width = len(self.shape.entries)
+        entries = self.shape.entries
+        # For each method, how it is called, and what checks its answer and makes that plain.
+        self._methods: dict[str, tuple[Callable[[State, int], Any], Callable[[Any], Any]]] = {
+            "outcomes": (partial(_listed_outcomes, source), partial(_as_distribution, entries)),
+            "cost": (source.cost, _as_cost),
+            "resource_use": (source.resource_use, _as_use),
+            "is_allowed": (source.is_allowed, _as_boolean),
+        }
 
     def answer(self, state: State, action: int) -> Answer:
-        if packed := self.transcript.get((*state, action)):
+        """From the transcript, if the question has been asked before."""
+        question = (*state, action)
+        if packed := self.transcript.get(question):
             return Answer(*marshal.loads(packed))
-        answer = self._ask(state, action)
-        self._keep((*state, action), answer)
+        answer = self.ask(state, action)
+        self._keep(question, answer)
         return answer
 
     def first_difference(self, transcript: Transcript) -> tuple[State, bytes] | None:
@@ -110,49 +106,40 @@ class SourceQueries:
         for question, expected in transcript.items():
             own = self.transcript.get(question)
             try:
-                own = own or self._keep(question, self._ask(question[:-1], question[-1]))
+                own = own or self._keep(question, self.ask(question[:-1], question[-1]))
             except Exception:  # A real fault shows again when this source is used.
                 own = b""
             if own != expected:
                 return question, own
         return None
 
-    def _ask(self, state: State, action: int) -> Answer:
+    def ask(self, state: State, action: int) -> Answer:
         count = len(self.transcript)
         repeats = self._repeats if count < ALWAYS_REPEATED or count % REPEAT_EVERY == 0 else 0
-        options = self.options(state)
-        taken = options.taken(action)
-        distribution = self._distribution(state, taken, repeats)
+        named = self._named(state)
+        taken, default = self._taken_and_default(named, action)
+        distribution = self._call("outcomes", named, taken, repeats)
         # A cost may take for ever at an age that only serves to look for starvation.
-        cost = self._cost(state, taken, repeats) if max(state) < FAR // 2 else math.nan
-        is_default = action == options.default_action
-        return Answer(cost, distribution, is_default, taken == action, self._use(state, taken))
+        cost = self._cost(named, taken, repeats) if max(state) < FAR // 2 else math.nan
+        use = self._use(named, taken)
+        return Answer(cost, distribution, action == default, taken == action, use)
 
     def step(self, state: State, action: int) -> tuple[float, float, Distribution]:
         """The cost, the resource use and the next states of an allowed action, for one env."""
-        cost = self._cost(state, action, self._repeats)
-        return cost, self._use(state, action), self._distribution(state, action, self._repeats)
+        named = self._named(state)
+        cost = self._cost(named, action, self._repeats)
+        return cost, self._use(named, action), self._call("outcomes", named, action, self._repeats)
 
-    def options(self, state: State) -> Options:
-        if not self.forbids_actions:
-            if not self._has_default:
-                return self._plain_options
-            return Options(self._plain_options.is_allowed, self._default_action(state))
-        actions = range(len(self.shape.actions))
-        is_allowed = tuple(self._is_allowed(state, action) for action in actions)
-        if not any(is_allowed):
-            raise WrongModel(
-                f"{self.name}.is_allowed forbids every action of {self.shape.actions} in the state "
-                f"{self.named(state)}. Allow at least one"
-            )
-        # Its own default acts as waiting where it is forbidden.
-        preferred = (
-            [self._default_action(state), 0, *actions] if self._has_default else [*actions[1:], 0]
-        )
-        return Options(is_allowed, next(action for action in preferred if is_allowed[action]))
+    def distribution(self, state: State, action: int, repeats: int = 0) -> Distribution:
+        """The next states that are possible."""
+        named = self._named(state)
+        taken = self._taken(named, action)
+        return dict(self._call("outcomes", named, taken, repeats or self._repeats))
 
-    def _taken(self, state: State, action: int) -> int:
-        return self.options(state).taken(action) if self.forbids_actions else action
+    def cost(self, state: State, action: int) -> float:
+        """Infinite where it overflows."""
+        named = self._named(state)
+        return self._cost(named, self._taken(named, action), self._repeats)
 
     def _keep(self, question: State, answer: Answer) -> bytes:
         packed = marshal.dumps(tuple(answer), 2)  # Later versions also pack objects' identities.
@@ -162,79 +149,55 @@ class SourceQueries:
             self.is_whole = False
         return packed
 
-    def distribution(self, state: State, action: int, repeats: int | None = None) -> Distribution:
-        """The next states that are possible."""
-        repeats = self._repeats if repeats is None else repeats
-        return self._distribution(state, self._taken(state, action), repeats)
-
-    def _distribution(self, state: State, action: int, repeats: int) -> Distribution:
-        named = self._named(state)
-        outcomes = self._outcomes(named, action)
-        distribution = self._as_distribution(outcomes, named, action)
-        for _ in range(repeats):
-            again = self._outcomes(named, action)
-            if again != outcomes:
-                fault = f"gave {short(outcomes)} and then {short(again)}. {SAMPLING_REMEDY}"
-                raise self.error("outcomes", state, action, fault)
-        return distribution
-
-    def cost(self, state: State, action: int) -> float:
-        """Infinite where it overflows."""
-        return self._cost(state, self._taken(state, action), self._repeats)
-
-    def _cost(self, state: State, action: int, repeats: int) -> float:
-        named = self._named(state)
+    def _call(self, method: str, named: State, action: int, repeats: int) -> Any:
+        """A method's answer, checked. Any error says in which state, and under which action."""
+        ask, checked = self._methods[method]
         try:
-            cost = self.source.cost(named, action)
-            valid = (type(cost) in (int, float) or _is_real(cost)) and float(cost) >= 0
-            again = self.source.cost(named, action) if repeats else cost
-        except OverflowError:
-            return math.inf
+            given = ask(named, action)
+            answer = checked(given)
+            for _ in range(repeats):
+                if (again := ask(named, action)) != given:
+                    raise WrongModel(
+                        f"gave {short(given)} and then {short(again)}. {SAMPLING_REMEDY}"
+                    )
+        except WrongModel as fault:
+            raise type(fault)(f"{self.where(method, named, action)} {fault}") from None
         except Exception as error:
-            error.add_note(self._where("cost", state, action))
+            error.add_note(self.where(method, named, action))
             raise
-        if not valid:
-            fault = (
-                f"is {short(cost)}. A cost must be a number that is not negative or NaN; if it is "
-                "a reward, subtract it from a constant"
-            )
-            raise self.error("cost", state, action, fault)
-        if again != cost:
-            fault = f"was {cost!r} and then {again!r}. It must not be random: return its mean"
-            raise self.error("cost", state, action, fault)
-        return float(cost)
-
-    def _use(self, state: State, action: int) -> float:
-        if not self.has_own_use:
-            return float(action != 0)
-        use = self._ask_twice("resource_use", state, action)
-        is_number = isinstance(_unwrapped(use), Real)
-        if not (is_number and 0 <= float(use) < math.inf):
-            fault = f"is {short(use)}. It must be a finite number that is not negative"
-            raise self.error("resource_use", state, action, fault)
-        return float(use)
-
-    def _is_allowed(self, state: State, action: int) -> bool:
-        answer = self._ask_twice("is_allowed", state, action)
-        if not _is_integer(answer):  # A forgotten `return` would forbid the action.
-            raise self.error("is_allowed", state, action, f"is {short(answer)}. Return a Boolean")
-        return bool(answer)
-
-    def _ask_twice(self, method: str, state: State, action: int) -> Any:
-        ask = getattr(self.source, method)
-        try:
-            answer = ask(self._named(state), action)
-            again = ask(self._named(state), action) if self._repeats else answer
-        except Exception as error:
-            error.add_note(self._where(method, state, action))
-            raise
-        if again != answer and _is_real(answer) and not math.isnan(answer):
-            fault = f"was {answer!r} and then {again!r}. It must not be random"
-            raise self.error(method, state, action, fault)
         return answer
 
-    def _default_action(self, state: State) -> int:
-        named = self._named(state)
+    def _cost(self, named: State, action: int, repeats: int) -> float:
+        try:
+            return float(self._call("cost", named, action, repeats))
+        except OverflowError:
+            return math.inf
+
+    def _use(self, named: State, action: int) -> float:
+        if not self.has_own_use:
+            return float(action != 0)
+        return float(self._call("resource_use", named, action, self._repeats))
+
+    def _taken(self, named: State, action: int) -> int:
+        return self._taken_and_default(named, action)[0] if self.forbids_actions else action
+
+    def _taken_and_default(self, named: State, action: int) -> tuple[int, int]:
+        """What the source does when it is given this action, and its default. Both are allowed."""
+        if not self.forbids_actions:
+            return action, self._default_action(named) if self._has_default else 1
+        actions = range(len(self.shape.actions))
+        allowed = [own for own in actions if self._call("is_allowed", named, own, self._repeats)]
+        if not allowed:
+            raise WrongModel(
+                f"{self.name}.is_allowed forbids every action of {self.shape.actions} in the state "
+                f"{named}. Allow at least one"
+            )
+        # Its own default acts as waiting where it is forbidden.
+        preferred = [self._default_action(named)] if self._has_default else actions[1:]
+        default = next((own for own in preferred if own in allowed), allowed[0])
+        return next(own for own in (action, 0, default) if own in allowed), default
+
+    def _default_action(self, named: State) -> int:
         action = self.source.default_action(named)
         if action not in range(len(self.shape.actions)):
             raise WrongModel(
@@ -247,82 +210,90 @@ class SourceQueries:
         """As the user would write it, such as `State(age=3)`."""
         return repr(self._named(state))
 
-    def error(self, method: str, state: State, action: int, fault: str) -> WrongModel:
-        return WrongModel(f"{self._where(method, state, action)} {fault}")
-
-    def _where(self, method: str, state: State, action: int) -> str:
+    def where(self, method: str, state: State, action: int) -> str:
         taken = f"action {action} ({self.shape.actions[action]!r})"
         return f"{self.name}.{method} in the state {self.named(state)} under {taken}"
 
-    def _outcomes(self, named: State, action: int) -> list[Any]:
+
+def _listed_outcomes(source: Source, named: State, action: int) -> list[Any]:
+    outcomes = source.outcomes(named, action)
+    return [] if outcomes is None else list(itertools.islice(outcomes, MOST_OUTCOMES + 1))
+
+
+def _as_distribution(entries: tuple[str, ...], outcomes: list[Any]) -> Distribution:
+    if len(outcomes) > MOST_OUTCOMES:
+        raise TooManyOutcomes(
+            f"yields more than {MOST_OUTCOMES:,} outcomes. Cut the distribution off, and give "
+            "the last outcome the probability that is left"
+        )
+    distribution: Distribution = {}
+    for outcome in outcomes:
         try:
-            outcomes = self.source.outcomes(named, action)
-            listed = [] if outcomes is None else list(itertools.islice(outcomes, MOST_OUTCOMES + 1))
-        except Exception as error:
-            error.add_note(self._where("outcomes", named, action))
-            raise
-        if len(listed) > MOST_OUTCOMES:
-            raise TooManyOutcomes(
-                f"{self._where('outcomes', named, action)} yields more than {MOST_OUTCOMES:,} "
-                "outcomes. Cut the distribution off, and give the last outcome the probability "
-                "that is left"
-            )
-        return listed
-
-    def _as_distribution(self, outcomes: list[Any], state: State, action: int) -> Distribution:
-        distribution: Distribution = {}
-        for outcome in outcomes:
-            try:
-                probability, after = outcome
-                if probability == 0:
-                    continue
-                # A sum is a plain int only if all the entries are, which is quick to see.
-                usual = probability > 0 and len(after) == self._width and type(sum(after)) is int
-            except (TypeError, ValueError):
-                usual = False
-            if usual and isinstance(after, tuple):
-                after = tuple(map(int, after))
-            else:
-                probability, after = self._unusual(outcome, state, action)
-            if max(after) > LARGEST_ENTRY or min(after) < -LARGEST_ENTRY:
-                fault = (
-                    f"leads to {self.named(after)}. Entries must stay below 2^31: bound them, and "
-                    "let an age rise by small steps"
+            probability, given = outcome
+            if probability == 0:
+                continue
+            after = tuple(map(operator.index, given))
+            usual = probability > 0 and len(after) == len(entries) and isinstance(given, tuple)
+        except (TypeError, ValueError):
+            usual = False
+        if not usual:
+            probability, after = _unusual(entries, outcome)
+        for entry in after:
+            if abs(entry) > LARGEST_ENTRY:
+                raise WrongModel(
+                    f"leads to {given}. Entries must stay below 2^31: bound them, "
+                    "and let an age rise by small steps"
                 )
-                raise self.error("outcomes", state, action, fault)
-            distribution[after] = distribution.get(after, 0.0) + float(probability)
-        total = sum(distribution.values())
-        if total == 1:
-            return distribution
-        if not (abs(total - 1) <= SUM_TOLERANCE or _is_float32_rounding(outcomes, total)):
-            fault = (
-                f"has probabilities that add up to {total:.10g}, and not to 1. Yield every "
-                "outcome, failures too, and multiply the probabilities of independent events"
+        distribution[after] = distribution.get(after, 0.0) + float(probability)
+    total = sum(distribution.values())
+    if total == 1:
+        return distribution
+    if not (abs(total - 1) <= SUM_TOLERANCE or _is_float32_rounding(outcomes, total)):
+        raise WrongModel(
+            f"has probabilities that add up to {total:.10g}, and not to 1. Yield every "
+            "outcome, failures too, and multiply the probabilities of independent events"
+        )
+    return {after: probability / total for after, probability in distribution.items()}
+
+
+def _unusual(entries: tuple[str, ...], outcome: Any) -> tuple[float, State]:
+    """Take NumPy's Booleans, and explain anything else."""
+    is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
+    if not (is_pair and _is_real(outcome[0]) and isinstance(outcome[1], tuple)):
+        raise WrongModel(f"gave {short(outcome)}. Yield pairs of a probability and then a state")
+    probability, after = outcome
+    if not probability > 0:
+        raise WrongModel(f"gave the probability {probability!r}. Each must be from 0 to 1")
+    if len(after) != len(entries):
+        raise WrongModel(f"leads to {after!r}. Give a state with the entries {entries}")
+    for name, entry in zip(entries, after, strict=True):
+        if not _is_integer(entry):
+            raise WrongModel(
+                f"leads to {name} = {short(entry)}, which is no integer. Count in whole units, "
+                "and use // or round()"
             )
-            raise self.error("outcomes", state, action, fault)
-        return {after: probability / total for after, probability in distribution.items()}
+    return probability, tuple(map(int, after))
 
-    def _unusual(self, outcome: Any, state: State, action: int) -> tuple[float, State]:
-        """Take NumPy's integers, and explain anything else."""
 
-        def error(fault: str) -> WrongModel:
-            return self.error("outcomes", state, action, fault)
+def _as_cost(cost: Any) -> float:
+    if _is_real(cost) and float(cost) >= 0:
+        return float(cost)
+    raise WrongModel(
+        f"is {short(cost)}. A cost must be a number that is not negative or NaN; if it is a "
+        "reward, subtract it from a constant"
+    )
 
-        is_pair = isinstance(outcome, tuple | list) and len(outcome) == 2
-        if not (is_pair and _is_real(outcome[0]) and isinstance(outcome[1], tuple)):
-            raise error(f"gave {short(outcome)}. Yield pairs of a probability and then a state")
-        probability, after = outcome
-        if not probability > 0:
-            raise error(f"gave the probability {probability!r}. Each must be from 0 to 1")
-        if len(after) != self._width:
-            raise error(f"leads to {after!r}. Give a state with the entries {self.shape.entries}")
-        for name, entry in zip(self.shape.entries, after, strict=True):
-            if not _is_integer(entry):
-                raise error(
-                    f"leads to {name} = {short(entry)}, which is no integer. Count in whole units, "
-                    "and use // or round()"
-                )
-        return probability, tuple(map(int, after))
+
+def _as_use(use: Any) -> float:
+    if _is_real(use) and 0 <= float(use) < math.inf:
+        return float(use)
+    raise WrongModel(f"is {short(use)}. It must be a finite number that is not negative")
+
+
+def _as_boolean(answer: Any) -> bool:
+    if _is_integer(answer):  # A forgotten `return` would forbid the action.
+        return bool(answer)
+    raise WrongModel(f"is {short(answer)}. Return a Boolean")
 
 
 def _state_maker(start: Any) -> Callable[[State], State]:
@@ -357,7 +328,7 @@ def _unwrapped(value: Any) -> object:
 
 
 def _is_real(value: object) -> bool:
-    return isinstance(_unwrapped(value), Real)
+    return type(value) in (int, float) or isinstance(_unwrapped(value), Real)  # The first is quick.
 
 
 def _is_integer(value: Any) -> bool:

@@ -254,15 +254,10 @@ def _refuse_draws(queries: SourceQueries, table: SourceTable, generator: object)
         work()
         return _position(generator) != before
 
-    def ask(state: State, action: int) -> None:
-        queries.distribution(state, action)
-        queries.cost(state, action)
-        queries.options(state)
-
     trials = range(DRAWING_TRIALS)
     for state in map(tuple, table.states.tolist()):
         for action in range(len(queries.shape.actions)):
-            if not all(moves(partial(ask, state, action)) for _ in trials):
+            if not all(moves(partial(queries.ask, state, action)) for _ in trials):
                 continue
             if all(moves(partial(time.sleep, 0.001)) for _ in trials):
                 return  # It moves all the time, so it tells nothing about the source.
