@@ -1,6 +1,7 @@
 """Seven sources from the literature. Each is written as you would write your own.
 
-In all of them a slot costs `age ** age_exponent`, plus `energy_price` for any action but 0.
+In all of them a slot costs `age ** age_exponent`, plus `energy_price` for any action but 0. The
+age is the first entry, and an old one changes nothing but the cost. Their tables rely on that.
 """
 
 from collections.abc import Iterator

@@ -65,9 +65,7 @@ class CheckedSource:
     def __init__(self, source: Source, peers: int = 1) -> None:
         self.given: Source | Json = source
         self.is_shipped = records.is_shipped(source)
-        self.queries = SourceQueries(
-            source, repeats=int(not self.is_shipped), room=KEPT_ANSWERS // peers
-        )
+        self.queries = SourceQueries(source, self.is_shipped, room=KEPT_ANSWERS // peers)
         self.shape: Shape = self.queries.shape
         growth = 0.0 if self.is_shipped else cost_growth(self.queries)
         self.record = records.record_of(source, self.shape, growth)
@@ -97,7 +95,7 @@ class CheckedSource:
     @cached_property
     def overview(self) -> SourceTable:
         """A small table. Making it runs the checks of `check_source`."""
-        return survey(self.queries, may_sample=not self.is_shipped)
+        return survey(self.queries)
 
     @property
     def transcript(self) -> Transcript | None:

@@ -12,7 +12,7 @@ from aoi_gym.core.state_index import SourceIndex, lengthened
 from aoi_gym.custom.checked import CheckedSource
 from aoi_gym.custom.queries import TooManyOutcomes
 from aoi_gym.custom.restrictions import Restrictions
-from aoi_gym.custom.tabulation import Answers
+from aoi_gym.custom.tabulation import Answers, padded
 
 MAX_ROWS = 2**19  # A fuller table is emptied, so that memory stays bounded while ages grow.
 MAX_OUTCOMES = 4096  # All the sources together may have this many outcomes in one slot.
@@ -92,14 +92,14 @@ class GrowingTable:
             next_keys += [(kind, *after, *padding) for after in answers.ask(queries, state, action)]
 
         targets = self.index.add_keys(np.array(next_keys))
-        widest = max(answers.counts)
+        widest, counts = answers.widest, answers.counts
         self._make_room(outcomes=widest)
-        self.targets[rows, actions, :widest] = answers.padded(targets)
-        self.probabilities[rows, actions, :widest] = answers.padded(answers.probabilities)
+        self.targets[rows, actions, :widest] = padded(targets, counts)
+        self.probabilities[rows, actions, :widest] = padded(answers.probabilities, counts)
         self.costs[rows, actions] = answers.costs
         self.uses[rows, actions] = answers.uses
         self.allowed[rows, actions] = answers.is_allowed
-        self.counts[rows, actions] = answers.counts
+        self.counts[rows, actions] = counts
         return np.array(answers.is_default)
 
     def source_costs(self, states: np.ndarray, own_actions: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ class SourceQueries:
     """A source's methods, on plain tuples and with every answer checked.
 
     Args:
-        repeats: How often each question is asked again, to catch a source that samples.
+        is_shipped: Whether it is one of ours. Any other is asked twice, in case it samples.
         room: How many answers are kept.
 
     Attributes:
@@ -68,13 +68,14 @@ class SourceQueries:
         is_whole: Whether the transcript has had room for every answer.
     """
 
-    def __init__(self, source: Source, repeats: int, room: int) -> None:
+    def __init__(self, source: Source, is_shipped: bool, room: int) -> None:
         self.source = source
         self.name = printable(type(source).__name__)
         self.shape = _shape_of(source)
         self.transcript: Transcript = {}
         self.is_whole = True
-        self._repeats = repeats
+        self.is_shipped = is_shipped
+        self._repeats = int(not is_shipped)
         self._room = room
         self.forbids_actions = overrides(source, "is_allowed")
         self.has_own_use = overrides(source, "resource_use")

@@ -3,8 +3,8 @@
 Making an env does this, and must not load Numba, so the search numbers its states in a dict.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +15,15 @@ from aoi_gym._utils.checks import TooLarge
 from aoi_gym.core.layout import UNBOUNDED, Layout, Numbering, Shape
 from aoi_gym.core.mdp import TabularMDP
 from aoi_gym.core.problem import SourceTable
-from aoi_gym.custom.queries import Distribution, SourceQueries, State
+from aoi_gym.custom.queries import LARGEST_START, Distribution, SourceQueries, State
 
 if TYPE_CHECKING:
     from aoi_gym.core.state_index import StateIndex
 
 MAX_LISTED = 2_000_000  # One source may have this many states, each of which calls Python code.
 CELLS_A_STATE = 32  # A table of states with more outcomes than this may have fewer states.
+OLD_AGE = LARGEST_START  # It stands for any age that is higher than a state's other entries.
+Asked = tuple[int, list[State]]  # a state's place among the answers, and all its next states
 
 
 class Answers:
@@ -34,6 +36,7 @@ class Answers:
         self.uses: list[float] = []
         self.counts: list[int] = []
         self.probabilities: list[float] = []
+        self.widest = 1
 
     def ask(self, queries: SourceQueries, state: State, action: int) -> Distribution:
         """Add one answer. The caller numbers its next states."""
@@ -44,16 +47,17 @@ class Answers:
         self.uses.append(use)
         self.counts.append(len(distribution))
         self.probabilities += distribution.values()
+        self.widest = max(self.widest, len(distribution))
         return distribution
 
-    def padded(self, of_outcomes: ArrayLike) -> np.ndarray:
-        """From one value for each outcome so far to an array [answer, outcome], padded with 0."""
-        values = np.asarray(of_outcomes)
-        counts = np.array(self.counts)
-        is_outcome = np.arange(counts.max()) < counts[:, None]
-        array = np.zeros(is_outcome.shape, values.dtype)
-        array[is_outcome] = values
-        return array
+
+def padded(of_outcomes: ArrayLike, counts: ArrayLike) -> np.ndarray:
+    """From one value for each outcome to an array [..., outcome], with 0 past each of `counts`."""
+    values = np.asarray(of_outcomes)
+    is_outcome = np.arange(np.max(counts)) < np.expand_dims(counts, -1)
+    array = np.zeros(is_outcome.shape, values.dtype)
+    array[is_outcome] = values
+    return array
 
 
 class TooManyStates(TooLarge):
@@ -71,57 +75,88 @@ def tabulate_source(
     shape = queries.shape
     limits = list(zip(shape.age_places, caps, strict=True))
     age = shape.age_places[0]
+    actions = range(len(shape.actions))
     activity = f"listing the states of {queries.name} up to age {caps[0]:,}"
+    answers = Answers()
+
+    def ask(state: State) -> Asked:
+        place = len(answers.costs) // len(actions)
+        return place, [after for action in actions for after in answers.ask(queries, state, action)]
+
+    look_up = _once_for_all_ages(ask) if queries.is_shipped else ask
     states = [shape.start]
     rows = {shape.start: 0}
-    answers = Answers()
-    targets, refreshes = [], []
-    widest = 1
+    places, targets, refreshes = [], [], []
     for state in states:  # The list grows as states are met.
-        if len(states) * max(widest * len(shape.actions) / CELLS_A_STATE, 1) > most:
+        if len(states) * max(answers.widest * len(actions) / CELLS_A_STATE, 1) > most:
             raise TooManyStates(
                 f"{queries.name} has too many states: {len(states):,} or more with ages up to "
-                f"{caps[0]:,}, and up to {widest:,} outcomes in each. Count its entries in "
+                f"{caps[0]:,}, and up to {answers.widest:,} outcomes in each. Count its entries in "
                 "coarser units",
                 states,
             )
         progress.report(activity)
-        for action in range(len(shape.actions)):
-            distribution = answers.ask(queries, state, action)
-            widest = max(widest, len(distribution))
-            for after in distribution:
-                refreshes.append(after[age] <= state[age])
-                row = rows.get(after)
-                if row is None:
-                    clipped = _clipped(after, limits)
-                    row = rows.setdefault(clipped, len(states))
-                    if row == len(states):
-                        states.append(clipped)
-                targets.append(row)
+        place, next_states = look_up(state)
+        places.append(place)
+        for after in next_states:
+            refreshes.append(after[age] <= state[age])
+            row = rows.get(after)
+            if row is None:
+                clipped = _clipped(after, limits)
+                row = rows.setdefault(clipped, len(states))
+                if row == len(states):
+                    states.append(clipped)
+            targets.append(row)
 
     listed = np.array(states)
     by_age = np.lexsort(listed.T[list(shape.age_places[::-1])])
     new_rows = np.argsort(by_age).astype(np.int32)
+    counts = np.reshape(answers.counts, (-1, len(actions)))[places]
+    places_by_age = np.array(places)[by_age]
 
     def by_state(of_answers: ArrayLike) -> np.ndarray:
         array = np.asarray(of_answers)
-        return array.reshape(len(states), len(shape.actions), *array.shape[1:])[by_age]
+        return array.reshape(-1, len(actions), *array.shape[1:])[places_by_age]
 
+    listed = listed[by_age]
     table = TabularMDP(
-        costs=by_state(answers.costs),
-        targets=by_state(answers.padded(new_rows[targets])),
-        probabilities=by_state(answers.padded(answers.probabilities)),
+        costs=_costs_by_age(queries, listed) if queries.is_shipped else by_state(answers.costs),
+        targets=padded(new_rows[targets], counts)[by_age],
+        probabilities=by_state(padded(answers.probabilities, answers.counts)),
         allowed=by_state(answers.is_allowed) if queries.forbids_actions else None,
     )
-    default_actions = by_state(answers.is_default).argmax(axis=1)
     return SourceTable(
         caps,
-        states=listed[by_age],
+        states=listed,
         mdp=table,
-        default_actions=default_actions,
-        refreshes=by_state(answers.padded(refreshes)),
+        default_actions=by_state(answers.is_default).argmax(axis=1),
+        refreshes=padded(refreshes, counts)[by_age],
         resource_uses=by_state(answers.uses),
     )
+
+
+def _once_for_all_ages(ask: Callable[[State], Asked]) -> Callable[[State], Asked]:
+    """Our own sources do the same at every old age: it rises by 1, unless an update replaces it."""
+    ask_once = cache(ask)
+
+    def look_up(state: State) -> Asked:
+        age, others = state[0], state[1:]
+        if age <= max((0, *others)):
+            return ask(state)
+        place, of_old = ask_once((OLD_AGE, *others))
+        return place, [(age + 1, *after[1:]) if after[0] > OLD_AGE else after for after in of_old]
+
+    return look_up
+
+
+def _costs_by_age(queries: SourceQueries, states: np.ndarray) -> np.ndarray:
+    """[state, action], for one of our own sources, whose cost reads no other entry."""
+    _, firsts, rows = np.unique(states[:, 0], return_index=True, return_inverse=True)
+    actions = range(len(queries.shape.actions))
+    costs = [
+        [queries.cost(state, action) for action in actions] for state in states[firsts].tolist()
+    ]
+    return np.array(costs)[rows]
 
 
 def _clipped(state: State, limits: list[tuple[int, int]]) -> State:

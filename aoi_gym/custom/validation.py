@@ -33,9 +33,9 @@ OTHER_LIBRARIES_NAMES = {
 }
 
 
-def survey(queries: SourceQueries, may_sample: bool) -> SourceTable:
+def survey(queries: SourceQueries) -> SourceTable:
     """A small table of the source, which has passed the checks that an env needs."""
-    table = _table_without_draws(queries) if may_sample else _first_table(queries)
+    table = _first_table(queries) if queries.is_shipped else _table_without_draws(queries)
     _check_age_is_not_negative(queries, table)
     with contextlib.suppress(OverflowError):  # A formula need not reach so far.
         _check_bounded(queries, table)

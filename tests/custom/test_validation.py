@@ -10,8 +10,9 @@ from own_sources import Age, source_with
 from sample_problems import TWO_CHANNELS, TWO_SOURCES
 from solar import SolarSensor, State
 
-from aoi_gym import check_source, coin
+from aoi_gym import check_source, coin, sources
 from aoi_gym.baselines import CappedModel, evaluate, restart, solve
+from aoi_gym.custom.checked import CheckedSource
 from aoi_gym.experiments import train
 from aoi_gym.sources import AtWill
 
@@ -62,6 +63,29 @@ def test_a_wrong_model_gets_an_error_with_its_state_and_action(words, monkeypatc
             use(WRONG[words]())
         assert "state " in str(error.value)
         assert "action" in str(error.value)
+
+
+ARGUMENTS = {
+    "Arrivals": (0.7, 0.3),
+    "AtWill": (0.6,),
+    "Fading": (0.9, 0.2, 0.8, 0.7),
+    "Harq": (0.4, 0.5, 3),
+    "Harvester": (0.7, 0.3, 4),
+    "IncorrectAge": (0.7, 0.8),
+    "Rateless": (3, 0.6),
+}
+
+
+@pytest.mark.parametrize("name", sources.__all__)
+def test_our_sources_pass_the_checks_and_have_the_tables_of_a_users_copy(name):
+    kind = getattr(sources, name)
+    ours, copy = (
+        each(*ARGUMENTS[name], age_exponent=1.5, energy_price=2)
+        for each in (kind, type("Copy", (kind,), {}))
+    )
+    check_source(copy)
+    for caps in (12, (15, 6)[: len(ours.ages)]):
+        np.testing.assert_equal(*(CheckedSource(each).tabulate(caps) for each in (ours, copy)))
 
 
 def test_a_fault_at_a_late_age_is_met_wherever_that_age_is():
