@@ -2,17 +2,19 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
+from types import ModuleType
 
 from aoi_gym._utils.checks import Contradiction
 from aoi_gym._utils.files import json_text
 from aoi_gym._utils.process import prepare_for_a_command
-from aoi_gym.cli.output import BAD_INPUT, FAILED, INTERRUPTED, Output, show, showing_long_work, tell
+from aoi_gym.cli.output import BAD_INPUT, FAILED, INTERRUPTED, Output, show, showing_progress, tell
 from aoi_gym.cli.parser import build_parser
 
 __all__ = ["main"]
@@ -63,11 +65,20 @@ def _run(args: argparse.Namespace) -> Output:
     # Whatever a library or an agent prints stays out of the command's own output.
     with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.showwarning = partial(_show_warning, set())
-        command = importlib.import_module(f"{__name__}.{args.command}")
-        has_own_bars = args.command in ("train", "benchmark")
-        with contextlib.nullcontext() if has_own_bars else showing_long_work():
-            output: Output = command.run(args)
+        with showing_progress(is_long=args.command in ("train", "benchmark")):
+            output: Output = _command(args.command).run(args)
     return output
+
+
+@cache
+def _command(name: str) -> ModuleType:
+    """Modules live to the end. Searching them for garbage would take a fifth of a short command."""
+    gc.disable()
+    try:
+        return importlib.import_module(f"{__name__}.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _show_warning(shown: set[str], message: object, *_: object, **__: object) -> None:
@@ -78,6 +89,7 @@ def _show_warning(shown: set[str], message: object, *_: object, **__: object) ->
 
 
 def _cause(error: Exception) -> str:
+    text = str(error) or "out of memory"
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return "\n".join([str(error) or "out of memory", *getattr(error, "__notes__", [])])
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return "\n".join([text, *getattr(error, "__notes__", [])])

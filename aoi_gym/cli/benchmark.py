@@ -5,12 +5,13 @@ from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+from aoi_gym._utils import progress
 from aoi_gym._utils.checks import whole_number
 from aoi_gym._utils.files import write_files
 from aoi_gym._utils.types import Json
 from aoi_gym.agents.catalogue import NotForThisProblem
 from aoi_gym.cli.config import read_config
-from aoi_gym.cli.output import FAILED, Output, progress_bars, showing_long_work, tell
+from aoi_gym.cli.output import FAILED, Output, tell
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.cli.planning import DEFAULT_AGENTS, take_problem_of_start, variants_of
 from aoi_gym.custom.problem import Sources
@@ -37,12 +38,11 @@ def run(args: argparse.Namespace) -> Output:
     take_problem_of_start(args, config)
     tasks = _problems(args)
     skipped: SkipReasons = {}
-    with showing_long_work():
-        plans = _plans(args, config, tasks, skipped)
-        kinds = {(plan.agent, plan.problem): plan for plan in plans}.values()
-        evaluators = [plan.evaluator() for plan in kinds]  # It refuses a problem that is too large.
-        for plan in kinds:
-            check_can_test(plan, args.test_p)
+    plans = _plans(args, config, tasks, skipped)
+    kinds = {(plan.agent, plan.problem): plan for plan in plans}.values()
+    evaluators = [plan.evaluator() for plan in kinds]  # It refuses a problem that is too large.
+    for plan in kinds:
+        check_can_test(plan, args.test_p)
     if args.tensorboard:
         check_can_log(args.tensorboard)
     accuracy = max(
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> Output:
         )
 
     # The runs are read back, so that the reports do not depend on which commands made them.
-    with locked(out), showing_long_work():
+    with locked(out):
         runs = folder.runs()
         results = [run.result for run in runs]
         left_out = {}
@@ -81,12 +81,12 @@ def run(args: argparse.Namespace) -> Output:
         )
         on_sources = isinstance(plans[0].problem, Sources) and not args.suite
         baselines = evaluators[0].baselines() if on_sources else {}  # There is one problem.
-        write_files(out, reports.table_files(results, left_out, board, baselines))
+        parts, gaps = reports.study_report(results, board, baselines), reports.incomplete(left_out)
+        write_files(out, reports.table_files(results, [*gaps, *parts]))
         if runs:
             write_files(out, study_pictures(runs, problems, baselines))
 
-    parts = [*reports.sections(results, board, baselines), *reports.incomplete(left_out)]
-    parts.append(f"Results, summaries and plots are in {out}")
+    parts += [*gaps, f"Results, summaries and plots are in {out}"]
     document = {
         "summary": reports.summaries(results),
         "failures": left_out,
@@ -164,9 +164,9 @@ def _carry_out(plans: list[Plan], folder: StudyFolder, args: argparse.Namespace,
         outcomes = workers.run_locally(
             [replace(p, tensorboard=args.tensorboard) for p in plans], jobs
         )
-    with progress_bars() as bars, closing(outcomes):
-        tracked = bars.track(outcomes, len(plans), description="runs")
-        for done, (plan, outcome) in enumerate(tracked, 1):
+    with closing(outcomes):
+        progress.report("runs", 0.0)
+        for done, (plan, outcome) in enumerate(outcomes, 1):
             if isinstance(outcome, Run):
                 outcome = tested_at(outcome, args.test_p)
                 if args.tensorboard and args.scheduler:  # Its workers share no files with us.
@@ -174,3 +174,4 @@ def _carry_out(plans: list[Plan], folder: StudyFolder, args: argparse.Namespace,
             failure = folder.store(plan, outcome)
             ending = f"failed\n{failure.traceback}" if failure else "done"
             tell(f"[{done}/{len(plans)}] {plan}: {ending}")
+            progress.report("runs", done / len(plans))

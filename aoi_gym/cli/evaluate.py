@@ -6,6 +6,7 @@ from pathlib import Path
 from aoi_gym._utils.checks import nearest
 from aoi_gym._utils.display import figure, number, percent
 from aoi_gym._utils.files import write_files
+from aoi_gym._utils.tables import ReportPart, ReportTable
 from aoi_gym._utils.types import Keywords
 from aoi_gym.adapters import problem_of, with_keywords
 from aoi_gym.baselines import Evaluation, check_structure, evaluate, lookahead
@@ -17,8 +18,8 @@ from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
-from aoi_gym.experiments.evaluators import SCALE_ON_SOURCES, References, as_rows, exact_baselines
-from aoi_gym.experiments.formatting import ReportPart, ReportTable, accuracy_remark, policy_cells
+from aoi_gym.experiments.evaluators import exact_baselines
+from aoi_gym.experiments.reports import SCALE_ON_SOURCES, accuracy_remark, policy_table
 from aoi_gym.experiments.results import Run, read_result
 from aoi_gym.experiments.statistics import ErrorBounds, errors_of
 from aoi_gym.policies.base import Policy
@@ -60,7 +61,8 @@ def run(args: argparse.Namespace) -> Output:
     if isinstance(problem, Sources) and criterion == LONG_RUN:
         baselines = exact_baselines(problem, tolerance)
         document["references"] = baselines
-        parts += [_gap_table(result, baselines, problem), SCALE_ON_SOURCES]
+        rows = {"this policy": result.to_dict()} | baselines
+        parts += [policy_table(rows, [], problem.record), SCALE_ON_SOURCES]
     errors = errors_of(result.to_dict(), problem.record)
     parts += [_result_table(result, quantiles, errors), *result._summary().notes]
     if Path(args.policy).is_dir() and read_result(Path(args.policy)).get("starves"):
@@ -71,7 +73,7 @@ def run(args: argparse.Namespace) -> Output:
     if args.structure:
         report = check_structure(policy, problem, max_age=args.max_age)
         document["structure"] = report.to_dict()
-        parts += [ReportTable.summarising(report), *report._summary().notes]
+        parts.append(ReportTable.summarising(report))
     if args.gap_map:
         # Matplotlib is slow to import.
         from aoi_gym.experiments.plots import image
@@ -81,12 +83,6 @@ def run(args: argparse.Namespace) -> Output:
         picture = image(drawn, args.gap_map.suffix[1:].lower())
         write_files(args.gap_map.parent, {args.gap_map.name: picture}, overwrite=args.overwrite)
     return Output(document, parts)
-
-
-def _gap_table(result: Evaluation, baselines: References, problem: Problem) -> ReportTable:
-    own = {"agent": "this policy"} | result.to_dict()
-    rows = [policy_cells(row, problem.record) for row in [own, *as_rows(baselines)]]
-    return ReportTable.of(["policy", "prior knowledge", "gap", "cost", "score"], rows)
 
 
 def _result_table(

@@ -3,19 +3,19 @@
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
 
-from rich.console import Console
+from rich import box
+from rich.console import Console, JustifyMethod
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
 from rich.text import Text
 
 from aoi_gym._utils import progress
 from aoi_gym._utils.display import printable
+from aoi_gym._utils.tables import ReportPart, ReportTable
 from aoi_gym._utils.types import Json
-
-if TYPE_CHECKING:
-    from aoi_gym.experiments.formatting import ReportPart
 
 PIPED_WIDTH = 120
 
@@ -29,27 +29,33 @@ class Output(NamedTuple):
     """`document` is printed for --json; otherwise `parts`, which are lines and tables."""
 
     document: Json
-    parts: Sequence["ReportPart"]
+    parts: Sequence[ReportPart]
     status: int = 0
 
 
-def show(parts: Sequence["ReportPart"]) -> None:
+def show(parts: Sequence[ReportPart]) -> None:
     console = Console()
     width = console.width if console.is_terminal else PIPED_WIDTH
     if not console.is_terminal:
         console.width = 400  # In a file, only tables are split.
-
-    def say(*lines: str) -> None:
-        for line in lines:
-            console.print(Text(printable(line)))
-
     for part in parts:
-        if isinstance(part, str):
-            say(part)
-        else:
-            say(*part.caption.splitlines())
-            console.print(*(piece.rich() for piece in part.pieces(width)))
-            say(*part.note.splitlines())
+        items: Sequence[ReportPart] = [part]
+        if isinstance(part, ReportTable):
+            items = [*part.caption.splitlines(), *part.pieces(width), *part.note.splitlines()]
+        for item in items:
+            console.print(_rich(item))
+
+
+def _rich(part: ReportPart) -> Text | Table:
+    if isinstance(part, str):
+        return Text(printable(part))
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for i, name in enumerate(part.header):
+        side: JustifyMethod = "left" if i < part.text_columns else "right"
+        table.add_column(_rich(name), justify=side, overflow="fold")
+    for row in part.rows:
+        table.add_row(*map(_rich, row))
+    return table
 
 
 def tell(message: str) -> None:
@@ -57,37 +63,30 @@ def tell(message: str) -> None:
     print(*map(printable, message.split("\n")), sep="\n", file=sys.stderr)
 
 
-def progress_bars(transient: bool = False) -> Progress:
+@contextmanager
+def showing_progress(is_long: bool) -> Iterator[None]:
+    """Once work has taken a while, show how far it is: as a bar, or in a file as lines."""
+    console = Console(stderr=True)
     name = TextColumn("{task.description}", markup=False)
     columns = name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    console = Console(stderr=True)
-    return Progress(*columns, console=console, refresh_per_second=2, transient=transient)
-
-
-@contextmanager
-def showing_long_work() -> Iterator[None]:
-    """Once a computation has taken a while, show how far it is: as a bar, or in a file as lines."""
-    bars = progress_bars(transient=True)
+    bars = Progress(*columns, console=console, refresh_per_second=2, transient=True)
+    bar = bars.add_task("", total=1.0)
     began = time.monotonic()
-    bar = bars.add_task("")
-    due = began + progress.PATIENCE
+    due = began if is_long and console.is_terminal else began + progress.PATIENCE
 
     def show(what: str, done: float | None) -> None:
         nonlocal due
         now = time.monotonic()
         if now < due:
             return
-        if bars.console.is_terminal:
-            bars.start()
-            bars.update(bar, description=printable(what), total=1.0, completed=0.99 * (done or 0))
+        if console.is_terminal:
+            bars.update(bar, description=printable(what), completed=0.99 * min(done or 0, 1))
+            if not bars.live.is_started:
+                stack.enter_context(bars)
         else:
             share = "" if done is None else f", {done:.0%}"
             tell(f"{now - began:.0f} s: {what}{share}")
             due = now + 2 * progress.PATIENCE
 
-    try:
-        with progress.listening(show):
-            yield
-    finally:
-        if bars.live.is_started:
-            bars.stop()
+    with ExitStack() as stack, progress.listening(show):
+        yield

@@ -8,6 +8,7 @@ from pathlib import Path
 from aoi_gym._utils.checks import TooLarge
 from aoi_gym._utils.display import figure, percent
 from aoi_gym._utils.files import write_files
+from aoi_gym._utils.tables import ReportPart, ReportTable
 from aoi_gym.adapters import problem_of
 from aoi_gym.baselines import CappedModel, Solution, lookahead
 from aoi_gym.baselines.capped import prism_text
@@ -19,7 +20,6 @@ from aoi_gym.baselines.solvers.solver import optimum, policy_accuracy
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import problem_keywords
 from aoi_gym.core.problem import Problem
-from aoi_gym.experiments.formatting import ReportPart, ReportTable
 from aoi_gym.policies.file_format import policy_bytes
 from aoi_gym.rateless.link import Link
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from aoi_gym._utils.display import number
 from aoi_gym._utils.files import check_writable, write_files
+from aoi_gym._utils.tables import ReportPart, ReportTable
 from aoi_gym._utils.types import Json
 from aoi_gym.cli.output import Output
 from aoi_gym.cli.parser import reading_request
-from aoi_gym.experiments.formatting import ReportPart, ReportTable, interval
+from aoi_gym.experiments.formatting import interval
 from aoi_gym.experiments.link_study import MODELS, TraceStudy, study
 from aoi_gym.model import Model
 from aoi_gym.policies.file_format import policy_bytes

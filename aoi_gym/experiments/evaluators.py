@@ -57,10 +57,6 @@ FIGURES = ("average_age", "average_cost", "gap", "score")
 STARVED: Json = {"average_age": math.inf, "average_cost": math.inf, "source_ages": None}
 HINDSIGHT = "hindsight"
 GAIN_INDEX = "gain-index"
-SCALE_ON_SOURCES = (
-    "gap: cost / optimal - 1. Compare it with that of gain-index. score: 1 is optimal, and 0 is "
-    "max-age-first, which ignores weights and costs, and can be easy to beat."
-)
 
 References = dict[str, Json]
 """The figures of the policies that are shown beside the agents', by name."""
@@ -402,7 +398,8 @@ class ReplayEvaluator(Evaluator):
     def references(self) -> References:
         found = self.baselines()
         try:
-            found[HINDSIGHT] = _averages(hindsight(self._trace, **trace_keywords(self._problem)))
+            bound = hindsight(self._trace, **trace_keywords(self._problem))
+            found[HINDSIGHT] = _averages(bound) | {"knows": "the whole trace: a bound"}
         except ValueError as error:
             warnings.warn(f"there is no bound to compare with: {error}", stacklevel=1)
         return found
@@ -479,10 +476,6 @@ def _baseline_runs(problem: Problem) -> dict[str, Simulation]:
     return {
         name: simulated(baseline, problem) for name, baseline in zero_baselines(problem).items()
     }
-
-
-def as_rows(references: References) -> list[Json]:
-    return [{"agent": name} | figures for name, figures in references.items()]
 
 
 def known_to(baseline: str) -> str:

@@ -1,7 +1,7 @@
 """How the models, and the policies that they give, fare on a measured trace."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,18 @@ from aoi_gym.baselines import Solution, hindsight, persistent, replay, restart, 
 from aoi_gym.baselines.scoring.intervals import MIN_BLOCKS, block_interval, block_length
 from aoi_gym.baselines.solvers.choice import long_run_of
 from aoi_gym.experiments.evaluators import split_trace
+from aoi_gym.experiments.formatting import finding
 from aoi_gym.policies.stored import StoredPolicy
 from aoi_gym.problems import as_problem
 
 MODELS = {"iid": "i.i.d.", "markov": "Markov"}
+VERBS = {"within noise": "is within noise of", "better": "beats", "worse": "is worse than"}
 CLOSE_ERROR = 0.02  # A prediction this near is no misfit, however long the trace.
 VAGUE_ERROR = 0.25  # One this far off is not called a fit, however short.
 SIMULATED_SLOTS = 200_000  # At least this many show how far a replay strays by luck.
 
 
-@dataclass(frozen=True)
-class TraceStudy:
+class TraceStudy(NamedTuple):
     """`report` is the document that `aoi-gym trace --json` prints."""
 
     report: Json
@@ -150,13 +151,9 @@ def _policy_verdicts(rows: dict[str, Json]) -> list[str]:
     for name, row in rows.items():
         if name == "restart":
             continue
-        low, high = row["against_restart_interval"]
+        verb = VERBS[finding(*row["against_restart_interval"])]
         difference = row["against_restart"]
-        if low <= 0 <= high:
-            finding = "is within noise of"
-        else:
-            finding = "beats" if difference < 0 else "is worse than"
-        verdicts.append(f"Held out, {name} {finding} the restart rule ({difference:+z.3f} slots).")
+        verdicts.append(f"Held out, {name} {verb} the restart rule ({difference:+z.3f} slots).")
     return verdicts
 
 

@@ -1,22 +1,16 @@
-"""The tables of a study: results.csv and the summary."""
+"""The tables of the commands, and the files of a study: results.csv and the summary."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from operator import itemgetter
 
 from aoi_gym._utils.display import number, percent, printable
 from aoi_gym._utils.files import csv_text
+from aoi_gym._utils.tables import ReportPart, ReportTable
 from aoi_gym._utils.types import Json
-from aoi_gym.agents.catalogue import NO_PRIOR_KNOWLEDGE, NOT_STATED
 from aoi_gym.baselines.solvers.results import DEFAULT_WIDTH
-from aoi_gym.core.problem import describe
-from aoi_gym.experiments.evaluators import SCALE_ON_SOURCES, References, as_rows
+from aoi_gym.core.problem import Problem, describe
+from aoi_gym.experiments.evaluators import HINDSIGHT, References
 from aoi_gym.experiments.formatting import (
-    FALLBACK,
-    RECOVERED,
-    ReportPart,
-    ReportTable,
-    accuracy_remark,
     as_latex,
     as_markdown,
     count,
@@ -24,7 +18,9 @@ from aoi_gym.experiments.formatting import (
     interval,
     policy_cells,
     recovered_text,
+    with_knowledge,
 )
+from aoi_gym.experiments.link_study import left_to_gain
 from aoi_gym.experiments.results import RESULT_FORMAT
 from aoi_gym.experiments.statistics import (
     MILESTONE_GAPS,
@@ -32,11 +28,12 @@ from aoi_gym.experiments.statistics import (
     by_label,
     errors_of,
     grouped,
-    in_checks,
     is_on_sources,
     largest_errors,
     mean_and_margin,
     milestones,
+    name_of_cost,
+    structure_counts,
     summarise,
 )
 from aoi_gym.experiments.suite import SUITES, Scoreboard, off_budget
@@ -52,18 +49,70 @@ COLUMNS = """agent k p seed steps average_age gap score average_cost optimal_cos
 TO_GAPS = {
     f"steps_to_gap_{gap}": f"steps to a {gap:.1%} gap".replace(".0", "") for gap in MILESTONE_GAPS
 }
+SCALE_ON_SOURCES = (
+    "gap: cost / optimal - 1. Compare it with that of gain-index. score: 1 is optimal, and 0 is "
+    "max-age-first, which ignores weights and costs, and can be easy to beat."
+)
+MEANINGS = {
+    "recovered": "the share of the optimal thresholds that the policy has",
+    "fallback": "the share of slots in which the fallback policy acts in place of the agent's",
+}
+
+
+def policy_table(references: References, results: Sequence[Json], problem: Json) -> ReportTable:
+    """A row for each reference and each run, by any method, on the problem with this record."""
+    rows = [*({"agent": name} | own for name, own in references.items()), *results]
+    cells = [policy_cells(row, problem) for row in rows]
+    if name_of_cost(rows) == "age":
+        cells = [own | {"cost": ""} for own in cells]
+    # On `AoI-v0` the zero is weak, so the gap comes first.
+    return ReportTable.of(cells, first=["gap"] if "sources" in problem else [])
+
+
+def comparison(
+    problem: Problem, references: References, results: Sequence[RunResult]
+) -> list[ReportPart]:
+    """The report of `train`, whose runs share a problem and a seed."""
+    table = policy_table(references, results, problem.record)
+    by_method = {result["method"]: result for result in results}
+    if replayed := by_method.get("replay"):
+        claim = f"Replayed on the {replayed['held_out_slots']:,} held-out slots"
+        caption = f"{claim}: one sample of the link."
+    else:
+        is_exact = not any(_is_loose(result) or fallback_text(result) for result in results)
+        claim = "Every figure is exact" if is_exact else "Nothing is sampled"
+        if simulated := by_method.get("simulated"):
+            bound = f"No policy costs less than {simulated['lower_bound']:.4f}"
+            claim = f"What is too large for an exact score is simulated. {bound}"
+        caption = f"{problem}, seed {results[0]['seed']}. {claim}."
+    note = ""
+    if "score" in table.header:
+        *others, last = problem.zero_baselines
+        zero = f"the best of {', '.join(others)} and {last}" if others else f"the {last} rule"
+        scale = f"gap: cost / optimal - 1. score: 1 is optimal, and 0 is {zero}."
+        note = SCALE_ON_SOURCES if is_on_sources(results[0]) else scale
+    elif HINDSIGHT in references:
+        rows = references | {result["label"]: result for result in results}
+        costs = {name: row["average_cost"] for name, row in rows.items()}
+        note = left_to_gain(costs.pop(HINDSIGHT), costs, "cost")
+    table = _explained(table._replace(caption=caption), note)
+    return [table, *_transfer_tables(results), *_remarks(results)]
+
+
+def _explained(table: ReportTable, note: str) -> ReportTable:
+    """With this note, and the meanings of its columns."""
+    names = (name.partition(",")[0] for name in table.header)
+    meanings = (f"{name}: {MEANINGS[name]}." for name in names if name in MEANINGS)
+    return table._replace(note="\n".join([note, *meanings]).strip())
 
 
 def summaries(results: Sequence[RunResult]) -> list[Json]:
     return [summarise(own) for own in by_label(results).values()]
 
 
-def _summary_cells(summary: Json) -> dict[str, str]:
+def _summary_cells(summary: Json, baseline: str = "the baseline") -> dict[str, str]:
     """One agent's runs, by column."""
     score_error, gap_error = summary["score_error"], summary["gap_error"]
-    violations = (
-        f"{count(summary['structure_violations'])} of {count(summary['structure_checked'])}"
-    )
     return {
         "agent": summary["label"],
         "prior knowledge": summary["knows"],
@@ -74,39 +123,31 @@ def _summary_cells(summary: Json) -> dict[str, str]:
         "worst score": number(summary["worst_score"], 3, score_error),
         "median gap": percent(summary["median_gap"], error=gap_error),
         "worst gap": percent(summary["worst_gap"], error=gap_error),
+        "recovered": recovered_text(summary),
+        f"beats {baseline} at": count(summary["steps_to_beat_restart"]),
+        **{heading: count(summary[name]) for name, heading in TO_GAPS.items()},
         "starves": f"{summary['starving']} of {summary['runs']}" if summary["starving"] else "",
         "fallback, at most": fallback_text(summary),
-        "recovered": recovered_text(summary),
-        **{heading: count(summary[name]) for name, heading in TO_GAPS.items()},
-        "theorem violations": violations if summary["structure_checked"] else "",
     }
 
 
-def _summary_table(results: Sequence[RunResult], baselines: Sequence[Json]) -> ReportTable:
-    on_sources = bool(baselines) or any(map(is_on_sources, results))
-    beats = f"beats {'max-age-first' if on_sources else 'the baseline'} at"
-    scores, gaps = ["IQM score", "95% interval", "worst score"], ["median gap", "worst gap"]
-    header = ["agent", "prior knowledge", *(gaps if on_sources else ()), "steps", "runs", *scores]
-    header += [*gaps, "recovered", beats, *TO_GAPS.values()]
-    header += ["starves", "fallback, at most"]
+def _summary_table(results: Sequence[RunResult], baselines: References) -> ReportTable:
+    """Only a study on `AoI-v0` has `baselines`."""
     rows = []
     # A baseline has no seeds, so its one gap and score stand in the columns for the middle run.
-    for baseline in baselines:
-        cells = policy_cells(baseline, problem={})  # The link's summary has no such rows.
-        name = f"{baseline['agent']} (baseline)"
-        rows.append(
-            cells | {"agent": name, "median gap": cells["gap"], "IQM score": cells["score"]}
-        )
-    for summary in summaries(results):
-        rows.append(_summary_cells(summary) | {beats: count(summary["steps_to_beat_restart"])})
-    scale = (
-        SCALE_ON_SOURCES if on_sources else "The optimum scores 1, and the best simple baseline 0."
-    )
-    note = f"{scale} IQM: interquartile mean."
-    for column, meaning in (("recovered", RECOVERED), ("fallback, at most", FALLBACK)):
-        note += f" {meaning}" if any(row.get(column) for row in rows) else ""
-    caption = "All problems and seeds together"
-    return ReportTable.of(header, rows, caption=caption, key="summary", note=note)
+    for name, figures in baselines.items():
+        cells = policy_cells({"agent": f"{name} (baseline)"} | figures, problem={})
+        own = {"agent": cells["policy"], "prior knowledge": cells["prior knowledge"]}
+        rows.append(own | {"median gap": cells["gap"], "IQM score": cells["score"]})
+    if baselines or any(map(is_on_sources, results)):
+        zero, scale = "max-age-first", SCALE_ON_SOURCES
+        first = ["median gap", "worst gap", "steps", "runs"]
+    else:
+        zero, scale = "the baseline", "The optimum scores 1, and the best simple baseline 0."
+        first = []
+    rows += [_summary_cells(summary, zero) for summary in summaries(results)]
+    table = ReportTable.of(rows, first, caption="All problems and seeds together", key="summary")
+    return _explained(table, f"{scale} IQM: interquartile mean.")
 
 
 def _cost_table(results: Sequence[RunResult]) -> ReportTable:
@@ -125,16 +166,14 @@ def _cost_table(results: Sequence[RunResult]) -> ReportTable:
         for name, key in (("optimum", "optimal_cost"), ("baseline", "baseline_cost"))
     ]
     for label, own in by_label(results).items():
-        knows = own[0]["knows"]
-        name = label if knows in (NO_PRIOR_KNOWLEDGE, NOT_STATED) else f"{label} (knows {knows})"
+        name = with_knowledge(label, own[0]["knows"])
         runs = grouped(own, _problem_title)
         rows.append([name, *(_mean_cost(runs[each]) if each in runs else "" for each in problems)])
-    is_age = all(math.isclose(run["average_cost"], run["average_age"]) for run in results)
     note = "The mean over the seeds, with its 95% interval"
     note += f", at {describe(shared)}." if shared else "."
     if any(cell.endswith("†") for row in rows for cell in row[1:]):
         note += " †: the fallback policy acts in over 1% of the slots."
-    caption = f"Average {'age' if is_age else 'cost'}"
+    caption = f"Average {name_of_cost(results)}"
     return ReportTable(["policy", *map(heading, firsts)], rows, 1, caption, "ages", note)
 
 
@@ -147,9 +186,9 @@ def _mean_cost(runs: list[RunResult]) -> str:
     return f"{text} †" if any((run["time_past_table"] or 0) > 0.01 for run in runs) else text
 
 
-def transfer_tables(results: Sequence[RunResult]) -> list[ReportTable]:
+def _transfer_tables(results: Sequence[RunResult]) -> list[ReportTable]:
     """The gaps at the other p of --test-p, if there are any."""
-    header, rows = ["agent", "trained on"], []
+    rows = []
     for label, own in by_label(results).items():
         for problem, runs in grouped(own, _problem_title).items():
             row = {"agent": label, "trained on": problem}
@@ -161,23 +200,19 @@ def transfer_tables(results: Sequence[RunResult]) -> list[ReportTable]:
                     gap += f" (fallback {share})"
                 starving = f"{summary['starving']} of {len(seeds)} starve"
                 row[f"p = {p}"] = starving if summary["starving"] else gap
-            header += [name for name in row if name not in header]
             rows.append(row)
     note = "The gap of each stored policy at these p: the median over the seeds."
-    table = ReportTable.of(
-        header, rows, caption="Gaps on other channels", key="transfer", note=note
-    )
-    return [table] if header[2:] else []
+    table = ReportTable.of(rows, caption="Gaps on other channels", key="transfer", note=note)
+    return [table] if table.header[2:] else []
 
 
-def sections(
+def study_report(
     results: Sequence[RunResult], board: Scoreboard | None, baselines: References
 ) -> list[ReportPart]:
     """The main tables, and the remarks. Only a suite has a `board`."""
     simulated = [result for result in results if result.get("method") == "simulated"]
     exact = [result for result in results if result.get("method") != "simulated"]
-    exact_baselines = [row for row in as_rows(baselines) if "gap" in row]
-    simulated_baselines = [row for row in as_rows(baselines) if "gap" not in row]
+    exact_baselines = {name: own for name, own in baselines.items() if "gap" in own}
     found: list[ReportPart] = []
     if board is not None:
         tasks = board[0]["tasks"].keys()
@@ -185,58 +220,38 @@ def sections(
     elif exact or exact_baselines:
         found.append(_summary_table(exact, exact_baselines))
     if exact:
-        found += [_cost_table(exact), *transfer_tables(exact)]
+        found += [_cost_table(exact), *_transfer_tables(exact)]
     if simulated and board is None:
+        table = policy_table({} if exact_baselines else baselines, simulated, problem={})
         caption = "Too large for an exact score, and so simulated"
-        table = simulated_table([*simulated_baselines, *simulated])
-        found.append(table._replace(caption=caption))
-    return [*found, *remarks(results, has_fallback_column=board is None)]
+        found.append(table._replace(caption=caption, key="simulated"))
+    return [*found, *_remarks(results)]
 
 
-def incomplete(left_out: Mapping[str, str]) -> list[str]:
+def incomplete(left_out: dict[str, str]) -> list[str]:
     """From the name of each run that is missing, and the reason."""
     first = f"Incomplete: {len(left_out):,} runs failed or could not be added, and are left out."
     return [first, *(f"FAILED {run}: {why}" for run, why in left_out.items())] if left_out else []
 
 
-def simulated_table(rows: Sequence[RunResult]) -> ReportTable:
-    cells = [
-        {
-            "policy": row.get("label", row["agent"]),
-            "prior knowledge": row.get("knows", ""),
-            "seed": str(row.get("seed", "")),
-            "simulated cost": number(row["average_cost"], 3),
-            "95% interval": interval(row["cost_interval"]),
-            "above the lower bound": percent(row["above_bound"], 2),
-            "fallback": fallback_text(row),
-        }
-        for row in rows
-    ]
-    return ReportTable.of(list(cells[0]), cells, key="simulated")
-
-
 def _problem_table(results: Sequence[RunResult]) -> ReportTable:
-    header = ["problem", "agent", "median gap", "IQM score", "recovered", "theorem violations"]
-    rows = [
-        {"problem": problem} | _summary_cells(summary)
-        for problem, own in grouped(results, _problem_title).items()
-        for summary in summaries(own)
-    ]
-    return ReportTable.of([*header, *TO_GAPS.values()], rows, caption="By problem")
+    shown = ["agent", "median gap", "IQM score", "recovered", "theorem violations"]
+    rows = []
+    for problem, own in grouped(results, _problem_title).items():
+        for summary in summaries(own):
+            found, checked = summary["structure_violations"], summary["structure_checked"]
+            cells = _summary_cells(summary)
+            cells["theorem violations"] = f"{count(found)} of {count(checked)}" if checked else ""
+            rows.append({"problem": problem} | {n: cells[n] for n in [*shown, *TO_GAPS.values()]})
+    return ReportTable.of(rows, caption="By problem")
 
 
 def _problem_title(result: RunResult) -> str:
     return result.get("task") or describe(result["problem"])
 
 
-def table_files(
-    results: Sequence[RunResult],
-    left_out: Mapping[str, str],
-    board: Scoreboard | None,
-    baselines: References,
-) -> dict[str, bytes | str]:
-    """results.csv, summary.md and summary.tex."""
-    parts = [*incomplete(left_out), *sections(results, board, baselines)]
+def table_files(results: Sequence[RunResult], parts: Sequence[ReportPart]) -> dict[str, str]:
+    """results.csv, and the report's `parts` as summary.md and summary.tex."""
     has_gaps = any(result["gap"] is not None for result in results)
     by_problem = [_problem_table(results)] if has_gaps else []
     return {
@@ -265,8 +280,7 @@ def _row(result: RunResult) -> Json:
             for test in result.get("test_p", [])
             for name in TESTED_FIGURES
         },
-        "structure_violations": in_checks(result, "violations"),
-        "structure_checked": in_checks(result, "checked"),
+        **structure_counts(result),
         "format_version": RESULT_FORMAT,
     }
     return dict(result["problem"] | result | derived | _source_columns(result["problem"]))
@@ -288,7 +302,7 @@ def _cell(value: object) -> object:
     return printable(value) if isinstance(value, str) else value
 
 
-def is_loose(result: RunResult) -> bool:
+def _is_loose(result: RunResult) -> bool:
     """Whether the run's optimum may be less accurate than by default."""
     error = errors_of(result, result["problem"]).gap
     if not error or result["regret"] is not None:
@@ -296,9 +310,10 @@ def is_loose(result: RunResult) -> bool:
     return bool(max(error, result["tolerance"] or 0.0) > DEFAULT_WIDTH)
 
 
-def remarks(results: Sequence[RunResult], has_fallback_column: bool) -> list[str]:
+def _remarks(results: Sequence[RunResult]) -> list[str]:
     """What a reader of the tables must also know."""
     lines = []
+    in_suite = any(result.get("task") for result in results)
     variants = by_label(results)
     for about, labels in grouped(variants, lambda label: variants[label][0].get("about")).items():
         if about:
@@ -315,15 +330,20 @@ def remarks(results: Sequence[RunResult], has_fallback_column: bool) -> list[str
             lines.append(
                 f"{agent}: {starving} of {len(own)} policies would starve without the fallback."
             )
-        share = fallback_text(summarise(own))
-        if share and not has_fallback_column:
+        if in_suite and (share := fallback_text(summarise(own))):  # Its tables have no such column.
             lines.append(f"{agent}: the fallback policy acts in up to {share} of the slots.")
         notes = dict.fromkeys(note for result in own for note in result.get("warnings", []))
         lines += [f"{agent}: warning: {note}" for note in notes]
-    if loose := list(filter(is_loose, results)):
+    if loose := list(filter(_is_loose, results)):
         lines.append(
             f"{accuracy_remark(largest_errors(loose).gap)} There is no regret or agreement with "
             f"bounds or a tolerance above {DEFAULT_WIDTH:g}."
         )
-    in_suite = any(result.get("task") for result in results)
     return lines + (off_budget(results) if in_suite else [])
+
+
+def accuracy_remark(gap_error: float) -> str:
+    return (
+        f"A gap may be off by {100 * gap_error:.2g} percentage points, and each figure has only "
+        "the digits that are known."
+    )

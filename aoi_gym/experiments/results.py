@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aoi_gym._utils.checks import check_not_newer, whole_number
-from aoi_gym._utils.display import Displayed, Summary, figure, number, percent
+from aoi_gym._utils.display import Displayed, Summary
 from aoi_gym._utils.files import csv_text, json_text, write_files
 from aoi_gym._utils.types import Json
 from aoi_gym.agents.catalogue import renamed
@@ -19,9 +19,8 @@ from aoi_gym.agents.values import Values, read_values
 from aoi_gym.baselines.scoring.scale import scale_of
 from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments.evaluators import FIGURES, simulated_baselines
-from aoi_gym.experiments.formatting import fallback_text, recovered_text
+from aoi_gym.experiments.formatting import policy_cells
 from aoi_gym.experiments.locks import locked
-from aoi_gym.experiments.statistics import errors_of
 from aoi_gym.policies.file_format import (
     PolicyFile,
     one_array_digest,
@@ -162,28 +161,11 @@ class Run(Displayed):
 
     def _summary(self) -> Summary:
         result = self.result
-        errors = errors_of(result, result["problem"])
-        rows = [
-            ["steps", f"{result.get('steps_taken', result['steps']):,}"],
-            ["seed", str(result["seed"])],
-        ]
-        if result["gap"] is not None:
-            rows.append(["gap", percent(result["gap"], error=errors.gap)])
-            rows.append(["average cost", figure(result["average_cost"], errors.cost)])
-        else:
-            low, high = result.get("cost_interval") or (0.0, math.inf)
-            sampled = (
-                f"{result['average_cost']:.5g}, with a 95% interval from {low:.5g} to {high:.5g}"
-            )
-            rows.append([f"average cost ({result['method']})", sampled])
-        if result["score"] is not None:
-            rows.append(["score", number(result["score"], 3, errors.score)])
-        if recovered := recovered_text(result):
-            rows.append(["thresholds recovered", recovered])
-        if fallback := fallback_text(result):
-            rows.append(["fallback's share", fallback])
+        cells = policy_cells(result, result["problem"])
+        cells |= {"seed": str(result["seed"]), "method": result.get("method", "exact")}
         kind = "An unfinished run" if result.get("unfinished") else "A run"
-        title = f"{kind} of {result['label']} on {describe(result['problem'])}"
+        title = f"{kind} of {cells.pop('policy')} on {describe(result['problem'])}"
+        rows = [[name, cell] for name, cell in cells.items() if cell]
         return Summary(title, rows, notes=result.get("warnings", ()))
 
 

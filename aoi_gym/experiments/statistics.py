@@ -1,6 +1,7 @@
 """Summing up many runs: the interquartile mean, with an interval."""
 
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from operator import itemgetter
@@ -68,6 +69,11 @@ def is_on_sources(result: RunResult) -> bool:
     return "sources" in result["problem"]
 
 
+def name_of_cost(results: Iterable[Json]) -> str:
+    is_age = all(math.isclose(each["average_cost"], each["average_age"]) for each in results)
+    return "age" if is_age else "cost"
+
+
 def by_label(results: Iterable[RunResult]) -> dict[str, list[RunResult]]:
     """The runs of each variant. If unlike runs share a label, what differs is added to it."""
     variants: dict[str, list[RunResult]] = {}
@@ -116,9 +122,8 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 
 def interquartile_mean(values: ArrayLike) -> float:
     """The mean without the lowest and the highest quarter."""
-    from scipy.stats import trim_mean  # It is slow to import, and most commands never need it.
-
-    return float(trim_mean(values, 0.25))
+    ranked = np.sort(values)  # scipy.stats has trim_mean, but takes half a second to import.
+    return float(ranked[len(ranked) // 4 : len(ranked) - len(ranked) // 4].mean())
 
 
 def stratified_interval(strata: Sequence[Sequence[float]]) -> list[float] | None:
@@ -198,6 +203,7 @@ def summarise(results: Sequence[RunResult]) -> Json:
     strata = [[result["score"] for result in problems[key]] for key in sorted(problems)]
     scores = sorted(result["score"] for result in scored)
     gaps = [result["gap"] for result in results if result["gap"] is not None]
+    checks = list(map(structure_counts, results))
     reached = list(map(milestones, results))
     errors = largest_errors(results)
     return {
@@ -210,19 +216,19 @@ def summarise(results: Sequence[RunResult]) -> Json:
         "iqm_score": interquartile_mean(scores) if scores else None,
         "iqm_interval": stratified_interval(strata),
         "worst_score": min(scores, default=None),
-        "median_gap": _median(gaps),
+        "median_gap": _median(results, "gap"),
         "worst_gap": max(gaps, default=None),
         "gap_error": errors.gap,
         "score_error": errors.score,
         "starving": sum(bool(result.get("starves")) for result in results),
         "time_past_table": max(result.get("time_past_table") or 0.0 for result in results),
         "simulated": sum(result.get("method") == "simulated" for result in results),
-        "median_above_bound": _median(result.get("above_bound") for result in results),
-        **{name: _median_high(each[name] for each in reached) for name in reached[0]},
-        "agreement": _median(result.get("agreement") for result in results),
-        "recovered": _median(result.get("recovered") for result in results),
-        "structure_violations": _median(in_checks(result, "violations") for result in results),
-        "structure_checked": _median(in_checks(result, "checked") for result in results),
+        "median_above_bound": _median(results, "above_bound"),
+        # The mean of a number of steps and "never" would tell nothing.
+        **{name: _median(reached, name, statistics.median_high) for name in reached[0]},
+        "agreement": _median(results, "agreement"),
+        "recovered": _median(results, "recovered"),
+        **{name: _median(checks, name) for name in checks[0]},
     }
 
 
@@ -230,19 +236,17 @@ def is_over_budget(result: RunResult) -> bool:
     return bool(result["steps_taken"] > BUDGET_SLACK * result["steps"])
 
 
-def in_checks(result: RunResult, count: str) -> int | None:
-    """The `violations` of the paper's results, or the states `checked`, over all the checks."""
+def structure_counts(result: RunResult) -> dict[str, int | None]:
+    """The violations of the paper's results, and the states checked, over all the checks."""
     checks = (result.get("structure") or {}).get("checks", {}).values()
-    counts = [check[count] for check in checks if count in check]
-    return sum(counts) if counts else None
+    counts = {
+        name: [own[name] for own in checks if name in own] for name in ("violations", "checked")
+    }
+    return {f"structure_{name}": sum(own) if own else None for name, own in counts.items()}
 
 
-def _median(values: Iterable[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return float(np.median(known)) if known else None
-
-
-def _median_high(values: Iterable[float | None]) -> float | None:
-    """One of the values, since the mean of a number of steps and "never" tells nothing."""
-    known = sorted(value for value in values if value is not None)
-    return known[len(known) // 2] if known else None
+def _median(
+    rows: Iterable[Json], name: str, median: Callable[[list[float]], float] = statistics.median
+) -> float | None:
+    known = [row[name] for row in rows if row.get(name) is not None]
+    return median(known) if known else None

@@ -94,15 +94,15 @@ def train(
     plan = make_plan(
         variant, seed=seed, steps=steps, max_age=max_age, tolerance=tolerance, **problem
     )
-    return execute(plan, lambda taken: progress.report(f"training {label}", taken / plan.steps))
+    return execute(plan)
 
 
-def execute(plan: Plan, on_steps: Callable[[int], None] | None = None) -> Run:
+def execute(plan: Plan) -> Run:
     """Train and evaluate, on one thread, so that the result is the same wherever this runs."""
     agent = function_of(plan.function or plan.agent)
     turn = _ONE_AT_A_TIME if plan.agent in catalogue.AGENTS else nullcontext()
     with turn, board(plan.tensorboard, plan) as on_point, _one_thread(), restoring_generators():
-        return _execute(plan, agent, TrainingLog(plan, on_point), on_steps)
+        return _execute(plan, agent, TrainingLog(plan, on_point))
 
 
 @contextmanager
@@ -183,12 +183,7 @@ def _digest_as_loaded(name: str, identity: int) -> str | None:
     return code_digest(name)
 
 
-def _execute(
-    plan: Plan,
-    agent: Callable[..., object],
-    log: TrainingLog,
-    on_steps: Callable[[int], None] | None,
-) -> Run:
+def _execute(plan: Plan, agent: Callable[..., object], log: TrainingLog) -> Run:
     identity = 0 if plan.agent in catalogue.AGENTS else id(agent)  # Ours get a new wrapper.
     digest = plan.source if plan.function else _digest_as_loaded(plan.agent, identity)
     keywords = plan.keywords
@@ -199,7 +194,7 @@ def _execute(
         seed=plan.seed,
         start=plan.start,
         on_report=log.add_point,
-        on_steps=on_steps,
+        on_steps=lambda taken: progress.report(f"training {plan.label}", taken / plan.steps),
         on_actions=log.meter.add if log.meter else None,
         **keywords,
     )

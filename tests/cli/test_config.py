@@ -140,6 +140,7 @@ LABELS = [
     "a",
     "δ ≤ é 中 -- \\end{table}",
     "nul",
+    "".join(map(chr, range(0xC0, 0x180))) + "…–—’",
 ]
 
 
@@ -147,15 +148,15 @@ def test_labels_stay_text(cli, tmp_path):
     tables = "".join(f"[agents.'{label}']\nagent = 'plug-in'\n" for label in LABELS)
     (tmp_path / "s.toml").write_text(f"k = 2\nseeds = 1\nsteps = 9\n{tables}", encoding="utf-8")
     text = cli("benchmark --config s.toml --out out")
-    assert all(label in text for label in LABELS)
+    assert all(label[:99] in text for label in LABELS)
     assert [run.result["label"] for run in load_runs("out")] == LABELS
     assert labels_in(tmp_path / "out") == [f"'{LABELS[0]}", *LABELS[1:]]
     folders = {path.name.lower() for path in (tmp_path / "out/runs").iterdir()}
     assert len(folders - {"nul"}) == len(LABELS)
     assert r"=a\_b\|\[red\]\$x^\$\&\<i\>%#{" in (tmp_path / "out/summary.md").read_text("utf-8")
-    latex = (tmp_path / "out/summary.tex").read_text("ascii")
+    latex = (tmp_path / "out/summary.tex").read_text("utf-8")
     assert r"=a\_b\textbar{}{[}red{]}\$x\^{}\$\&" in latex
-    assert r"$\delta$ $\le$ \'{e} {[}U+4E2D{]} -{}- \textbackslash{}end\{table\}" in latex
+    assert r"$\delta$ $\le$ é {[}U+4E2D{]} -{}- \textbackslash{}end\{table\}" in latex
     if shutil.which("pdflatex"):
         page = r"\documentclass{article}\begin{document}\input{out/summary}\end{document}"
         subprocess.run(["pdflatex", "-halt-on-error", page], check=True, capture_output=True)

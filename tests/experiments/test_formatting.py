@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aoi_gym._utils.display import number
-from aoi_gym.experiments.formatting import ReportTable
+from aoi_gym._utils.tables import ReportTable
 
 
 def test_a_wide_table_is_split_for_a_narrow_terminal():

@@ -109,7 +109,6 @@ def test_commands_at_once_share_a_folder_if_they_agree(cli, tmp_path, monkeypatc
         yield from ((plan, workers.attempt(plan)) for plan in plans)
 
     monkeypatch.setattr(workers, "run_locally", after_the_others)
-    monkeypatch.setattr("rich.progress.Progress.start", lambda self: None)
     cli(f"{command} plug-in")
     found = [(row["agent"], row["seed"]) for row in results_in(tmp_path / "out")]
     assert found == [("plug-in", "0"), ("plug-in", "1"), ("own:finishing", "0")]
