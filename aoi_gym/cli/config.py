@@ -9,10 +9,8 @@ from typing import Any
 from aoi_gym._utils.checks import check_not_newer, nearest, whole_number
 from aoi_gym._utils.types import Json
 from aoi_gym.cli.parser import setting_names
+from aoi_gym.cli.planning import MERGED
 from aoi_gym.experiments.study_records import SWEEP_FORMAT
-
-# The planner reads these itself, since they are merged with the flags name by name.
-MERGED = ("set", "vary", "steps", "seeds", "first_seed", "from")
 
 
 def read_config(args: argparse.Namespace) -> Json:
@@ -20,7 +18,7 @@ def read_config(args: argparse.Namespace) -> Json:
     flags = {
         flag.removeprefix("--").replace("-", "_"): action
         for flag, action in args.flags.items()
-        if flag.startswith("--") and flag not in ("--help", "--config")
+        if flag not in ("-h", "--help", "--config")
     }
     says_where = args.jobs is not None or args.scheduler is not None
     config: Json = {}

@@ -101,7 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
         flags.TRAIN | flags.OUTPUT,
         problem=flags.PROBLEM,
         traces=flags.TRAIN_ON_A_TRACE,
-    ).set_defaults(seed=0)
+    ).set_defaults(seed=0, seeds=1, suite=None)
     command(
         "solve --k 5 --p 0.5 --out best.npz",
         "Compute the optimal policy, its cost and its thresholds.",
@@ -189,7 +189,6 @@ SPECIAL: dict[str, dict[str, Any]] = {
     "--delivered": {"action": "extend"},
     "--where": {"action": "append", "default": []},
     "--source": {"action": "append", "dest": "sources"},
-    "--from": {"dest": "start"},
     "--suite": {"nargs": "?", "const": "exact"},
 }
 

@@ -3,20 +3,20 @@
 import argparse
 from dataclasses import replace
 
+from aoi_gym._utils.checks import whole_number
 from aoi_gym._utils.files import check_writable, write_files
 from aoi_gym._utils.tables import ReportPart
+from aoi_gym.agents.task import MAX_SEED
 from aoi_gym.cli.output import Output, tell
 from aoi_gym.cli.parser import problem_keywords, reading_request
-from aoi_gym.cli.planning import take_problem_of_start, variants_of
+from aoi_gym.cli.planning import evaluators_of, plans_of, take_problem_of_start
 from aoi_gym.experiments import reports
-from aoi_gym.experiments.boards import check_can_log, log_curve
+from aoi_gym.experiments.boards import log_curve
 from aoi_gym.experiments.comparisons import TrainingFolder
-from aoi_gym.experiments.locks import locked
-from aoi_gym.experiments.plans import Plan, make_plan
+from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.plots.files import training_pictures
-from aoi_gym.experiments.results import Run
+from aoi_gym.experiments.results import Run, locked, tested_at
 from aoi_gym.experiments.training import Interrupted, execute
-from aoi_gym.experiments.transfer import check_can_test, tested_at
 from aoi_gym.traces.reader import read_log
 from aoi_gym.traces.request import Request
 
@@ -31,16 +31,10 @@ def run(args: argparse.Namespace) -> Output:
         parts.append(f"{args.trace}: {'; '.join(request.notes)}")
     elif args.bursty or request != Request():
         raise ValueError("--bursty and the flags for reading a log go with --trace")
-    options = {"seed": args.seed, "max_age": args.max_age, "tolerance": args.tolerance}
-    plans = [
-        make_plan(each, **options, **keywords) for each, _ in variants_of(args, {}, problems=1)
-    ]
-    # The plans share one problem, but each agent has its own reasons to refuse it.
-    evaluator, *_ = [plan.evaluator() for plan in plans]
+    args.first_seed = whole_number("seed", args.seed, 0, MAX_SEED)  # It is a study of one seed.
+    plans, _ = plans_of(args, {}, [(None, keywords)])
+    evaluator = evaluators_of(plans, args)[0]
     references = evaluator.references()
-    check_can_test(plans[0], args.test_p)
-    if args.tensorboard:
-        check_can_log(args.tensorboard)
 
     is_alone = len(plans) == 1
     out = args.out or TrainingFolder.default_path(plans)
@@ -64,10 +58,8 @@ def _carry_out(plan: Plan, folder: TrainingFolder, args: argparse.Namespace) -> 
     """Train, and store the run before anything is drawn."""
     if plan in folder.finished:
         tell(f"{plan.label} is already in {folder.path}")
-        run = tested_at(Run.load(folder.places[plan]), args.test_p)
-        if args.tensorboard:
-            log_curve(args.tensorboard, plan, run.result)
-        return run
+        log_curve(args.tensorboard, plan, folder.places[plan])
+        return tested_at(Run.load(folder.places[plan]), args.test_p)
     try:
         run = execute(replace(plan, tensorboard=args.tensorboard))
     except Interrupted as stop:

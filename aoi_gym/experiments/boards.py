@@ -10,6 +10,7 @@ from aoi_gym._utils.files import check_writable, json_text, write_files
 from aoi_gym._utils.types import Json
 from aoi_gym.experiments.evaluators import FIGURES
 from aoi_gym.experiments.plans import Plan
+from aoi_gym.experiments.results import read_run
 
 
 def check_can_log(root: Path) -> None:
@@ -44,10 +45,10 @@ def board(root: Path | None, plan: Plan) -> Iterator[Callable[[Json], None]]:
         yield log
 
 
-def log_curve(root: Path, plan: Plan, result: Json) -> None:
-    """For a run that was trained earlier, or on another machine."""
+def log_curve(root: Path | None, plan: Plan, folder: Path) -> None:
+    """For a stored run that was trained earlier, or on another machine."""
     with board(root, plan) as log:
-        for point in result["learning_curve"]:
+        for point in read_run(folder).result["learning_curve"] if root else ():
             log(point)
 
 

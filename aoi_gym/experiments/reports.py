@@ -21,7 +21,7 @@ from aoi_gym.experiments.formatting import (
     with_knowledge,
 )
 from aoi_gym.experiments.link_study import left_to_gain
-from aoi_gym.experiments.results import RESULT_FORMAT
+from aoi_gym.experiments.results import RESULT_FORMAT, TESTED_FIGURES
 from aoi_gym.experiments.statistics import (
     MILESTONE_GAPS,
     RunResult,
@@ -37,7 +37,6 @@ from aoi_gym.experiments.statistics import (
     summarise,
 )
 from aoi_gym.experiments.suite import SUITES, Scoreboard, off_budget
-from aoi_gym.experiments.transfer import TESTED_FIGURES
 
 # Those of results.csv, which go on with the settings, the sources' parameters and other p
 COLUMNS = """agent k p seed steps average_age gap score average_cost optimal_cost baseline_cost

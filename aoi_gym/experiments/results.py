@@ -3,24 +3,26 @@
 import contextlib
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
+from filelock import BaseFileLock, FileLock
 from numpy.typing import ArrayLike
 
-from aoi_gym._utils.checks import check_not_newer, whole_number
+from aoi_gym._utils.checks import TooLarge, check_not_newer, whole_number
 from aoi_gym._utils.display import Displayed, Summary
 from aoi_gym._utils.files import csv_text, json_text, write_files
 from aoi_gym._utils.types import Json
 from aoi_gym.agents.catalogue import renamed
 from aoi_gym.agents.values import Values, read_values
+from aoi_gym.baselines import evaluate
 from aoi_gym.baselines.scoring.scale import scale_of
 from aoi_gym.core.problem import Problem, describe
 from aoi_gym.experiments.evaluators import FIGURES, simulated_baselines
 from aoi_gym.experiments.formatting import policy_cells
-from aoi_gym.experiments.locks import locked
 from aoi_gym.policies.file_format import (
     PolicyFile,
     one_array_digest,
@@ -35,6 +37,7 @@ RESULT_FORMAT = 5
 FIRST_WHOLE_DIGEST = 4  # From this format on, `policy_digest` covers every array.
 MAX_RESULT_BYTES = 2**26  # A larger JSON file is not read.
 CURVE_COLUMNS = ("steps", *FIGURES)
+TESTED_FIGURES = (*FIGURES, "time_past_table")  # at each other p
 
 _PICTURES = ("learning_curve", "thresholds", "policy_map", "gap_map", "advantages")
 RUN_FILES = (
@@ -169,6 +172,23 @@ class Run(Displayed):
         return Summary(title, rows, notes=result.get("warnings", ()))
 
 
+def tested_at(run: Run, probabilities: Sequence[float]) -> Run:
+    """With the stored policy's figures at each p, as `result["test_p"]`."""
+    result = run.result
+    tests = {test["p"]: test for test in result.get("test_p", [])}
+    for p in set(map(float, probabilities)) - tests.keys() if run.policy else ():
+        with contextlib.suppress(TooLarge):
+            keywords = result["problem"] | {"p": p, "tolerance": result.get("tolerance")}
+            found = evaluate(run.policy, **keywords)
+            tests[p] = {"p": p} | {name: getattr(found, name) for name in TESTED_FIGURES}
+    return replace(run, result=result | {"test_p": [tests[p] for p in sorted(tests)]})
+
+
+def locked(folder: Path) -> BaseFileLock:
+    """For a `with` statement, which waits until no other command is writing to the folder."""
+    return FileLock(folder / ".lock")
+
+
 def read_run(folder: Path) -> Run:
     """`Run.load`, without the artifacts."""
     result = read_result(folder)
@@ -233,11 +253,11 @@ def read_versioned(path: Path, newest: int) -> Json:
     """Read one of our JSON files, with its infinities restored."""
 
     def restored(record: Json) -> Json:
-        return {key: v if key in _TEXTS else number(v) for key, v in record.items()}
+        return {key: v if key in _TEXTS else with_infinity(v) for key, v in record.items()}
 
-    def number(value: object) -> object:
+    def with_infinity(value: object) -> object:
         if isinstance(value, list):
-            return list(map(number, value))
+            return list(map(with_infinity, value))
         return float(str(value)) if value in ("inf", "-inf") else value
 
     try:

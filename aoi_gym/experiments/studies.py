@@ -7,9 +7,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
@@ -19,9 +17,15 @@ from aoi_gym.baselines import evaluate
 from aoi_gym.core.problem import Problem, describe
 from aoi_gym.custom.records import label_of
 from aoi_gym.experiments.comparisons import members
-from aoi_gym.experiments.locks import locked
 from aoi_gym.experiments.plans import Plan, file_name, table_digests
-from aoi_gym.experiments.results import Run, read_result, read_run, read_versioned
+from aoi_gym.experiments.results import (
+    Run,
+    locked,
+    read_result,
+    read_run,
+    read_versioned,
+    tested_at,
+)
 from aoi_gym.experiments.study_records import (
     chosen_in,
     config_text,
@@ -31,28 +35,8 @@ from aoi_gym.experiments.study_records import (
     record_of,
 )
 from aoi_gym.experiments.suite import ALL_TASKS
-from aoi_gym.experiments.transfer import tested_at
 
 FAILURE_FORMAT = 1
-LONGEST_SHOWN = 300  # characters of a study's problems, in a message
-
-
-class Failure(NamedTuple):
-    """A run that has failed, and has not succeeded since."""
-
-    run: str
-    label: str
-    task: str | None
-    traceback: str
-
-    @property
-    def cause(self) -> str:
-        return self.traceback.strip().splitlines()[-1]
-
-    @property
-    def is_declined(self) -> bool:
-        """An agent may decline a task of a suite."""
-        return self.task is not None and self.cause.startswith("NotImplementedError")
 
 
 class StudyFolder:
@@ -62,7 +46,7 @@ class StudyFolder:
         closed: The labels to whose runs none may be added, each with the reason.
     """
 
-    def __init__(self, path: Path, problems: Sequence[Problem] = ()) -> None:
+    def __init__(self, path: Path, problems: Sequence[Problem]) -> None:
         self.path = path
         self.closed: dict[str, str] = {}
         self._folders: dict[str, str] = {}
@@ -96,48 +80,43 @@ class StudyFolder:
                 at_work.release()
                 own_mark.unlink(missing_ok=True)
 
-    def missing(self, plans: Sequence[Plan]) -> list[Plan]:
-        return [plan for plan in plans if not (self.folder_of(plan) / "result.json").exists()]
+    def folder_of(self, plan: Plan) -> Path:
+        return self._variant_folder(plan.label) / plan.folder.name
 
-    def store(self, plan: Plan, outcome: Run | str) -> Failure | None:
-        """Keep a run, or else the traceback that says why there is none."""
+    def holds(self, plan: Plan) -> bool:
+        return (self.folder_of(plan) / "result.json").exists()
+
+    def store(self, plan: Plan, outcome: Run | str) -> str | None:
+        """Keep a run, or else the traceback that says why there is none. Returns that traceback."""
         if isinstance(outcome, Run) and outcome.result["source"] != plan.source:
             outcome = f"the code of {plan.agent} changed after the command began"
-        record_now, failure = record_of(plan), None
         files: dict[str, bytes | str | None]
         if isinstance(outcome, str):
-            failure = Failure(str(plan), plan.label, plan.task, outcome)
-            record = {"format_version": FAILURE_FORMAT, **failure._asdict()}
-            files = {"failure.json": json_text(record)}
+            failure = {
+                "run": str(plan),
+                "label": plan.label,
+                "task": plan.task,
+                "traceback": outcome,
+            }
+            files = {"failure.json": json_text({"format_version": FAILURE_FORMAT, **failure})}
         else:
             files = {"failure.json": None, **outcome.files()}
         with locked(self.path):
-            if record_now != read_study(self.path)["agents"][plan.label]:
+            if record_of(plan) != read_study(self.path)["agents"][plan.label]:
                 raise ValueError(f"another command has changed {plan.label} in {self.path}")
-            if not self.missing([plan]):  # Another command was quicker.
+            if self.holds(plan):  # Another command was quicker.
                 return None
             write_files(self.folder_of(plan), files)
-        return failure
+        return outcome if isinstance(outcome, str) else None
 
-    def runs(self, read: Callable[[Path], Run] = read_run) -> list[Run]:
+    def runs(self) -> list[Run]:
         """All that the folder holds, whichever commands added them."""
-        stored = read_study(self.path)
-        labels = list(stored["agents"])
-        records = self._records or stored["problems"]
-        found = []
-        for folder, result in self._results(stored).items():
-            run = tested_at(read(folder), stored["test_p"])
-            # Earlier releases recorded a user's source with other keys.
-            [record] = (own for own in records if label_of(own) == label_of(run.result["problem"]))
-            found.append(
-                replace(run, result=run.result | {"problem": record, "label": result["label"]})
-            )
-        return sorted(found, key=lambda run: (labels.index(run.result["label"]), _place(run)))
+        return _runs_in(self.path, read_run, self._records)
 
-    def failures(self, label: str | None = None) -> list[Failure]:
-        paths = self.path.glob(f"runs/{self._folders[label] if label else '*'}/*/failure.json")
-        records = (read_versioned(path, FAILURE_FORMAT) for path in sorted(paths))
-        return [Failure(*(record[name] for name in Failure._fields)) for record in records]
+    def failures(self) -> list[Json]:
+        """The records of the runs that have failed, and have not succeeded since."""
+        paths = sorted(self.path.glob("runs/*/*/failure.json"))
+        return [read_versioned(path, FAILURE_FORMAT) for path in paths]
 
     def _entered(self, plans: Sequence[Plan], accuracy: float | None) -> Json:
         """sweep.json, with these plans in it."""
@@ -149,14 +128,20 @@ class StudyFolder:
             stored = read_study(self.path)
         else:
             stored = new_study(shared | {"accuracy": accuracy, "tables": tables})
-        self._check_problems(stored["problems"])
+        if list(map(label_of, stored["problems"])) != list(map(label_of, self._records)):
+            was, now = (
+                "; ".join(map(describe, own)) for own in (stored["problems"], self._records)
+            )
+            self._check_same("problems", was, now if now != was else "other in what is not shown")
         for name in ("max_age", "suite", "tolerance"):
             self._check_same(name, stored[name], shared[name])
         seeds = defaultdict(set, {label: set(own) for label, own in stored["seeds"].items()})
         with_runs = set()
-        for result in self._results(stored).values():
-            with_runs.add(result["label"])
-            seeds[result["label"]].add(result["seed"])
+        for folder in _run_folders(self.path):
+            result = read_result(folder)
+            label = label_in(stored, folder, result)
+            with_runs.add(label)
+            seeds[label].add(result["seed"])
         if tables and not (tables == stored["tables"] if stored["tables"] else self._costs_hold()):
             raise ValueError(
                 f"{self.path} holds a study of sources with the same names and parameters, but "
@@ -168,19 +153,18 @@ class StudyFolder:
         variants, self._folders = stored["agents"], stored["folders"]
         for label, plan in {plan.label: plan for plan in plans}.items():
             record = record_of(plan)
-            if (
-                label not in self._folders
-            ):  # A renamed agent of an earlier release keeps its folder.
-                is_taken = file_name(label) in self._folders.values()
-                self._folders[label] = file_name(label) + ("+new" if is_taken else "")
+            # A renamed agent of an earlier release keeps its folder.
+            is_taken = file_name(label) in self._folders.values()
+            self._folders.setdefault(label, file_name(label) + ("+new" if is_taken else ""))
             if variants.setdefault(label, record) == record:
                 continue
-            if label in with_runs or (is_shared and not self.failures(label)):
+            failures = list(self._variant_folder(label).glob("*/failure.json"))
+            if label in with_runs or (is_shared and not failures):
                 self._refuse_or_close(plan, variants[label], record)
             else:  # It has nothing to show yet, so it may be corrected.
                 variants[label] = record
                 seeds[label].clear()
-                for failure in self.path.glob(f"runs/{self._folders[label]}/*/failure.json"):
+                for failure in failures:
                     failure.unlink()
         for plan in plans:
             if plan.label not in self.closed:
@@ -201,40 +185,20 @@ class StudyFolder:
         return True
 
     def _refuse_or_close(self, plan: Plan, stored: Json, record: Json) -> None:
-        self._check_same(f"the agent of {plan.label}", stored["agent"], record["agent"])
-        self._check_same(
-            f"the start of {plan.label}", stored["started_from"], record["started_from"]
-        )
+        for name in ("agent", "started_from"):
+            self._check_same(f"{plan.label}.{name}", stored[name], record[name])
         for name in chosen_in(stored) | chosen_in(record):
             was, now = (each["settings"].get(name, "unset") for each in (stored, record))
             self._check_same(f"{plan.label}.{name}", was, now)
-        where = f"choose another --out, or remove {self.path / 'runs' / self._folders[plan.label]}"
+        why = "its code has changed since its runs here"
         if stored["release"] != record["release"]:
-            made = f"aoi-gym {stored['release'][0]}, whose agents differ from this release's"
-            self.closed[plan.label] = f"its runs here were made by {made}; {where}"
-        else:
-            self.closed[plan.label] = f"its code has changed since its runs here; {where}"
+            release = f"aoi-gym {stored['release'][0]}"
+            why = f"its runs here were made by {release}, whose agents differ from this release's"
+        remedy = f"choose another --out, or remove {self._variant_folder(plan.label)}"
+        self.closed[plan.label] = f"{why}; {remedy}"
 
-    def _results(self, stored: Json) -> dict[Path, Json]:
-        """By folder. Any run that is not of this study is refused."""
-        paths = self.path.glob("runs/*/*/result.json")
-        results = {path.parent: read_result(path.parent) for path in paths}
-        for folder, result in results.items():
-            result["label"] = label_in(stored, folder, result)
-            if result["label"] is None:
-                raise ValueError(f"the run in {folder} is not of this study; move it elsewhere")
-        return results
-
-    def folder_of(self, plan: Plan) -> Path:
-        return self.path / "runs" / self._folders[plan.label] / plan.folder.name
-
-    def _check_problems(self, records: list[Json]) -> None:
-        stored, wanted = (list(map(label_of, each)) for each in (records, self._records))
-        if stored != wanted and len(str(wanted)) > LONGEST_SHOWN:
-            was, now = (list(map(describe, each)) for each in (stored, wanted))
-            self._check_same("problems", was, now)
-            self._check_same("problems", was, "the same but for some that are not shown")
-        self._check_same("problems", stored, wanted)
+    def _variant_folder(self, label: str) -> Path:
+        return self.path / "runs" / self._folders[label]
 
     def _check_same(self, name: str, stored: object, wanted: object) -> None:
         if stored != wanted:
@@ -256,11 +220,29 @@ def load_runs(folder: str | Path) -> list[Run]:
     """
     path = Path(folder)
     if (path / "sweep.json").exists():
-        return StudyFolder(path).runs(Run.load)
+        return _runs_in(path, Run.load)
     runs = [Run.load(each) for each in [path, *members(path)] if (each / "result.json").exists()]
     if not runs:
         raise ValueError(f"{path} holds no study, and no runs of `aoi-gym train`")
     return runs
+
+
+def _runs_in(path: Path, read: Callable[[Path], Run], problems: Sequence[Json] = ()) -> list[Run]:
+    """`problems` are today's records. Earlier releases recorded a user's source with other keys."""
+    stored = read_study(path)
+    labels = list(stored["agents"])
+    runs = []
+    for folder in _run_folders(path):
+        run = read(folder)
+        label, wanted = label_in(stored, folder, run.result), label_of(run.result["problem"])
+        [record] = (own for own in problems or stored["problems"] if label_of(own) == wanted)
+        run.result.update(problem=record, label=label)
+        runs.append(tested_at(run, stored["test_p"]))
+    return sorted(runs, key=lambda run: (labels.index(run.result["label"]), _place(run)))
+
+
+def _run_folders(path: Path) -> list[Path]:
+    return [file.parent for file in path.glob("runs/*/*/result.json")]
 
 
 def _is_at_work(mark: Path) -> bool:

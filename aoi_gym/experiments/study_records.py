@@ -33,26 +33,27 @@ def record_of(plan: Plan) -> Json:
     )
 
 
-def label_in(study: Json, folder: Path, result: Json) -> str | None:
-    """The run's label, if the study has planned this run for this very folder."""
-    result = plain(result)
-    label = next((k for k, name in study["folders"].items() if name == folder.parent.name), None)
-    if label is None or result.get("unfinished"):
-        return None
-    variant = study["agents"][label]
-    asked = result["asked"]
-    settings = {"steps": result["steps"], **asked["settings"]}
+def label_in(study: Json, folder: Path, result: Json) -> str:
+    """The run's label. It is refused unless the study has planned it for this very folder."""
+    label = next((k for k, name in study["folders"].items() if name == folder.parent.name), "")
+    own = plain({name: result.get(name) for name in ("agent", "problem", "started_from", "asked")})
+    variant, asked = study["agents"].get(label), own["asked"]
+    steps = {"steps": result["steps"]}
     belongs = (
-        folder.name == run_folder(result).name
-        and label_of(result["problem"]) in map(label_of, study["problems"])
-        and all(result.get(name) == variant[name] for name in ("agent", "started_from"))
-        and settings == {"steps": result["steps"]} | variant["settings"]
+        variant
+        and not result.get("unfinished")
+        and folder.name == run_folder(result).name
+        and label_of(own["problem"]) in map(label_of, study["problems"])
+        and all(own[name] == variant[name] for name in ("agent", "started_from"))
+        and steps | asked["settings"] == steps | variant["settings"]
         and result.get("tolerance") == study["tolerance"]
         and result.get("source", variant["source"]) == variant["source"]
         and asked.get("max_age", study["max_age"]) == study["max_age"]
         and set(asked.get("tables", ())) <= set(study["tables"])
     )
-    return label if belongs else None
+    if not belongs:
+        raise ValueError(f"the run in {folder} is not of this study; move it elsewhere")
+    return label
 
 
 def chosen_in(record: Json) -> set[str]:
@@ -78,11 +79,9 @@ def read_study(path: Path) -> Json:
                 }
                 for name, chosen in settings["agents"].items()
             }
-            stored = {"problems": settings["problems"], "max_age": None, "suite": False}
-            stored |= {"agents": agents}
-        study = {name: stored[name] for name in ("problems", "max_age", "suite")}
-        study |= {name: stored.get(name) for name in ("tolerance", "accuracy")}
-        study = new_study(study | {"tables": stored.get("tables", [])})
+            stored = {"problems": settings["problems"], "suite": False, "agents": agents}
+        shared = {"problems": stored["problems"], "tables": stored.get("tables", [])}
+        study = new_study({name: stored.get(name) for name in SHARED} | shared)
         for old_name, variant in stored["agents"].items():
             agent, _ = renamed(old_name, variant["settings"], "")
             label = f"{agent} (was {old_name})" if agent in study["agents"] else agent

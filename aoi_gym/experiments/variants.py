@@ -2,9 +2,8 @@
 
 import inspect
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +22,6 @@ from aoi_gym.experiments.statistics import labelled
 AgentLike = str | Callable[..., object]
 """One of ours by name, a user's as "module:name", or the function itself."""
 
-MAX_RUNS = 100_000
 MAX_LABEL = 200  # characters
 
 
@@ -61,14 +59,19 @@ class Start(NamedTuple):
         return values if is_same else values.faded()
 
 
+class Varied(list[object]):
+    """The values of a setting that is varied."""
+
+
 @dataclass(frozen=True)
 class Variant:
-    """`settings` are those that were given, and may have `steps`."""
+    """`settings` are those that were given, and may have `steps`. Any may be `Varied`."""
 
     label: str
     agent: AgentLike
     settings: Json = field(default_factory=dict)
     start: Start | None = None
+    seeds: Sequence[int] = (0,)
 
     def __post_init__(self) -> None:
         if not (isinstance(self.label, str) and 0 < len(self.label.strip()) <= MAX_LABEL):
@@ -76,34 +79,15 @@ class Variant:
                 f"a label is a text of 1 to {MAX_LABEL} characters, got {self.label!r}"
             )
 
-
-class Choice(NamedTuple):
-    """The one value that a setting is set to, or the values over which it is varied."""
-
-    values: Sequence[object]
-    is_varied: bool = False
-
-
-@dataclass(frozen=True)
-class Grid:
-    """An agent's variants, one for each combination of the choices."""
-
-    label: str
-    agent: str
-    choices: dict[str, Choice]
-    seeds: Sequence[int]
-    start: Start | None
-
     @property
-    def runs_a_problem(self) -> int:
-        return len(self.seeds) * math.prod(len(choice.values) for choice in self.choices.values())
+    def varied(self) -> dict[str, Varied]:
+        return {name: own for name, own in self.settings.items() if isinstance(own, Varied)}
 
-    def variants(self) -> Iterator[Variant]:
-        varied = [name for name, choice in self.choices.items() if choice.is_varied]
-        for values in itertools.product(*(choice.values for choice in self.choices.values())):
-            settings = dict(zip(self.choices, values, strict=True))
-            label = labelled(self.label, {name: settings[name] for name in varied})
-            yield Variant(label, self.agent, settings, self.start)
+    def grid(self) -> Iterator["Variant"]:
+        """One for each combination of the varied values."""
+        for values in itertools.product(*self.varied.values()):
+            own = dict(zip(self.varied, values, strict=True))
+            yield replace(self, label=labelled(self.label, own), settings=self.settings | own)
 
 
 def function_of(agent: AgentLike) -> Callable[..., object]:

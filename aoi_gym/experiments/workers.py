@@ -14,7 +14,6 @@ import traceback
 from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING
 
 import cloudpickle
 from pebble import ProcessExpired, ProcessPool
@@ -26,9 +25,6 @@ from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.results import Run
 from aoi_gym.experiments.training import execute
 from aoi_gym.experiments.user_code import agent_files, is_installed, local_modules, module_files
-
-if TYPE_CHECKING:
-    from distributed import Future
 
 RunOrFailure = Run | str  # A string says why there is no run.
 Outcomes = Generator[tuple[Plan, RunOrFailure], None, None]
@@ -44,8 +40,6 @@ def local_cores() -> int:
 
 def run_locally(plans: Sequence[Plan], jobs: int) -> Outcomes:
     """Yield outcomes as they come. In Pebble's pool, a process that dies fails only its own run."""
-    if not plans:
-        return
     spawn = multiprocessing.get_context("spawn")
     pool = ProcessPool(min(jobs, len(plans)), initializer=_start_worker, context=spawn)
     try:
@@ -67,14 +61,19 @@ def run_locally(plans: Sequence[Plan], jobs: int) -> Outcomes:
 def _start_worker() -> None:
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # Libraries read these on loading.
     os.dup2(2, 1)  # What an agent prints stays out of the command's own output.
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-
-
-def _exit_with_parent() -> None:
     parent = multiprocessing.parent_process()
     assert parent is not None
-    parent.join()
-    os._exit(1)
+    _exit_after(parent.join)
+
+
+def _exit_after(wait_for_parent: Callable[[], object]) -> None:
+    """A parent that was killed leaves no process behind."""
+
+    def watch() -> None:
+        wait_for_parent()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def attempt_pickled(plan: bytes) -> bytes:
@@ -127,16 +126,11 @@ def run_on_dask(plans: Sequence[Plan], address: str) -> Outcomes:
                     yield plan, f"the Dask scheduler at {address} has stopped"
                 return
             for future in done:
-                yield futures.pop(future), _outcome(future)
-
-
-def _outcome(future: "Future") -> RunOrFailure:
-    try:
-        sent = future.result()
-    except Exception as error:
-        return f"Dask could not finish it: {error!r}"
-    outcome: RunOrFailure = sent if isinstance(sent, str) else from_our_process(sent)
-    return outcome
+                try:
+                    sent = future.result()
+                except Exception as error:
+                    sent = f"Dask could not finish it: {error!r}"
+                yield futures.pop(future), sent if isinstance(sent, str) else from_our_process(sent)
 
 
 def _task() -> Callable[[bytes, dict[str, bytes]], bytes | str]:
@@ -209,15 +203,10 @@ def _modules_in(plan: Plan) -> set[str]:
 def _job(folder: Path) -> None:
     """One run, in its own process."""
     worker = os.dup(0)  # It is read apart from stdin, which the agent's own processes would close.
-    threading.Thread(target=_exit_with_worker, args=(worker,), daemon=True).start()
+    _exit_after(lambda: os.read(worker, 1))
     sys.path[:] = [str(folder / "own"), *sys.path, str(folder / "spare")]
     (folder / "partial").write_bytes(attempt_pickled((folder / "plan").read_bytes()))
     (folder / "partial").replace(folder / "outcome")
-
-
-def _exit_with_worker(pipe: int) -> None:
-    os.read(pipe, 1)
-    os._exit(1)
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ ROOT = Path(__file__).parents[2]
         ("train --set ppo.gamma=1", "ppo"),
         ("train --agent structured-q --deadline 20", "deadline"),
         ("benchmark --p 0.5 0", "got 0"),
-        ("benchmark --seeds 0", "--seeds"),
+        ("benchmark --seeds 0", "seeds must be"),
         ("evaluate missing.npz", "missing.npz"),
         ("trace missing.csv", "missing.csv"),
     ],
