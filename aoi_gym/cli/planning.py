@@ -19,9 +19,9 @@ from aoi_gym.baselines.scoring.scale import scale_of
 from aoi_gym.experiments import suite
 from aoi_gym.experiments.boards import check_can_log
 from aoi_gym.experiments.evaluators import Evaluator
-from aoi_gym.experiments.plans import Plan, make_plan
+from aoi_gym.experiments.plans import Plan, Start, Variant, Varied, make_plan
 from aoi_gym.experiments.statistics import grouped
-from aoi_gym.experiments.variants import Start, Variant, Varied, takes
+from aoi_gym.experiments.user_code import takes
 from aoi_gym.problems import CHANNEL_KEYWORDS, NUMBER_KEYWORDS, configure
 
 Choices = dict[tuple[str, str], object]

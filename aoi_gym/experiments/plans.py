@@ -1,11 +1,12 @@
 """What a run is to be. A plan is checked when it is made, before anything trains."""
 
 import hashlib
+import itertools
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from aoi_gym.baselines.solvers.results import checked_tolerance
 from aoi_gym.core.layout import fits, one_or_all
 from aoi_gym.core.problem import Problem
 from aoi_gym.experiments.evaluators import Evaluator, evaluator_for, split_trace
-from aoi_gym.experiments.user_code import code_digest
-from aoi_gym.experiments.variants import Variant, full_settings, name_of
+from aoi_gym.experiments.results import Run, read_run
+from aoi_gym.experiments.statistics import labelled
+from aoi_gym.experiments.user_code import AgentLike, code_digest, full_settings, name_of
 from aoi_gym.problems import configure, trace_keywords
 
 # It needs no change to be a folder's name anywhere. Windows keeps some names for devices.
@@ -31,6 +33,72 @@ _PLAIN_NAME = re.compile(
     r"(?!(con|prn|aux|nul|com\d|lpt\d)\b)[a-z0-9][\w-]*( \w+=[\w.-]*\w)*", re.ASCII
 )
 LONGEST_NAME = 60
+MAX_LABEL = 200  # characters
+
+
+class Start(NamedTuple):
+    """A run whose learned values another goes on from."""
+
+    run: Run
+    folder: str | None
+
+    @classmethod
+    def of(cls, run: Run | str | Path) -> "Start":
+        start = cls(run, None) if isinstance(run, Run) else cls(read_run(Path(run)), str(run))
+        start.run._learned()  # This refuses a run without values.
+        return start
+
+    @property
+    def record(self) -> Json:
+        """`steps` are those of all the runs that led to it."""
+        result = self.run.result
+        earlier = (result.get("started_from") or {}).get("steps", 0)
+        own = {name: result[name] for name in ("label", "problem", "seed", "values_digest")}
+        return {"folder": self.folder, "steps": earlier + result["steps_taken"], **own}
+
+    def settings_for(self, agent: str) -> Json:
+        """Those of its own agent, as defaults. A user's agent may go on from any run."""
+        made_by = self.run.result["agent"]
+        if agent in catalogue.AGENTS and agent != made_by:
+            raise ValueError(f"{agent} cannot go on from a run of {made_by}")
+        return dict(self.run.result["asked"]["settings"]) if agent == made_by else {}
+
+    def values_for(self, problem: Problem, trace: np.ndarray | None) -> Values:
+        values = self.run._learned()
+        values.check_suits(problem.layout)
+        is_same = trace is None and plain(problem.record) == plain(self.run.result["problem"])
+        return values if is_same else values.faded()
+
+
+class Varied(list[object]):
+    """The values of a setting that is varied."""
+
+
+@dataclass(frozen=True)
+class Variant:
+    """`settings` are those that were given, and may have `steps`. Any may be `Varied`."""
+
+    label: str
+    agent: AgentLike
+    settings: Json = field(default_factory=dict)
+    start: Start | None = None
+    seeds: Sequence[int] = (0,)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.label, str) and 0 < len(self.label.strip()) <= MAX_LABEL):
+            raise ValueError(
+                f"a label is a text of 1 to {MAX_LABEL} characters, got {self.label!r}"
+            )
+
+    @property
+    def varied(self) -> dict[str, Varied]:
+        return {name: own for name, own in self.settings.items() if isinstance(own, Varied)}
+
+    def grid(self) -> Iterator["Variant"]:
+        """One for each combination of the varied values."""
+        for values in itertools.product(*self.varied.values()):
+            own = dict(zip(self.varied, values, strict=True))
+            yield replace(self, label=labelled(self.label, own), settings=self.settings | own)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from aoi_gym.agents.catalogue import renamed
 from aoi_gym.custom.records import label_of
 from aoi_gym.experiments.plans import Plan, run_folder
 from aoi_gym.experiments.results import RESULT_FORMAT, read_versioned
-from aoi_gym.experiments.variants import defaults_of
+from aoi_gym.experiments.user_code import defaults_of
 
 SWEEP_FORMAT = 5
 SHARED = ("problems", "max_age", "suite", "tolerance", "accuracy", "tables")

@@ -25,11 +25,10 @@ from aoi_gym.adapters import EnvLike, keywords_of
 from aoi_gym.agents import Task, catalogue
 from aoi_gym.experiments.boards import board
 from aoi_gym.experiments.evaluators import FIGURES, split_trace
-from aoi_gym.experiments.plans import Plan, make_plan
+from aoi_gym.experiments.plans import Plan, Start, Variant, make_plan
 from aoi_gym.experiments.regret import RegretMeter
 from aoi_gym.experiments.results import RESULT_FORMAT, Run
-from aoi_gym.experiments.user_code import code_digest
-from aoi_gym.experiments.variants import AgentLike, Start, Variant, function_of, name_of
+from aoi_gym.experiments.user_code import AgentLike, code_digest, function_of, name_of
 from aoi_gym.keywords import TrainingKeywords
 from aoi_gym.policies.file_format import policy_digest
 from aoi_gym.policies.stored import StoredPolicy

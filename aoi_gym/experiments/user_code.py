@@ -1,4 +1,4 @@
-"""A user's source files: to tell when an agent was edited, and to send code to a cluster."""
+"""What we read from a user's code: an agent's settings, and the files to hash or send on."""
 
 import ast
 import hashlib
@@ -10,9 +10,80 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 
+from aoi_gym._utils.checks import nearest
+from aoi_gym._utils.types import Json
 from aoi_gym.agents import catalogue
+from aoi_gym.core.layout import Layout
+
+AgentLike = str | Callable[..., object]
+"""One of ours by name, a user's as "module:name", or the function itself."""
 
 _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
+
+
+def function_of(agent: AgentLike) -> Callable[..., object]:
+    return catalogue.load_agent(agent) if isinstance(agent, str) else agent
+
+
+def name_of(agent: AgentLike) -> str:
+    """As "module:name" for a function, a `partial` of one, or a callable object."""
+    if isinstance(agent, str):
+        return agent
+    if not callable(agent):
+        raise TypeError(f"an agent is a name, or a function that takes a task; got {agent!r}")
+    function = getattr(agent, "func", agent)
+    return f"{function.__module__}:{getattr(function, '__name__', type(function).__name__)}"
+
+
+def defaults_of(agent: AgentLike) -> Json:
+    """A user's agent has those of its keywords that are plain values."""
+    if isinstance(agent, str) and agent in catalogue.AGENTS:
+        return catalogue.full_settings(agent, {})
+    defaults = {each.name: each.default for each in _parameters(agent)}
+    return {name: v for name, v in defaults.items() if isinstance(v, int | float | str | None)}
+
+
+def takes(agent: AgentLike, name: str) -> bool:
+    if name == "steps" or name in defaults_of(agent):
+        return True
+    is_own = agent not in list(catalogue.AGENTS)
+    return is_own and any(p.name == name or p.kind == p.VAR_KEYWORD for p in _parameters(agent))
+
+
+def full_settings(agent: AgentLike, given: Json, layout: Layout) -> Json:
+    """Check `given`, and add the defaults."""
+    if isinstance(agent, str) and agent in catalogue.AGENTS:
+        return catalogue.full_settings(agent, given, layout)
+    try:
+        inspect.signature(function_of(agent)).bind("a task", **given)
+    except TypeError as error:
+        names = [each.name for each in _parameters(agent)]
+        guesses = [nearest(name, names) for name in given if name not in names]
+        hint = "".join(f". Did you mean {guess!r}?" for guess in guesses[:1] if guess)
+        raise TypeError(f"{name_of(agent)} cannot be called: {error}{hint}") from None
+    numbers = {
+        each.name: _like_its_default(each, given[each.name])
+        for each in _parameters(agent)
+        if each.name in given and isinstance(each.default, int | float)
+    }
+    return defaults_of(agent) | given | numbers
+
+
+def _like_its_default(parameter: inspect.Parameter, value: object) -> object:
+    """A number is no text, unless it is annotated so. A count may be written as 1e3."""
+    if isinstance(value, str) and "str" not in str(parameter.annotation):
+        raise TypeError(
+            f"{parameter.name} must be like its default, {parameter.default!r}; got {value!r}"
+        )
+    if type(parameter.default) is int and isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
+
+
+def _parameters(agent: AgentLike) -> list[inspect.Parameter]:
+    """Those after the task."""
+    parameters = list(inspect.signature(function_of(agent)).parameters.values())
+    return parameters[1:]
 
 
 def agent_files(agent: str) -> dict[str, Path]:
@@ -53,7 +124,7 @@ def _file_of(name: str) -> Path | None:
     return path if path.suffix == ".py" and not name.startswith("aoi_gym.") else None
 
 
-def code_digest(agent: str | Callable[..., object]) -> str | None:
+def code_digest(agent: AgentLike) -> str | None:
     """Of a user's function or files, or else of our agents', which users edit too."""
     if not isinstance(agent, str):
         try:
