@@ -16,6 +16,7 @@ from aoi_gym.cli.planning import CANNOT, Tasks, evaluators_of, plans_of, take_pr
 from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments import reports, suite, workers
 from aoi_gym.experiments.boards import log_curve
+from aoi_gym.experiments.evaluators import exact_baselines
 from aoi_gym.experiments.plans import Plan
 from aoi_gym.experiments.plots.files import study_pictures
 from aoi_gym.experiments.results import Run, locked, tested_at
@@ -68,8 +69,10 @@ def run(args: argparse.Namespace) -> Output:
         board, baselines = None, {}
         if args.suite:
             board = suite.SUITES[args.suite].scoreboard(results, skipped, tolerance)
-        elif isinstance(problems[0], Sources):  # There is one problem.
-            baselines = evaluators[0].baselines()
+        elif isinstance(problems[0], Sources) and evaluators[0].method == "exact":
+            baselines = exact_baselines(plans[0].problem, tolerance)  # There is one problem.
+        elif isinstance(problems[0], Sources):
+            baselines = evaluators[0].references()
         parts, gaps = reports.study_report(results, board, baselines), reports.incomplete(left_out)
         write_files(out, reports.table_files(results, [*gaps, *parts]))
         if runs:

@@ -8,7 +8,7 @@ from aoi_gym._utils.display import figure, number, percent
 from aoi_gym._utils.files import write_files
 from aoi_gym._utils.tables import ReportPart, ReportTable
 from aoi_gym._utils.types import Keywords
-from aoi_gym.adapters import problem_of, with_keywords
+from aoi_gym.adapters import adapt, problem_of
 from aoi_gym.baselines import Evaluation, check_structure, evaluate, lookahead
 from aoi_gym.baselines.policies.scheduling import SCHEDULERS
 from aoi_gym.baselines.policies.simple import LINK_BASELINES, baselines_of, best_redundancy_policy
@@ -25,9 +25,11 @@ from aoi_gym.experiments.statistics import ErrorBounds, errors_of
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.stored import StoredPolicy
 from aoi_gym.policy_files import load_policy
-from aoi_gym.problems import CHANNEL_KEYWORDS, as_problem, without_channel
+from aoi_gym.problems import CHANNEL_KEYWORDS, without_channel
 
 QUANTILES = (0.5, 0.9, 0.99, 0.999)
+# The baselines that are made for a problem
+MADE = {**SCHEDULERS, "fixed-redundancy": best_redundancy_policy, "lookahead": lookahead}
 
 
 def run(args: argparse.Namespace) -> Output:
@@ -122,13 +124,15 @@ def _policy_and_problem(
     """A file goes before a baseline of the same name."""
     path = Path(name)
     baseline = name.lower().replace("_", "-")
-    names = [*LINK_BASELINES, *SCHEDULERS, "fixed-redundancy", "lookahead", "optimal"]
-    names += [f"late-{name}" for name in LINK_BASELINES]
+    names = [*LINK_BASELINES, *MADE, "optimal", *(f"late-{own}" for own in LINK_BASELINES)]
     if not path.exists() and baseline in names:
         problem = problem_of(None, given)
         if baseline == "optimal":
             return optimum(problem, tolerance, criterion).policy, problem
-        return _baseline(baseline, problem), problem
+        ready = LINK_BASELINES | baselines_of(problem)
+        if baseline not in {**ready, **MADE}:
+            raise ValueError(f"{baseline} needs --feedback-delay")
+        return ready.get(baseline) or MADE[baseline](problem), problem
     if not path.exists() and not path.suffix:
         guess = nearest(baseline, names)
         remedy = f"did you mean {guess}?" if guess else f"the baselines are {', '.join(names)}"
@@ -143,29 +147,13 @@ def _policy_and_problem(
     return policy, _problem(policy, given)
 
 
-def _baseline(name: str, problem: Problem) -> Policy:
-    own = baselines_of(problem)
-    if name in own:
-        return own[name]
-    if name == "fixed-redundancy":
-        return best_redundancy_policy(problem)
-    if name == "lookahead":
-        return lookahead(problem)
-    if name.startswith("late-"):
-        raise ValueError(f"{name} needs --feedback-delay")
-    return LINK_BASELINES.get(name) or SCHEDULERS[name](problem)
-
-
 def _problem(policy: StoredPolicy, given: Keywords) -> Problem:
     """The policy's own problem, changed by the flags."""
     if policy.model:
-        own = as_problem(policy.model)
-        return problem_of(None, with_keywords(own, given)) if given else own
+        return adapt(policy, None, given).problem
     if not given.keys() & {"sources", *CHANNEL_KEYWORDS}:
         raise ValueError(
             "the policy names no channel; give --p, or replay it with `aoi-gym trace FILE --policy`"
         )
-    known = (
-        {} if "sources" in given else without_channel(policy.layout_keywords) | {"bursty": False}
-    )
-    return problem_of(None, known | dict(given))
+    known = without_channel(policy.layout_keywords) | {"bursty": False}
+    return problem_of(None, given if "sources" in given else known | dict(given))

@@ -8,7 +8,6 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from operator import attrgetter
 from pathlib import Path
 
 from aoi_gym._utils.checks import number_in, whole_number
@@ -20,7 +19,6 @@ from aoi_gym.experiments import suite
 from aoi_gym.experiments.boards import check_can_log
 from aoi_gym.experiments.evaluators import Evaluator
 from aoi_gym.experiments.plans import Plan, Start, Variant, Varied, make_plan
-from aoi_gym.experiments.statistics import grouped
 from aoi_gym.experiments.user_code import takes
 from aoi_gym.problems import CHANNEL_KEYWORDS, NUMBER_KEYWORDS, configure
 
@@ -57,8 +55,6 @@ def plans_of(args: Namespace, config: Json, tasks: Tasks) -> tuple[list[Plan], s
             try:
                 with _naming(config, table):
                     plan = make_plan(variant, task=task, **options, **keywords)
-                if task:
-                    plan.evaluator()
             except NotForThisProblem:
                 if not task:
                     raise
@@ -73,11 +69,8 @@ def plans_of(args: Namespace, config: Json, tasks: Tasks) -> tuple[list[Plan], s
 def evaluators_of(plans: Sequence[Plan], args: Namespace) -> list[Evaluator]:
     """One for each problem. Runs that could not be scored or logged are refused."""
     evaluators = []
-    for own in grouped(plans, attrgetter("problem")).values():
-        # Each agent has its own reasons to refuse a problem.
-        for plan in {plan.agent: plan for plan in own}.values():
-            evaluator = plan.evaluator()
-        evaluators.append(evaluator)
+    for plan in {plan.problem: plan for plan in plans}.values():
+        evaluators.append(plan.evaluator())
         if args.test_p and (plan.task or not isinstance(plan.keywords.get("p"), float)):
             raise ValueError("--test-p is for a link with one p, not a suite, trace or network")
         for p in args.test_p:

@@ -15,14 +15,13 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from aoi_gym._utils.checks import TooLarge, check_not_below
 from aoi_gym._utils.types import Json, MaxAge
 from aoi_gym.adapters import adapt
-from aoi_gym.adapters.adapted import AdaptedPolicy
 from aoi_gym.agents.catalogue import NO_PRIOR_KNOWLEDGE
 from aoi_gym.baselines import gain_index, hindsight
 from aoi_gym.baselines.policies.lookahead import is_the_papers_model, lookahead
@@ -62,14 +61,10 @@ References = dict[str, Json]
 """The figures of the policies that are shown beside the agents', by name."""
 
 
-class Halves(NamedTuple):
-    seen: np.ndarray  # for learning or fitting
-    held_out: np.ndarray  # for evaluating
-
-
-def split_trace(trace: np.ndarray) -> Halves:
+def split_trace(trace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The half for learning or fitting, and the one that is held out for evaluating."""
     middle = len(trace) // 2
-    halves = Halves(trace[:middle], trace[middle:])
+    halves = trace[:middle], trace[middle:]
     for name, half in zip(("first", "second"), halves, strict=True):
         if not half.any():
             raise ValueError(
@@ -83,7 +78,8 @@ def evaluator_for(
 ) -> "Evaluator":
     """Choose the method. A problem that is too large even for a lower bound is refused."""
     if trace is not None:
-        return ReplayEvaluator(problem, split_trace(trace).held_out, max_age)
+        _, held_out = split_trace(trace)
+        return ReplayEvaluator(problem, held_out, max_age)
     try:
         scale_of(problem, tolerance)
     except TooLarge:
@@ -121,20 +117,18 @@ class Evaluator(ABC):
 
     def evaluate_checkpoint(self, policy: object, steps: int) -> Json | None:
         """A point of a learning curve, or None if `steps` of training do not pay for one."""
+        adapted = adapt(policy, self._problem, {}, max_age=self.max_age)
         # The test for memory takes longer than the score, so only the last policy gets it.
-        return self._point(self._adapted(policy).on_states(checked=False), steps)
+        return self._point(adapted.on_states(checked=False), steps)
 
     def evaluate_final(self, policy: object) -> tuple[StoredPolicy | None, Json]:
         """The policy as it is stored, and all that there is to say of it."""
-        return self._final(self._adapted(policy).on_states(self.max_age))
+        adapted = adapt(policy, self._problem, {}, max_age=self.max_age)
+        return self._final(adapted.on_states(self.max_age))
 
     @abstractmethod
-    def baselines(self) -> References:
-        """The figures of the problem's baselines, by this method."""
-
     def references(self) -> References:
-        """The baselines, with the best that any policy could do where that is known."""
-        return self.baselines()
+        """The problem's baselines by this method, and the best that a policy can do, if known."""
 
     @abstractmethod
     def _usual_ages(self) -> MaxAge: ...
@@ -150,38 +144,38 @@ class Evaluator(ABC):
     def _starved_figures(self, policy: Policy) -> Json:
         """Its own, which take the place of those with the fallback policy."""
 
-    def _adapted(self, policy: object) -> AdaptedPolicy:
-        return adapt(policy, self._problem, {}, max_age=self.max_age)
+    def _gist(self, run: Any) -> Json:
+        """Those of the figures that its averages alone give."""
+        return _averages(run)
 
     def _point(self, policy: Policy, steps: int) -> Json | None:
-        found = self._quick_handover(policy)
-        return _point(found, _averages(found.run))
-
-    def _handover(self, policy: Policy) -> Handover:
-        problem, ages, measure = self._problem, self._last_ages, partial(self._measure, policy)
-        if self._is_limited:
-            return Handover(measure(ages), ages, *fallback.starvation(policy, problem))
-        return fallback.latest_handover(policy, problem, ages, measure, self._growth)
-
-    def _quick_handover(self, policy: Policy) -> Handover:
-        """For a checkpoint, which is not worth a search: a long wait counts as starving."""
+        """A checkpoint is not worth a search: a long wait counts as starving."""
         ages = self._last_ages if policy.may_starve or self._is_limited else None
-        return Handover(self._measure(policy, ages), ages, would_starve=policy.may_starve)
+        return self._as_point(Handover(self._measure(policy, ages), ages, policy.may_starve))
+
+    def _as_point(self, found: Handover) -> Json:
+        left = {"time_past_table": found.run.time_past_table, "starves": found.starves}
+        return self._gist(found.run) | left
 
     def _final(self, policy: Policy) -> tuple[StoredPolicy | None, Json]:
-        found = self._handover(policy)
-        figures: Json = dict.fromkeys(FIGURES) | self._figures(policy, found)
+        problem, usual, measure = self._problem, self._last_ages, partial(self._measure, policy)
+        if self._is_limited:
+            found = Handover(measure(usual), usual, *fallback.starvation(policy, problem))
+        else:
+            found = fallback.latest_handover(policy, problem, usual, measure, self._growth)
+        figures: Json = dict.fromkeys(FIGURES) | {"method": self.method}
+        figures |= self._gist(found.run) | self._figures(policy, found)
         store, with_fallback = partial(self._stored, policy, found), None
         if found.starves and not self._is_limited:  # The figures so far are not the agent's.
             with_fallback = {name: figures[name] for name in FIGURES}
             figures |= self._starved_figures(policy)
             if figures["gap"] is not None and math.isfinite(figures["average_cost"]):
                 cost = figures["average_cost"]
-                store = partial(fallback.never_falling_back, policy, self._problem, cost)
+                store = partial(fallback.never_falling_back, policy, problem, cost)
         stored = None
         try:
             stored = copy.copy(store())
-            stored.model = None if self.method == "replay" else as_model(self._problem)
+            stored.model = None if self.method == "replay" else as_model(problem)
         except ValueError as error:
             warnings.warn(f"there is no policy.npz, since {error}", stacklevel=1)
         ages = found.max_age
@@ -210,12 +204,8 @@ class Evaluator(ABC):
 
     def _table(self, policy: Policy, found: Handover) -> StoredPolicy:
         """One that leaves the fallback policy no more of a run than `found` does."""
-        wanted = (
-            [found.max_age]
-            if found.max_age is not None
-            else [2**n * self._last_ages for n in range(5)]
-        )
-        for ages in wanted:
+        growing = [2**n * self._last_ages for n in range(5)]
+        for ages in growing if found.max_age is None else [found.max_age]:
             room = fallback.room_for(policy, self._problem, ages)
             if (room < ages).any() or found.max_age is None:
                 share = self._measure(policy, room).time_past_table
@@ -225,17 +215,12 @@ class Evaluator(ABC):
         raise TooLarge("the policy reaches more states than a table has room for")
 
 
-def _point(found: Handover, figures: Json) -> Json:
-    left = {"time_past_table": found.run.time_past_table, "starves": found.starves}
-    return {name: figures.get(name) for name in FIGURES} | left
-
-
 class SimulatedEvaluator(Evaluator):
     """For a problem with no exact optimum. It compares with the lower bound."""
 
     method = "simulated"
 
-    def baselines(self) -> References:
+    def references(self) -> References:
         problem = self._problem
         bound, runs = simulated_baselines(problem, self._tolerance)
         if problem.independent_sources:
@@ -260,17 +245,13 @@ class SimulatedEvaluator(Evaluator):
     def _point(self, policy: Policy, steps: int) -> Json | None:
         slots = min(int(CURVE_SHARE * steps), CURVE_STEPS)
         run = rough_averages(policy, self._problem, slots, self.max_age)
-        if run is None:
-            return None
-        return _point(Handover(run, self._last_ages, policy.may_starve), _averages(run))
+        return run and self._as_point(Handover(run, self._last_ages, policy.may_starve))
 
     def _figures(self, policy: Policy, found: Handover) -> Json:
-        baselines = simulated_baselines(self._problem, self._tolerance)
-        return {
-            "method": self.method,
-            **against_bound(found.run, baselines.bound),
-            "lower_bound": baselines.bound,
-            "baseline_cost": baselines.lowest_cost,
+        bound, _ = simulated_baselines(self._problem, self._tolerance)
+        return against_bound(found.run, bound) | {
+            "lower_bound": bound,
+            "baseline_cost": simulated_zero(self._problem),
             "source_ages": list(found.run.source_ages),
         }
 
@@ -280,9 +261,7 @@ class SimulatedEvaluator(Evaluator):
         with contextlib.suppress(NoAnswer), warnings.catch_warnings(action="ignore"):
             run = self._measure(policy, None)
             if _is_bounded(self._problem, np.array(run.source_ages) > self._last_ages):
-                return (
-                    STARVED | self._figures(policy, Handover(run, None)) | {"average_age": math.inf}
-                )
+                return self._figures(policy, Handover(run, None)) | {"average_age": math.inf}
         return STARVED | endless
 
 
@@ -309,15 +288,12 @@ class ExactEvaluator(Evaluator):
         self.accuracy = scale.gap_error(scale.optimal)
         self.measures_regret = has_exact_advantages(scale)
 
-    def baselines(self) -> References:
-        return exact_baselines(self._problem, self._tolerance)
-
     def references(self) -> References:
         problem, scale = self._problem, self._scale
         found = {"optimal": _exact_figures(optimum(problem, self._tolerance).policy, scale)}
         if is_the_papers_model(problem):
             found["lookahead"] = _exact_figures(lookahead(problem), scale) | {"knows": "p"}
-        return found | self.baselines()
+        return found | exact_baselines(problem, self._tolerance)
 
     def _usual_ages(self) -> MaxAge:
         return usual_max_ages_at_best(self._problem, self._tolerance)
@@ -325,18 +301,19 @@ class ExactEvaluator(Evaluator):
     def _measure(self, policy: Policy, max_age: MaxAge | None) -> LongRunAverages:
         return self._scale.long_run(policy, max_age)
 
+    def _gist(self, run: LongRunAverages) -> Json:
+        return scored(run, self._scale).to_dict()
+
     @property
     def _sampling(self) -> SimulatedEvaluator:
-        return SimulatedEvaluator(
-            self._problem, self.max_age if self._is_limited else None, self._tolerance
-        )
+        max_age = self.max_age if self._is_limited else None
+        return SimulatedEvaluator(self._problem, max_age, self._tolerance)
 
     def _point(self, policy: Policy, steps: int) -> Json | None:
         try:
-            found = self._quick_handover(policy)
+            return super()._point(policy, steps)
         except TooLarge:
             return self._sampling._point(policy, steps)
-        return _point(found, scored(found.run, self._scale).to_dict())
 
     def _final(self, policy: Policy) -> tuple[StoredPolicy | None, Json]:
         try:
@@ -354,8 +331,7 @@ class ExactEvaluator(Evaluator):
     def _figures(self, policy: Policy, found: Handover) -> Json:
         problem, scale, run = self._problem, self._scale, found.run
         limited = policy.with_fallback(problem.layout, found.max_age)
-        figures = {"method": self.method, **scored(run, scale).to_dict()}
-        figures |= {"source_ages": list(run.source_ages), "agreement": None, "structure": None}
+        figures: Json = {"source_ages": list(run.source_ages), "agreement": None, "structure": None}
         figures["recovered"] = recovered_share(limited, problem)
         # These go state by state, which a very large problem or a degenerate deadline rules out.
         with contextlib.suppress(ValueError):
@@ -374,7 +350,7 @@ class ExactEvaluator(Evaluator):
             with contextlib.suppress(ValueError):  # This is slow, so only if it can be finite.
                 run = scale.long_run(policy)
                 own = {"source_ages": list(run.source_ages)}
-        return scored(run, scale).to_dict() | own | {"agreement": None}
+        return self._gist(run) | own | {"agreement": None}
 
 
 class ReplayEvaluator(Evaluator):
@@ -382,21 +358,16 @@ class ReplayEvaluator(Evaluator):
 
     method = "replay"
 
-    def __init__(
-        self, problem: Problem, held_out: np.ndarray, max_age: MaxAge | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, held_out: np.ndarray, max_age: MaxAge | None) -> None:
         self._problem = problem
         self._trace = held_out
         baselines = (self._measure(own, None) for own in zero_baselines(problem).values())
         self._baseline = min(baselines, key=lambda run: run.average_cost)
         super().__init__(problem, max_age)
 
-    def baselines(self) -> References:
-        policies = baselines_of(self._problem).items()
-        return {name: _averages(self._measure(policy, None)) for name, policy in policies}
-
     def references(self) -> References:
-        found = self.baselines()
+        policies = baselines_of(self._problem).items()
+        found = {name: _averages(self._measure(policy, None)) for name, policy in policies}
         try:
             bound = hindsight(self._trace, **trace_keywords(self._problem))
             found[HINDSIGHT] = _averages(bound) | {"knows": "the whole trace: a bound"}
@@ -413,9 +384,7 @@ class ReplayEvaluator(Evaluator):
 
     def _figures(self, policy: Policy, found: Handover) -> Json:
         costs, block = found.run.costs, block_length(self._baseline.ages)
-        return {
-            "method": self.method,
-            **_averages(found.run),
+        return _averages(found.run) | {
             "held_out_slots": len(self._trace),
             "cost_interval": block_interval(costs, block),
             "baseline_cost": self._baseline.average_cost,
@@ -452,20 +421,16 @@ def _exact_figures(policy: Policy, scale: Scale) -> Json:
     return figures | {"recovered": recovered_share(policy, scale.problem)}
 
 
-class SimulatedBaselines(NamedTuple):
-    """What a policy is compared with, where there is no exact optimum."""
-
-    bound: float
-    runs: dict[str, Simulation]
-
-    @property
-    def lowest_cost(self) -> float:
-        """The cost of the baseline that would score 0."""
-        return min(run.average_cost for run in self.runs.values())
+def simulated_baselines(
+    problem: Problem, tolerance: float | None = None
+) -> tuple[float, dict[str, Simulation]]:
+    """Where there is no exact optimum: the lower bound, and the baselines' runs."""
+    return _bound(problem, tolerance), _baseline_runs(problem)
 
 
-def simulated_baselines(problem: Problem, tolerance: float | None = None) -> SimulatedBaselines:
-    return SimulatedBaselines(_bound(problem, tolerance), _baseline_runs(problem))
+def simulated_zero(problem: Problem) -> float:
+    """The cost of the baseline that would score 0."""
+    return min(run.average_cost for run in _baseline_runs(problem).values())
 
 
 _bound = CachedByAnswers(bound_of)

@@ -22,7 +22,7 @@ from aoi_gym.agents.values import Values
 from aoi_gym.baselines.solvers.results import checked_tolerance
 from aoi_gym.core.layout import fits, one_or_all
 from aoi_gym.core.problem import Problem
-from aoi_gym.experiments.evaluators import Evaluator, evaluator_for, split_trace
+from aoi_gym.experiments.evaluators import Evaluator, evaluator_for
 from aoi_gym.experiments.results import Run, read_run
 from aoi_gym.experiments.statistics import labelled
 from aoi_gym.experiments.user_code import AgentLike, code_digest, full_settings, name_of
@@ -164,14 +164,8 @@ class Plan:
         return self.problem.keywords if self.trace is None else trace_keywords(self.problem)
 
     def evaluator(self) -> Evaluator:
-        """Refuses a run that cannot be evaluated, or for which the agent needs more."""
-        evaluator = evaluator_for(self.problem, self.trace, self.max_age, self.tolerance)
-        met = {
-            Need.TABLE: fits(self.problem.layout, TABLE_STATES),
-            Need.OPTIMUM: evaluator.method != "simulated",
-        }
-        _check_needs(self.agent, self.problem, met)
-        return evaluator
+        """Refuses a run that cannot be evaluated."""
+        return evaluator_for(self.problem, self.trace, self.max_age, self.tolerance)
 
 
 def make_plan(
@@ -187,56 +181,49 @@ def make_plan(
     """Check the arguments, and fill in the agent's defaults. The variant's own steps go first."""
     agent = name_of(variant.agent)
     problem, trace = configure(**keywords)
-    variants = problem.variants if trace is None else [*problem.variants, "trace"]
     entry = catalogue.AGENTS.get(agent)
     start = variant.start
     given = (start.settings_for(agent) if start else {}) | variant.settings
     steps = given.pop("steps", steps)
-    settings = full_settings(variant.agent, given, problem.layout)
-    met = {
-        Need.PAPER: not variants,
-        Need.RATELESS: "k" in problem.keywords,
-        Need.ONE_CHANNEL: problem.layout.channels == 1,
-        Need.SOURCES: bool(problem.independent_sources),
-    }
-    _check_needs(agent, problem, met, variants)
     if steps is None:
         steps = entry.steps if entry else catalogue.OWN_AGENT_STEPS
-    tolerance = checked_tolerance(tolerance)
     if trace is not None and tolerance is not None:
         raise ValueError("a run on a trace is replayed and not solved, so it takes no tolerance")
-    if trace is not None:
-        split_trace(trace)  # This refuses one that cannot be split.
-    seed = whole_number("seed", seed, 0, MAX_SEED)
-    steps = whole_number("steps", steps, 1, MAX_STEPS)
-    if max_age is not None:
-        max_age = one_or_all(problem.layout.last_ages(max_age).tolist())
-    return Plan(
+    plan = Plan(
         label=variant.label,
         agent=agent,
         source=code_digest(variant.agent),
         problem=problem,
-        seed=seed,
-        steps=steps,
-        settings=settings,
+        seed=whole_number("seed", seed, 0, MAX_SEED),
+        steps=whole_number("steps", steps, 1, MAX_STEPS),
+        settings=full_settings(variant.agent, given, problem.layout),
         trace=trace,
-        max_age=max_age,
+        max_age=None if max_age is None else one_or_all(problem.layout.last_ages(max_age).tolist()),
         task=task,
-        tolerance=tolerance,
+        tolerance=checked_tolerance(tolerance),
         function=None if isinstance(variant.agent, str) else variant.agent,
         start=start and start.values_for(problem, trace),
         started_from=start and start.record,
     )
+    _check_needs(plan, entry.needs if entry else ())
+    return plan
 
 
-def _check_needs(
-    agent: str, problem: Problem, met: dict[Need, bool], variants: Sequence[str] = ()
-) -> None:
-    entry = catalogue.AGENTS.get(agent)
-    for need in entry.needs if entry else ():
-        if not met.get(need, True):
-            reason = need.value.format(problem=problem, variants=", ".join(variants))
-            raise catalogue.NotForThisProblem(f"{agent} {reason}")
+def _check_needs(plan: Plan, needs: Sequence[Need]) -> None:
+    problem = plan.problem
+    variants = ", ".join(problem.variants if plan.trace is None else [*problem.variants, "trace"])
+    is_met: dict[Need, Callable[[], object]] = {
+        Need.PAPER: lambda: not variants,
+        Need.RATELESS: lambda: "k" in problem.keywords,
+        Need.ONE_CHANNEL: lambda: problem.layout.channels == 1,
+        Need.SOURCES: lambda: problem.independent_sources,
+        Need.TABLE: lambda: fits(problem.layout, TABLE_STATES),
+        Need.OPTIMUM: lambda: plan.evaluator().method != "simulated",
+    }
+    for need in needs:
+        if not is_met[need]():
+            reason = need.value.format(problem=problem, variants=variants)
+            raise catalogue.NotForThisProblem(f"{plan.agent} {reason}")
 
 
 def table_digests(problem: Problem) -> list[str]:

@@ -21,7 +21,7 @@ from aoi_gym.agents.values import Values, read_values
 from aoi_gym.baselines import evaluate
 from aoi_gym.baselines.scoring.scale import scale_of
 from aoi_gym.core.problem import Problem, describe
-from aoi_gym.experiments.evaluators import FIGURES, simulated_baselines
+from aoi_gym.experiments.evaluators import FIGURES, simulated_zero
 from aoi_gym.experiments.formatting import policy_cells
 from aoi_gym.policies.file_format import (
     PolicyFile,
@@ -283,7 +283,7 @@ def _rescored(result: Json) -> Json:
         return result
     problem = configure(**result["problem"]).problem
     if result["method"] == "simulated":
-        return result | {"baseline_cost": simulated_baselines(problem).lowest_cost}
+        return result | {"baseline_cost": simulated_zero(problem)}
     scale = scale_of(problem)
     if math.isclose(scale.zero, result["baseline_cost"], rel_tol=1e-7):
         return result
@@ -293,7 +293,4 @@ def _rescored(result: Json) -> Json:
         return point | {"score": scale.score(point["average_cost"]) if is_exact else None}
 
     curve = list(map(with_score, result["learning_curve"]))
-    return with_score(result) | {
-        "baseline_cost": scale.zero,
-        "learning_curve": curve,
-    }
+    return with_score(result) | {"baseline_cost": scale.zero, "learning_curve": curve}

@@ -33,6 +33,7 @@ from aoi_gym.keywords import TrainingKeywords
 from aoi_gym.policies.file_format import policy_digest
 from aoi_gym.policies.stored import StoredPolicy
 
+POINT = (*FIGURES, "time_past_table", "starves", "regret")  # of a learning curve
 PACKAGES = ("gymnasium", "numba", "numpy", "scipy", "stable-baselines3", "torch")
 # SB3 draws from the process's global generators, so our agents would disturb each other on threads.
 # A user's agent takes no lock, since it may call `train` itself.
@@ -124,18 +125,14 @@ class TrainingLog:
         self.curve: dict[int, Json] = {}  # by steps
         with self._noting_warnings():
             self._evaluator = plan.evaluator()
-        self.meter: RegretMeter | None = None
-        if self._evaluator.measures_regret:
-            self.meter = RegretMeter(plan.problem, plan.tolerance)
+        measures_regret = self._evaluator.measures_regret
+        self.meter = RegretMeter(plan.problem, plan.tolerance) if measures_regret else None
 
     def add_point(self, steps: int, policy: object) -> None:
         with self._noting_warnings():
-            figures = self._evaluator.evaluate_checkpoint(
-                policy, steps - max(self.curve, default=0)
-            )
-            if figures:
-                self.curve[steps] = {"steps": steps, **figures, "regret": self._regret()}
-                self._on_point(self.curve[steps])
+            since_last = steps - max(self.curve, default=0)
+            if figures := self._evaluator.evaluate_checkpoint(policy, since_last):
+                self._add(steps, figures | {"regret": self._regret()})
         self.last_policy = policy
 
     def finish(
@@ -144,24 +141,20 @@ class TrainingLog:
         """The last policy as it is stored, and its figures."""
         with self._noting_warnings():
             stored, figures = self._evaluator.evaluate_final(policy)
-            figures["regret"] = self._regret()
+            figures["regret"] = regret = self._regret()
         if self.meter and self.meter.obstacle:
             self.warnings.append(self.meter.obstacle)
         self.warnings = list(dict.fromkeys(self.warnings))
-        point = {
-            name: figures.get(name) for name in (*FIGURES, "time_past_table", "starves", "regret")
-        }
-        last = self.curve.get(max(self.curve, default=0))
+        last = self.curve[max(self.curve)] if unfinished and self.curve else None
         # A reported policy may have gone on learning until Ctrl-C. If not, it has its point.
-        if (
-            unfinished
-            and last
-            and math.isclose(last["average_cost"], figures["average_cost"], rel_tol=1e-6)
-        ):
-            steps, point["regret"] = last["steps"], last["regret"]
-        self.curve[steps] = {"steps": steps, **point}
-        self._on_point(self.curve[steps])
+        if last and math.isclose(last["average_cost"], figures["average_cost"], rel_tol=1e-6):
+            steps, regret = last["steps"], last["regret"]
+        self._add(steps, figures | {"regret": regret})
         return stored, figures
+
+    def _add(self, steps: int, figures: Json) -> None:
+        self.curve[steps] = {"steps": steps} | {name: figures.get(name) for name in POINT}
+        self._on_point(self.curve[steps])
 
     def _regret(self) -> float | None:
         return self.meter.read() if self.meter else None
@@ -187,7 +180,8 @@ def _execute(plan: Plan, agent: Callable[..., object], log: TrainingLog) -> Run:
     digest = plan.source if plan.function else _digest_as_loaded(plan.agent, identity)
     keywords = plan.keywords
     if plan.trace is not None:
-        keywords = keywords | {"trace": split_trace(plan.trace).seen}
+        seen, _ = split_trace(plan.trace)
+        keywords = keywords | {"trace": seen}
     task = Task(
         steps=plan.steps,
         seed=plan.seed,

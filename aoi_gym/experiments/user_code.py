@@ -82,8 +82,7 @@ def _like_its_default(parameter: inspect.Parameter, value: object) -> object:
 
 def _parameters(agent: AgentLike) -> list[inspect.Parameter]:
     """Those after the task."""
-    parameters = list(inspect.signature(function_of(agent)).parameters.values())
-    return parameters[1:]
+    return list(inspect.signature(function_of(agent)).parameters.values())[1:]
 
 
 def agent_files(agent: str) -> dict[str, Path]:
