@@ -10,7 +10,7 @@ import numpy as np
 from aoi_gym._utils.checks import TooLarge
 from aoi_gym._utils.types import MaxAge
 from aoi_gym.adapters import containers
-from aoi_gym.adapters.loop import Loop, Trajectory
+from aoi_gym.adapters.loop import Loop
 from aoi_gym.adapters.stacks import Stack
 from aoi_gym.core.problem import Problem
 from aoi_gym.policies.base import (
@@ -156,8 +156,7 @@ class AdaptedPolicy:
         """Run it as a user would, and then ask again about those states and other young ones."""
         layout = self.problem.layout
         last_ages = None if max_age is None else layout.last_ages(max_age)
-        is_quick = self.batched and self.batched.for_batches and self.stack.trusted
-        states, actions = (self._parallel_run if is_quick else self._trial_run)(last_ages)
+        states, actions = self._trial_run(last_ages)
         with contextlib.suppress(TooLarge):  # There are too many to number.
             usual = np.clip(layout.ages(states).max(axis=0), layout.discrete_ages, LAST_SAMPLED_AGE)
             usual = np.maximum(usual, layout.least_ages)
@@ -169,39 +168,14 @@ class AdaptedPolicy:
         else:
             check_markov(self.batched, self._actions, states, actions)
 
-    def _parallel_run(self, last_ages: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """`_trial_run` with all its episodes at once, for a function that takes batches."""
-        layout, random = self.problem.layout, np.random.default_rng(0)
-        states = np.repeat([layout.start], EPISODES, axis=0)
-        steps = []
-        for _ in range(EPISODE_SLOTS):
-            steps.append((states, self._actions(states)))
-            outcomes = self.problem.outcomes(*steps[-1])
-            states = outcomes.states[np.arange(EPISODES), draw(outcomes.probabilities, random)]
-            if last_ages is not None:
-                states[~layout.young(states, last_ages)] = layout.start
-        visited, actions = map(np.concatenate, zip(*steps, strict=True))
-        return visited, actions
-
     def _trial_run(self, last_ages: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The states and actions of some episodes. One that passes `last_ages` ends there."""
-        loop = self.loop(1, seed=0, fills_gaps=True)
-        paths = []
-        slots = 0
-        while slots < EPISODES * EPISODE_SLOTS:
-            loop.reset(seed=slots)
-            episode = self._episode(loop, last_ages)
-            paths += episode
-            slots += sum(len(path.states) for path in episode)
-        states = np.concatenate([path.states[:, 0] for path in paths])
-        actions = np.concatenate([path.actions[:, 0] for path in paths])
-        return states, actions
-
-    def _episode(self, loop: Loop, last_ages: np.ndarray | None) -> list[Trajectory]:
-        if last_ages is None:
-            return [loop.run(EPISODE_SLOTS)]
-        layout = self.problem.layout
-        paths: list[Trajectory] = []
-        while len(paths) < EPISODE_SLOTS and layout.young(loop.states, last_ages).all():
-            paths.append(loop.run(1))
-        return paths
+        is_for_batches = self.batched and self.batched.for_batches and self.stack.trusted
+        loop = self.loop(EPISODES if is_for_batches else 1, seed=0, fills_gaps=True)
+        states, actions = [], []
+        while len(states) < EPISODES * EPISODE_SLOTS:
+            loop.reset(seed=len(states))
+            path = loop.run(EPISODE_SLOTS, last_ages)
+            states += list(np.concatenate(path.states))
+            actions += list(np.concatenate(path.actions))
+        return np.array(states), np.array(actions)

@@ -36,11 +36,7 @@ def sb3(name: str) -> Any:
     for module in ("vec_env", "monitor"):
         if kind := getattr(sys.modules.get(f"stable_baselines3.common.{module}"), name, None):
             return kind
-    return _Absent
-
-
-class _Absent:
-    """Nothing is of this type."""
+    return type(None)  # No env is of this type.
 
 
 class _Sink:

@@ -1,9 +1,9 @@
 """Whether a user's wrapper or subclass leaves our dynamics alone.
 
 A copy of it is stepped beside a copy of what it wraps or extends, on the same draws and actions.
-A run of any length could miss a rare intervention. So its code must also pass each action on
-untouched, and the run forces what could set off any other: old ages, counters that have run for
-long, and chance, which shows as a draw from any generator.
+A run of any length could miss a rare intervention. So the run forces what could set one off: old
+ages, counters that have run for long, and chance, which shows as a draw from any generator. And
+its source must pass each action on untouched.
 """
 
 import contextlib
@@ -12,42 +12,38 @@ import gc
 import pickle
 import random
 import sys
-from collections.abc import Callable, Iterator
-from enum import IntEnum
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from aoi_gym._utils.isolation import restoring_generators
-from aoi_gym.adapters.bytecode import passes_action_on, returns_action
 from aoi_gym.adapters.copies import copy_of, cores, discarding_output, inside, is_sb3
+from aoi_gym.adapters.syntax import may_replace_action
 from aoi_gym.envs.base import ProblemEnv
 
-SLOTS = 600  # of the run, which is then repeated at old ages and with moved counters
-OLD_AGE = 10**4
+ACTION_WRAPPERS = gym.ActionWrapper | gym.vector.VectorActionWrapper
 LIBRARIES = ("aoi_gym.", "gymnasium.", "stable_baselines3.")
-HOLDS = (1, 1, 1, 1, 2, 2, 5, 30)  # A random action is repeated this often, so that updates finish.
+HOLDS = (1, 1, 1, 1, 2, 2, 5, 30) * 13  # Each random action is repeated, so that updates finish.
+OLD_AGE = 10**4
 ROUND_COUNT = 2**20 * 3**3 * 5**7 * 7  # a multiple of every likely period
+COUNTS = (-ROUND_COUNT, ROUND_COUNT - 1, ROUND_COUNT, *(2**power for power in range(9, 21)))
+SHORT_RUN = 40  # slots from each of those counts, and four times as many from the old age
 
 
-class Change(IntEnum):
-    """The most that a wrapper changes."""
+@dataclass
+class Verdict:
+    """What a wrapper changes. A text says how."""
 
-    NOTHING = 0
-    OBSERVATIONS = 1
-    ACTIONS = 2  # by more than a fixed relabelling, so only running it tells the cost
-    PROBLEM = 3
-
-
-class Verdict(NamedTuple):
-    change: Change
-    reason: str = ""
-    shows_the_same: bool = True
-    changing: tuple[str, ...] = ()  # its attributes that follow the steps
+    observations: bool = False
+    actions: str = ""  # by more than a fixed relabelling, so only running it tells the cost
+    problem: str = ""
+    moving: tuple[str, ...] = ()  # its attributes that follow the steps
 
 
 def intercepts(env: object, *bases: type) -> bool:
@@ -68,101 +64,87 @@ def is_rescaling(rewards: np.ndarray, shown: np.ndarray) -> bool:
     return bool(slope > 0 and (abs(slope * rewards + offset - shown) <= rounding).all())
 
 
+def our_class(env: ProblemEnv) -> Any:
+    return next(kind for kind in type(env).__mro__ if kind.__module__.startswith("aoi_gym."))
+
+
 def verdict_on(env: Any) -> Verdict:
     """Of the outermost wrapper, or of a subclass of our env. What lies inside is not judged."""
     if vars(env).keys() & {"step", "reset"}:  # A copy's would still act on the user's env.
-        return Verdict(Change.PROBLEM, "has had its `step` or `reset` replaced")
+        return Verdict(problem="has had its `step` or `reset` replaced")
     with restoring_generators(), discarding_output():
         try:
             return _Comparison(env).verdict()
         except Exception as error:
-            return Verdict(
-                Change.PROBLEM, f"cannot be checked, since a copy raised {error!r:.200}", False
-            )
+            return Verdict(True, problem=f"cannot be checked, since a copy raised {error!r:.200}")
 
 
 class _Comparison:
     """`_tested` is the copy that is judged, and `_plain` what it would be without that layer."""
 
     def __init__(self, env: Any) -> None:
-        self._tested, self._is_subclass = copy_of(env), isinstance(env, ProblemEnv)
-        self._plain = copy_of(env if self._is_subclass else inside(env))
+        self._tested, self._plain = copy_of(env), copy_of(inside(env) or env)
         self._cores = list(zip(cores(self._tested), cores(self._plain), strict=True))
         for seed, pair in enumerate(self._cores):
             for core in pair:
                 core.np_random = np.random.default_rng(seed)
-        self._relabels = isinstance(env, gym.ActionWrapper | gym.vector.VectorActionWrapper)
-        self._found = Verdict(Change.NOTHING)
+        self._found = Verdict()
         self._passed_on: list[tuple[Any, Any]] = []  # this step's inner actions and their results
         self._labels: dict[bytes, bytes] = {}
         self._rewards: list[tuple[Any, Any]] = []
-        self._lengths: set[int] = set()
+        self._lengths: set[int] = set()  # of the episodes that only `_tested` ended
+        self._is_subclass = isinstance(env, ProblemEnv)
         if self._is_subclass:
             self._plain.__class__ = our_class(env)
         else:
-            self._listen(inside(self._tested))
+            inner = inside(self._tested)
+            step = getattr(inner, name := "step_async" if is_sb3(inner) else "step")
+            setattr(inner, name, lambda action: step(self._follow(action)))
 
     def verdict(self) -> Verdict:
-        actions = self._script()
+        found, actions = self._found, _script(self._tested)
         self._reset()
-        counts, attributes = self._counts(), dict(vars(self._tested))
-        own = [core.np_random.bit_generator for pair in self._cores for core in pair]
-        generators = [each for each in _generators() if each not in own]
-        before = _states_of(generators)
+        attributes, numbers = dict(vars(self._tested)), self._numbers()
+        draws = _watch_draws(but=[core.np_random for pair in self._cores for core in pair])
         self._run(actions)
-        if before != _states_of(generators):
-            self._note(Change.ACTIONS, "draws random numbers")
-        changes = {key: now - counts.get(key, 0) for key, now in self._counts().items()}
-        changes = {key: change for key, change in changes.items() if change}
-        if not self._leaves_actions_alone(has_memory=bool(changes)):
-            self._note(
-                Change.ACTIONS, "may pass on other actions than it is given, or reset in a step"
-            )
+        counters = [key for key, now in self._numbers().items() if now != numbers.get(key)]
+        if draws():
+            found.actions = "draws random numbers"
+        elif _may_replace_actions(self._tested, has_memory=bool(counters)):
+            found.actions = "may pass on other actions than it is given, or reset in a step"
 
         limits = set(self._lengths)
         with contextlib.suppress(Exception):  # A user's cost or histogram may overflow there.
-            self._run(actions[: SLOTS // 4], self._make_old)
+            self._run(actions[: 4 * SHORT_RUN], self._make_old)
         if len(self._lengths) > 1 or self._lengths != limits:
-            self._note(Change.PROBLEM, "ends episodes by more than a time limit")
-        with contextlib.suppress(Exception):  # Such a count may be the index of a buffer.
-            self._advance(changes)
-            for action in actions:  # for the counts of episodes
-                self._run([action])
-            self._run(actions, partial(self._advance, changes))
+            found.problem = "ends episodes by more than a time limit"
+        for count in COUNTS if counters else ():
+            with contextlib.suppress(Exception):  # Such a count may be the index of a buffer.
+                self._set(counters, count)  # for a count of episodes
+                self._run(actions[:SHORT_RUN], partial(self._set, counters, count))
         rewards = (np.array(each, float).ravel() for each in zip(*self._rewards, strict=True))
-        if self._rewards and not is_rescaling(*rewards):
-            self._note(Change.PROBLEM, "changes the reward by more than a rescaling")
+        if self._rewards and not found.problem and not is_rescaling(*rewards):
+            found.problem = "changes the reward by more than a rescaling"
         now = vars(self._tested)
-        changing = (name for name in now if now[name] is not attributes.get(name))
-        return self._found._replace(changing=tuple(changing))
+        found.moving = tuple(name for name in now if now[name] is not attributes.get(name))
+        return found
 
-    def _note(self, change: Change, reason: str) -> None:
-        if change > self._found.change:
-            self._found = self._found._replace(change=change, reason=reason)
+    def _numbers(self) -> dict[tuple[str, Any], Real]:
+        """The layer's own: those among its attributes, under the name "", and in its dicts."""
+        inherited = vars(self._plain) if self._is_subclass else {}
+        own = {name: each for name, each in vars(self._tested).items() if name not in inherited}
+        holders = {"": own} | {name: each for name, each in own.items() if isinstance(each, dict)}
+        return {
+            (name, key): value
+            for name, holder in holders.items()
+            for key, value in holder.items()
+            if isinstance(value, Real) and not isinstance(value, bool)
+        }
 
-    def _leaves_actions_alone(self, has_memory: bool) -> bool:
-        """By the user's own code. A relabelling is fixed if nothing that it reads can change."""
-        for kind in type(self._tested).__mro__:
-            own = {} if kind.__module__.startswith(LIBRARIES) else vars(kind)
-            steps = (own[name] for name in ("step", "step_async") if name in own)
-            labels = (own[name] for name in ("action", "actions") if callable(own.get(name)))
-            if not all(map(passes_action_on, steps)):
-                return False
-            if has_memory and self._relabels and not all(map(returns_action, labels)):
-                return False
-        return True
-
-    def _counts(self) -> dict[tuple[str, Any], Any]:
-        """The layer's own numbers. Those of our env are alike in both copies."""
-        ours = _numbers(self._plain) if self._is_subclass else {}
-        return {key: own for key, own in _numbers(self._tested).items() if ours.get(key) != own}
-
-    def _advance(self, changes: dict[tuple[str, Any], Any]) -> None:
-        """Take each number far in the direction in which it has moved."""
-        for (name, key), change in changes.items():
-            far = ROUND_COUNT - SLOTS // 2 if isinstance(change, Integral) else float(ROUND_COUNT)
+    def _set(self, counters: list[tuple[str, Any]], count: int) -> None:
+        for name, key in counters:
             holder = vars(self._tested)[name] if name else vars(self._tested)
-            holder[key] = far if change > 0 else -far
+            holder[key] = count
 
     def _make_old(self) -> None:
         for core in (each for pair in self._cores for each in pair):
@@ -170,103 +152,80 @@ class _Comparison:
             state[core.layout.age_columns] += OLD_AGE
             our_class(core).reset(core, options={"state": state})
 
-    def _script(self) -> list[Any]:
-        space = copy.deepcopy(self._tested.action_space)
-        if is_sb3(self._tested):
-            space = gym.vector.utils.batch_space(space, self._tested.num_envs)
-        space.seed(0)
-        holds = HOLDS * (SLOTS // sum(HOLDS))
-        return [each for hold in holds for each in [space.sample()] * hold]
-
-    def _listen(self, inner: Any) -> None:
-        """Take each step that reaches `inner` in the plain copy too."""
-
-        def both(step: Callable[[Any], Any], action: Any) -> Any:
-            for tested, plain in self._cores:
-                state = tested.np_random.bit_generator.state
-                if plain.np_random.bit_generator.state != state:
-                    self._note(Change.ACTIONS, "draws random numbers")
-                    plain.np_random.bit_generator.state = state
-            expected = self._plain.step(copy.copy(action))
-            result = step(action)
-            if not (_same(result[0], expected[0]) and _same(result[1], expected[1])):
-                self._note(Change.PROBLEM, "changes the env's state or dynamics")
-            self._passed_on.append((action, expected))
-            return result
-
-        if is_sb3(inner):
-            send, wait, sent = inner.step_async, inner.step_wait, list[Any]()
-
-            def step(actions: Any) -> Any:
-                send(actions)
-                return wait()
-
-            inner.step_async, inner.step_wait = sent.append, lambda: both(step, sent.pop())
-        else:
-            inner.step = partial(both, inner.step)
+    def _follow(self, action: Any) -> Any:
+        """Take a step that has got through the layer in the plain copy too."""
+        for tested, plain in self._cores:
+            if not _same(tested._observe(), plain._observe()):
+                self._found.problem = "changes the env's state or dynamics"
+            if plain.np_random.bit_generator.state != tested.np_random.bit_generator.state:
+                self._found.actions = "draws random numbers"
+                plain.np_random.bit_generator.state = tested.np_random.bit_generator.state
+        self._passed_on.append((action, self._plain.step(copy.copy(action))))
+        return action
 
     def _reset(self) -> None:
-        self._passed_on = []
+        self._passed_on, self._slots = [], 0
         expected, shown = self._plain.reset(), self._tested.reset()
         if self._passed_on:
-            self._note(Change.PROBLEM, "takes steps in its reset")
+            self._found.problem = "takes steps in its reset"
         if not is_sb3(self._plain):  # SB3's reset gives no info.
             expected, shown = expected[0], shown[0]
-        self._compare_observations(expected, shown)
-        self._slots = 0
+        self._found.observations |= not _same(expected, shown)
 
     def _run(self, actions: list[Any], prepare: Callable[[], None] = lambda: None) -> None:
+        found = self._found
         self._reset()
         prepare()
         for action in actions:
-            if self._found.change == Change.PROBLEM:
-                return
-            self._passed_on = [(action, self._plain.step(action))] if self._is_subclass else []
+            self._passed_on = []
+            if self._is_subclass:
+                self._follow(action)
             result = self._tested.step(copy.copy(action))
             self._slots += 1
-            if len(self._passed_on) == 1:
-                self._compare_step(action, result, *self._passed_on[0])
-            elif self._passed_on:
-                self._note(Change.ACTIONS, "takes several slots in a step")
-                self._compare_observations(self._passed_on[-1][1][0], result[0])
+            if not self._passed_on:
+                found.problem = "does not pass each step on"
+            if found.problem:
+                return
+            inner_action, expected = self._passed_on[-1]
+            found.observations |= not _same(expected[0], result[0])
+            if len(self._passed_on) > 1:
+                found.actions = "takes several slots in a step"
             else:
-                self._note(Change.PROBLEM, "does not pass each step on")
+                self._compare(action, result, inner_action, expected)
             if isinstance(self._tested, gym.Env) and (result[2] or result[3]):
                 self._reset()
 
-    def _compare_step(self, action: Any, result: Any, inner_action: Any, expected: Any) -> None:
+    def _compare(self, action: Any, result: Any, inner_action: Any, expected: Any) -> None:
         given, taken = (np.asarray(each, float).tobytes() for each in (action, inner_action))
-        if taken != (self._labels.setdefault(given, taken) if self._relabels else given):
-            self._note(Change.ACTIONS, "replaces some actions")
-        self._compare_observations(expected[0], result[0])
+        relabels = isinstance(self._tested, ACTION_WRAPPERS)
+        if taken != (self._labels.setdefault(given, taken) if relabels else given):
+            self._found.actions = "replaces some actions"
         self._rewards.append((expected[1], result[1]))
         if self._is_subclass and not np.array_equal(result[1], expected[1]):
-            self._note(Change.PROBLEM, "gives other rewards than the class that it extends")
+            self._found.problem = "gives other rewards than the class that it extends"
         if not np.array_equal(result[2:-1], expected[2:-1]):
             if isinstance(self._tested, gym.Env) and not result[2]:
                 self._lengths.add(self._slots)
             else:
-                self._note(Change.PROBLEM, "ends episodes by more than a time limit")
-
-    def _compare_observations(self, expected: Any, shown: Any) -> None:
-        if not _same(expected, shown):
-            if self._is_subclass:
-                self._note(Change.PROBLEM, "gives other states than the class that it extends")
-            self._note(Change.OBSERVATIONS, "changes the observations")
-            self._found = self._found._replace(shows_the_same=False)
+                self._found.problem = "ends episodes by more than a time limit"
 
 
-def _numbers(env: object) -> dict[tuple[str, Any], Any]:
-    """Those among its attributes, under the name "", and those in its dicts."""
-    holders = {"": vars(env)} | {
-        name: own for name, own in vars(env).items() if isinstance(own, dict)
-    }
-    return {
-        (name, key): value
-        for name, holder in holders.items()
-        for key, value in holder.items()
-        if isinstance(value, Real) and not isinstance(value, bool)
-    }
+def _script(env: Any) -> list[Any]:
+    space = copy.deepcopy(env.action_space)
+    if is_sb3(env):
+        space = gym.vector.utils.batch_space(space, env.num_envs)
+    space.seed(0)
+    return [each for hold in HOLDS for each in [space.sample()] * hold]
+
+
+def _may_replace_actions(env: object, has_memory: bool) -> bool:
+    """By the user's own code. A relabelling is fixed if nothing that it reads can change."""
+    names = ["step", "step_async"]
+    if has_memory and isinstance(env, ACTION_WRAPPERS):
+        names += ["action", "actions"]
+    owns = (vars(kind) for kind in type(env).__mro__ if not kind.__module__.startswith(LIBRARIES))
+    methods = (own.get(name) for own in owns for name in names)
+    return any(may_replace_action(method) for method in methods if callable(method))
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -275,19 +234,15 @@ def _same(first: Any, second: Any) -> bool:
     return bool(data_equivalence(first, second, exact=True))
 
 
-def our_class(env: ProblemEnv) -> Any:
-    return next(kind for kind in type(env).__mro__ if kind.__module__.startswith("aoi_gym."))
-
-
-def _generators() -> Iterator[np.random.BitGenerator | random.Random]:
-    """All of NumPy's and Python's in this process, wherever a wrapper may keep its own."""
+def _watch_draws(but: list[np.random.Generator]) -> Callable[[], bool]:
+    """Tells later whether any other generator has moved, wherever a wrapper may keep its own."""
     kinds = {random.Random, *np.random.BitGenerator.__subclasses__()}
-    return (each for each in gc.get_objects() if type(each) in kinds)
-
-
-def _states_of(generators: list[np.random.BitGenerator | random.Random]) -> bytes:
-    states = [
-        each.getstate() if isinstance(each, random.Random) else each.state for each in generators
-    ]
+    found = {each for each in gc.get_objects() if type(each) in kinds}
+    watched = list(found - {each.bit_generator for each in but})
     torch = sys.modules.get("torch")
-    return pickle.dumps([states, torch and torch.get_rng_state().tolist()])
+
+    def states() -> bytes:
+        return pickle.dumps([watched, torch and torch.get_rng_state().tolist()])
+
+    before = states()
+    return lambda: states() != before

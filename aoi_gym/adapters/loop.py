@@ -9,6 +9,8 @@ import numpy as np
 from aoi_gym._utils.types import Info
 from aoi_gym.adapters.copies import rewrapped, sb3
 from aoi_gym.adapters.stacks import Stack, Stage, Transform, stacked
+from aoi_gym.core.problem import Problem
+from aoi_gym.envs.observations import View
 from aoi_gym.envs.scalar import env_of
 
 Slot = tuple[np.ndarray, np.ndarray, float]  # one entry of each part of a `Trajectory`
@@ -32,22 +34,17 @@ class Loop:
     def __init__(
         self, stack: Stack, act: Transform, count: int, seed: int, trace: np.ndarray | None = None
     ) -> None:
+        inner = [each for each in stack.wrappers if isinstance(each, gym.Wrapper)]
+        outer = [_for_copies(stage, count) for stage in stack.stages if stage.wrapper not in inner]
+        # Wrappers of one env are copied. The rest act on all the copies at once, which is faster.
+        self._outer = Stack(stack.problem, None if inner else stack.view, tuple(outer))
         self._act = act
-        self._taps = [_Tap(stack, trace) for _ in range(count)]
+        self._taps = [
+            _Tap(stack.problem, stack.view if inner else None, trace) for _ in range(count)
+        ]
         self._envs: list[gym.Env] = list(self._taps)
-        self._outer: list[Stage] = []  # These act on all the copies at once.
-        for stage in stack.stages:
-            if isinstance(stage.wrapper, gym.Wrapper):
-                self._envs = [rewrapped(stage.wrapper, env) for env in self._envs]
-            elif isinstance(stage.wrapper, sb3("VecFrameStack")):
-                self._outer.append(Stage(stage.wrapper, _frame_stack(stage.wrapper, count)))
-            elif stage.obstacle:
-                raise ValueError(
-                    f"cannot run copies of the vector wrapper {type(stage.wrapper).__name__}; "
-                    "pass one env with the scalar form of it, or freeze it if it is a normaliser"
-                )
-            else:
-                self._outer.append(stage)
+        for wrapper in inner:
+            self._envs = [rewrapped(wrapper, env) for env in self._envs]
         self.reset(seed)
 
     def reset(self, seed: int) -> None:
@@ -62,14 +59,13 @@ class Loop:
     def states(self) -> np.ndarray:
         return np.array([tap.state for tap in self._taps])
 
-    def run(self, slots: int) -> Trajectory:
+    def run(self, slots: int, last_ages: np.ndarray | None = None) -> Trajectory:
+        """It ends sooner if some copy passes `last_ages`."""
+        outer, young = self._outer, self._outer.problem.layout.young
         while any(len(tap.slots) < slots for tap in self._taps):
-            shown = stacked(self._shown)
-            for stage in self._outer:
-                shown = stage.observe(shown)
-            actions = self._act(shown)
-            for stage in reversed(self._outer):
-                actions = stage.act(actions)
+            if last_ages is not None and not young(self.states, last_ages).all():
+                break
+            actions = outer.act(self._act(outer.observe(stacked(self._shown))))
             each_env = zip(self._envs, actions, strict=True)
             self._shown = [env.step(action)[0] for env, action in each_env]
         by_env = [zip(*tap.take(slots), strict=True) for tap in self._taps]
@@ -79,10 +75,10 @@ class Loop:
 class _Tap(gym.Wrapper):
     """The env itself, and a record of its slots."""
 
-    def __init__(self, stack: Stack, trace: np.ndarray | None) -> None:
-        super().__init__(env_of(stack.problem, trace))
-        self._view: Callable[[np.ndarray], Any] = stack.view or np.copy
-        self._action_shape = stack.problem.layout.action_shape
+    def __init__(self, problem: Problem, view: View | None, trace: np.ndarray | None) -> None:
+        super().__init__(env_of(problem, trace))
+        self._view: Callable[[np.ndarray], Any] = view or np.copy
+        self._action_shape = problem.layout.action_shape
         self.slots: list[Slot] = []
 
     def reset(self, **options: Any) -> tuple[Any, Info]:
@@ -102,14 +98,16 @@ class _Tap(gym.Wrapper):
         return taken
 
 
-def _frame_stack(wrapper: Any, count: int) -> Transform:
-    """SB3's own stacking, for our number of copies. It starts from zeros, as after a reset."""
-    own = wrapper.stacked_obs
-    frames = type(own)(count, own.n_stack, own.observation_space)
-    going_on = np.zeros(count, bool)
-
-    def observe(shown: np.ndarray) -> np.ndarray:
-        stacked_frames, _ = frames.update(shown, going_on, [{}] * count)
-        return stacked_frames.copy()
-
-    return observe
+def _for_copies(stage: Stage, count: int) -> Stage:
+    """A vector wrapper for our number of copies. SB3's frames start from zeros, as at a reset."""
+    if isinstance(stage.wrapper, sb3("VecFrameStack")):
+        own = stage.wrapper.stacked_obs
+        frames = type(own)(count, own.n_stack, own.observation_space)
+        going_on = np.zeros(count, bool), [{}] * count
+        return Stage(stage.wrapper, lambda shown: frames.update(shown, *going_on)[0].copy())
+    if stage.obstacle:
+        raise ValueError(
+            f"cannot run copies of the vector wrapper {type(stage.wrapper).__name__}; pass one "
+            "env with the scalar form of it, or freeze it if it is a normaliser"
+        )
+    return stage

@@ -20,7 +20,7 @@ from gymnasium.wrappers import vector
 from aoi_gym import wrappers as ours
 from aoi_gym.adapters import dynamics
 from aoi_gym.adapters.copies import inside, is_recorder, is_sb3, members, sb3
-from aoi_gym.adapters.dynamics import Change, Verdict
+from aoi_gym.adapters.dynamics import ACTION_WRAPPERS, Verdict
 from aoi_gym.core.layout import affordable, fits
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.base import ProblemEnv
@@ -34,8 +34,6 @@ MASKS_REMEDY = (
     "model.predict(seen, action_masks=masks_for(seen), deterministic=True)[0]`, on an env that "
     "has the same wrappers but for the one that gives the masks"
 )
-
-
 OWN_DYNAMICS_REMEDY = (
     "Pass the env without it, or the keywords, for the plain problem. For other dynamics or "
     "costs, write a `Source`"
@@ -62,7 +60,8 @@ _TRANSPARENT = {
 _TRANSPARENT_IN_SB3 = ("Monitor", "VecCheckNan", "VecMonitor")
 _WITH_MEMORY = wrappers.TimeAwareObservation | wrappers.DelayObservation
 _REWARD_WRAPPERS = gym.RewardWrapper | gym.vector.VectorRewardWrapper
-_ACTION_WRAPPERS = gym.ActionWrapper | gym.vector.VectorActionWrapper
+_OBSERVATION_WRAPPERS = gym.ObservationWrapper | gym.vector.VectorObservationWrapper
+_VECTORISED = vector.VectorizeTransformObservation | vector.VectorizeTransformAction
 # Their `step` and `reset` only pass each call on, or apply the wrapper's own function to it.
 _BASES = (
     gym.Wrapper,
@@ -124,25 +123,23 @@ def _verdict(wrapper: Any) -> Verdict:
     kind = type(wrapper)
     is_ours = isinstance(wrapper, Transparent) or kind.__module__ == "aoi_gym.sb3"
     if is_ours or is_recorder(wrapper) or kind in {*_TRANSPARENT, *map(sb3, _TRANSPARENT_IN_SB3)}:
-        return Verdict(Change.NOTHING)
-    if not dynamics.intercepts(
-        wrapper, sb3("VecNormalize"), sb3("VecFrameStack"), wrappers.FrameStackObservation
-    ):
-        return Verdict(Change.OBSERVATIONS)
-    if isinstance(wrapper, _ACTION_WRAPPERS) or dynamics.intercepts(wrapper, *_BASES):
-        return dynamics.verdict_on(wrapper)
-    return Verdict(Change.NOTHING)
+        return Verdict()
+    with_memory = sb3("VecNormalize"), sb3("VecFrameStack"), wrappers.FrameStackObservation
+    if not dynamics.intercepts(wrapper, *with_memory):
+        return Verdict(observations=True)
+    is_unknown = isinstance(wrapper, ACTION_WRAPPERS) or dynamics.intercepts(wrapper, *_BASES)
+    return dynamics.verdict_on(wrapper) if is_unknown else Verdict()
 
 
-def stage_of(wrapper: Any, verdict: Verdict) -> Stage | None:
+def _stage(wrapper: Any, verdict: Verdict) -> Stage | None:
     """None for a wrapper that does not matter to a policy."""
     name = type(wrapper).__name__
-    if verdict.change >= Change.ACTIONS:
+    if reason := verdict.problem or verdict.actions:
         obstacle = (
-            f"nothing is exact through the wrapper {name}, which {verdict.reason}. `simulate` "
-            f"runs it. {OWN_DYNAMICS_REMEDY}"
+            f"nothing is exact through the wrapper {name}, which {reason}. `simulate` runs it. "
+            f"{OWN_DYNAMICS_REMEDY}"
         )
-        return Stage(wrapper, trusted=verdict.shows_the_same, obstacle=obstacle, meddles=True)
+        return Stage(wrapper, trusted=not verdict.observations, obstacle=obstacle, meddles=True)
     if type(wrapper) in OUR_WRAPPERS:  # A subclass may have changed what it shows.
         return Stage(wrapper, wrapper.view)
     if isinstance(wrapper, sb3("VecNormalize")):
@@ -154,25 +151,18 @@ def stage_of(wrapper: Any, verdict: Verdict) -> Stage | None:
         if isinstance(wrapper, vector.NormalizeObservation):
             return Stage(wrapper, wrapper.observations)
     # Gymnasium builds most vector wrappers around one scalar wrapper.
-    vectorised = vector.VectorizeTransformObservation | vector.VectorizeTransformAction
-    single = wrapper.wrapper if isinstance(wrapper, vectorised) else wrapper
-    trusted = type(single) in _FUNCTIONS_OF_THEIR_INPUT
-    if isinstance(single, gym.ObservationWrapper) and not isinstance(single, _WITH_MEMORY):
-        return Stage(wrapper, observe=partial(_by_row, single.observation), trusted=trusted)
-    if isinstance(wrapper, gym.vector.VectorObservationWrapper):
-        observe = partial(_in_full_batches, wrapper.observations, wrapper.num_envs)
-        return Stage(wrapper, observe=observe, trusted=False)
-    if verdict.change == Change.OBSERVATIONS:
+    own = wrapper.wrapper if isinstance(wrapper, _VECTORISED) else wrapper
+    if isinstance(own, _OBSERVATION_WRAPPERS) and not isinstance(wrapper, _WITH_MEMORY):
+        trusted = type(own) in _FUNCTIONS_OF_THEIR_INPUT
+        return Stage(wrapper, observe=partial(_apply, own, "observation"), trusted=trusted)
+    if verdict.observations:
         obstacle = (
             f"cannot score exactly through the wrapper {name}, whose observations may depend on "
             "more than the state. `simulate` runs it"
         )
         return Stage(wrapper, obstacle=obstacle)
-    if isinstance(single, gym.ActionWrapper):
-        return Stage(wrapper, act=partial(_by_row, single.action), trusted=False)
-    if isinstance(wrapper, gym.vector.VectorActionWrapper):
-        act = partial(_in_full_batches, wrapper.actions, wrapper.num_envs)
-        return Stage(wrapper, act=act, trusted=False)
+    if isinstance(own, ACTION_WRAPPERS):
+        return Stage(wrapper, act=partial(_apply, own, "action"), trusted=False)
     return Stage(wrapper) if gives_masks(wrapper) else None  # Masks matter to some policies.
 
 
@@ -185,13 +175,9 @@ def _changes_the_aim(wrapper: Any) -> bool:
     """Whether it is a reward wrapper that does more than rescale."""
     if not isinstance(wrapper, _REWARD_WRAPPERS) or type(wrapper) in _TRANSPARENT:
         return False
-    twin = copy.copy(wrapper)
     with contextlib.suppress(NotImplementedError):
-        if isinstance(twin, gym.RewardWrapper):
-            shown = [twin.reward(reward) for reward in SAMPLE_REWARDS.tolist()]
-        else:
-            shown = _in_full_batches(twin.rewards, twin.num_envs, SAMPLE_REWARDS).tolist()
-        return not dynamics.is_rescaling(SAMPLE_REWARDS, np.array(shown, float))
+        shown = _apply(copy.copy(wrapper), "reward", SAMPLE_REWARDS)
+        return not dynamics.is_rescaling(SAMPLE_REWARDS, shown.astype(float))
     return False
 
 
@@ -202,16 +188,14 @@ def stacked(rows: Sequence[object]) -> np.ndarray:
     return np.fromiter(rows, object, len(rows))
 
 
-def _by_row(function: Callable[[Any], Any], batch: np.ndarray) -> np.ndarray:
-    return stacked([function(row) for row in batch.copy()])
-
-
-def _in_full_batches(function: Transform, size: int, batch: np.ndarray) -> np.ndarray:
-    """A vector wrapper may count on a row for each of its envs."""
-    rounded_up = math.ceil(len(batch) / size) * size
-    padded = batch[np.arange(rounded_up) % len(batch)]
-    parts = [function(padded[first : first + size]) for first in range(0, len(padded), size)]
-    return np.concatenate(parts)[: len(batch)]
+def _apply(wrapper: Any, name: str, batch: np.ndarray) -> np.ndarray:
+    """A wrapper's `observation`, `action` or `reward`, or their plural, on a batch of any size."""
+    if isinstance(wrapper, gym.Wrapper):
+        return stacked(list(map(getattr(wrapper, name), batch.copy())))
+    # A vector wrapper may count on a row for each of its envs.
+    count = math.ceil(len(batch) / wrapper.num_envs)
+    parts = np.split(batch[np.arange(count * wrapper.num_envs) % len(batch)], count)
+    return np.concatenate(list(map(getattr(wrapper, f"{name}s"), parts)))[: len(batch)]
 
 
 @dataclass(frozen=True)
@@ -284,11 +268,11 @@ class Stack:
         if self.shows_pictures:  # No policy is scored through these, and they are slow to run.
             return replace(self, stages=(*self.stages, Stage(wrapper)))
         verdict = _verdict(wrapper)
-        stage = stage_of(wrapper, verdict)
-        live = (*self.live, *((wrapper, name) for name in verdict.changing))
+        stage = _stage(wrapper, verdict)
+        live = (*self.live, *((wrapper, name) for name in verdict.moving))
         stack = replace(self, stages=(*self.stages, stage) if stage else self.stages, live=live)
-        if verdict.change == Change.PROBLEM:
-            return stack.refused(f"the wrapper {name} {verdict.reason}")
+        if verdict.problem:
+            return stack.refused(f"the wrapper {name} {verdict.problem}")
         return replace(stack, reward_wrapper=name) if _changes_the_aim(wrapper) else stack
 
     def refused(self, cause: str) -> "Stack":
@@ -354,8 +338,9 @@ def read_env(env: Any) -> Stack:
         stack = Stack(env.problem.afresh(), env.view, trace=env.trace, live=((env, "_state"),))
         if type(env) is dynamics.our_class(env) and not dynamics.intercepts(env, type(env)):
             return stack
-        change, reason, *_ = dynamics.verdict_on(env)
-        return stack.refused(f"the env's class {name} {reason}") if change else stack
+        found = dynamics.verdict_on(env)
+        reason = found.problem or found.actions or (found.observations and "shows other states")
+        return stack.refused(f"the env's class {name} {reason}") if reason else stack
     if (inner := inside(env)) is not None:
         return read_env(inner).under(env)
     if not (stacks := list(map(read_env, members(env)))):

@@ -139,6 +139,7 @@ FOREIGN = {
     "now and then": lambda: Meddles(link(), lambda own: own.steps % 50_000 == 0),
     "after many episodes": lambda: Meddles(link(), lambda own: own.resets > 1000),
     "in a range of steps": lambda: Meddles(link(), lambda own: 4000 < own.steps % 10**4 < 6000),
+    "in one rare state": lambda: Meddles(link(), lambda own: own.state[0] == 777),
     "by a battery": lambda: Battery(link()),
     "pays less in the end": lambda: Fades(link()),
     "guards": lambda: Rewrites(link(), lambda _, a, s, r, t, u, i: (s, r, t, s[0] > 5000, i)),
@@ -165,6 +166,12 @@ def test_other_dynamics_are_refused(name):
     with pytest.raises(ValueError, match="env without it|different problems") as error:
         evaluate(restart, FOREIGN[name]())
     assert "cannot be checked" not in str(error.value)
+
+
+@pytest.mark.parametrize("name", [name for name in FOREIGN if name != "in one rare state"])
+def test_the_run_alone_finds_them_in_a_class_that_has_no_source(name, monkeypatch):
+    monkeypatch.setattr("inspect.getsource", lambda _: "(")
+    test_other_dynamics_are_refused(name)
 
 
 @pytest.mark.parametrize("name", ["sticky", "a subclass"])

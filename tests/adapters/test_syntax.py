@@ -1,8 +1,10 @@
-"""Which methods pass their action on. The cases are many, since each Python has other bytecode."""
+"""Which methods pass their action on."""
+
+import runpy
 
 import pytest
 
-from aoi_gym.adapters.bytecode import passes_action_on, returns_action
+from aoi_gym.adapters.syntax import may_replace_action
 
 WATCHING = [
     "return self.env.step(a)",
@@ -36,23 +38,30 @@ MEDDLING = [
     "for a in self.x:\n    pass\nreturn self.env.step(a)",
     "if self.x:\n    self.env.step(a)\nreturn self.env.step(a)",
     "return self.helper(a)",
+    "a *= self.x\nreturn self.env.step(a)",
+    "if self.x:\n    a[0] = 0\nreturn self.env.step(a)",
     "if self.t == 900:\n    self.env.reset()\nreturn self.env.step(a)",
     "if self.t == 900:\n    super().reset()\nreturn super().step(a)",
 ]
 
 
-def method(body):
-    names = {}
-    exec("class C:\n def step(self, a, *args, **kwargs):\n  " + body.replace("\n", "\n  "), names)
-    return names["C"].step
+@pytest.fixture
+def method(tmp_path):
+    def make(name, body):
+        path = tmp_path / f"wrapper{abs(hash(body))}.py"
+        head = f"class C:\n def {name}(self, a, *args, **kwargs):"
+        path.write_text("\n  ".join([head, *body.split("\n")]))
+        return getattr(runpy.run_path(str(path))["C"], name)
+
+    return make
 
 
 @pytest.mark.parametrize("body", WATCHING + MEDDLING)
-def test_a_step(body):
-    assert passes_action_on(method(body)) == (body in WATCHING)
+def test_a_step(method, body):
+    assert may_replace_action(method("step", body)) == (body in MEDDLING)
 
 
-def test_a_relabelling():
-    assert returns_action(method("self.n += 1\nreturn a"))
+def test_a_relabelling(method):
+    assert not may_replace_action(method("action", "self.n += 1\nreturn a"))
     for body in ("return a if self.x else 0", "return a * self.x", "if self.x: return 0\nreturn a"):
-        assert not returns_action(method(body))
+        assert may_replace_action(method("action", body))
