@@ -1,6 +1,7 @@
 """From what users hold (envs, wrappers, models, arrays) to a problem and a policy."""
 
 import contextlib
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -45,16 +46,12 @@ EnvLike = gym.Env | gym.vector.VectorEnv | SB3Envs | Model | Problem | Numbered
 
 def problem_of(env: EnvLike | None, keywords: Keywords) -> Problem:
     """The problem that an env, a `Model` or keywords describe."""
-    stack = _given(env, keywords) or _described(keywords)
-    _check_has_its_optimum(stack)
-    return _exact(stack)
+    return _exact(_with_our_optimum(env, keywords))
 
 
 def keywords_of(env: EnvLike, keywords: Keywords) -> dict[str, Any]:
     """The keywords that give the problem of an env, with its trace if it has one."""
-    stack = _given(env, keywords)
-    assert stack is not None
-    _check_has_its_optimum(stack)
+    stack = _with_our_optimum(env, keywords)
     if stack.stages:
         warnings.warn("the agent gets new envs, without this one's wrappers", stacklevel=3)
     if stack.trace is not None:
@@ -62,7 +59,8 @@ def keywords_of(env: EnvLike, keywords: Keywords) -> dict[str, Any]:
     return stack.problem.keywords
 
 
-def _check_has_its_optimum(stack: Stack) -> None:
+def _with_our_optimum(env: EnvLike | None, keywords: Keywords) -> Stack:
+    stack = _given(env, keywords) or _described(keywords)
     if stack.reward_wrapper:
         raise ValueError(
             f"the wrapper {stack.reward_wrapper} changes the reward by more than a rescaling, so "
@@ -70,10 +68,16 @@ def _check_has_its_optimum(stack: Stack) -> None:
         )
     if reason := stack.refusal or stack.restriction():
         raise ValueError(reason)
+    return stack
 
 
 def policy_in(given: object) -> object:
     """The policy of a result, such as that of `solve` or `train`. Anything else is itself."""
+    if inspect.isfunction(given) and given.__module__.startswith("aoi_gym.baselines."):
+        raise TypeError(
+            f"{given.__name__} is no policy, but a function that makes one; pass what "
+            f"{given.__name__}(...) returns"
+        )
     if not (isinstance(given, Displayed) and hasattr(given, "policy")):
         return given
     if given.policy is None:

@@ -87,11 +87,10 @@ def _evaluating(parts: list["torch.nn.Module"]) -> Iterator[None]:
 
 def from_mapping(table: Mapping[Any, Any], layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
     """Keys are observations, as tuples or numbers. Values are actions, or their values."""
-    choice = _choice if layout.channels == 1 else partial(_action_of_channels, layout)
     absent = np.full(layout.action_shape, MISSING).tolist()
     if isinstance(table, defaultdict) and table.default_factory:
-        absent = choice(table.default_factory())
-    actions = {key: choice(value) for key, value in table.items()}
+        absent = _choice(table.default_factory(), layout)
+    actions = {key: _choice(value, layout) for key, value in table.items()}
 
     def act(observations: np.ndarray) -> np.ndarray:
         rows = observations.tolist()
@@ -106,11 +105,9 @@ def check_keys(table: Mapping[Any, Any], stack: Stack) -> None:
     shown = stack.observe(np.array([stack.problem.layout.start]))[0]
     example = shown if isinstance(shown, tuple) else shown.tolist()
     key = next(iter(table), None)
-    if isinstance(example, list | tuple) and example:
-        has_its_shape = isinstance(key, tuple) and len(key) == len(example)
-    else:
-        has_its_shape = np.isscalar(key)
-    if not (has_its_shape and _holds_only_numbers(key)):
+    parts = np.array(key, object)
+    has_its_shape = parts.shape == np.array(example, object).shape and key is not None
+    if not has_its_shape or any(isinstance(part, str | bytes | tuple) for part in parts.flat):
         raise ValueError(
             f"the dict's keys must be the env's observations, such as {short(example)} as a tuple "
             f"or a number, and its values actions or their values; its first key is {short(key)}. "
@@ -118,29 +115,17 @@ def check_keys(table: Mapping[Any, Any], stack: Stack) -> None:
         )
 
 
-def _holds_only_numbers(key: object) -> bool:
-    return not any(isinstance(part, str | bytes | tuple) for part in np.array(key, object).flat)
-
-
-def _choice(value: Any) -> Any:
-    """An action itself, or the best one of a list or a dict of action values."""
-    _check_is_a_number(value)
-    if isinstance(value, Mapping):
-        return max(value, key=value.__getitem__, default=MISSING)
-    return np.argmax(value) if np.ndim(value) else value
-
-
-def _check_is_a_number(value: Any) -> None:
+def _choice(value: Any, layout: Layout) -> Any:
+    """An action itself, or the best of a dict of action values, or of an axis for each channel."""
     if np.isnan(np.asarray(list(value.values()) if isinstance(value, Mapping) else value)).any():
         raise ValueError(NAN_VALUES)
-
-
-def _action_of_channels(layout: Layout, value: Any) -> Any:
-    """An action, or the best one of action values with an axis for each channel."""
-    _check_is_a_number(value)
+    if isinstance(value, Mapping):
+        value = max(value, key=value.__getitem__, default=MISSING)
+    if layout.channels == 1:
+        return np.argmax(value) if np.ndim(value) else value
     if np.shape(value) == (layout.action_count,) * layout.channels:
         return np.unravel_index(np.argmax(value), np.shape(value))
-    return layout.checked_actions(_choice(value) if isinstance(value, Mapping) else value)
+    return layout.checked_actions(value)
 
 
 def from_array(
@@ -148,34 +133,31 @@ def from_array(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Indexed by observation, and then perhaps by action, in which case the largest is taken."""
     layout = stack.problem.layout
-    is_raw = not (stack.view or any(stage.changes_observations for stage in stack.stages))
-    if not is_raw and (grid := _grid_of(stack.space)):
-        first, sizes = grid
-        if (table := _chosen(array, sizes, layout)) is not None:
-            return lambda shown: _within(
-                table, np.reshape(shown.tolist(), (len(shown), -1)) - first
-            )
-    width = len(layout.start)
-    actions = _chosen(array, array.shape[:width], layout) if array.ndim >= width else None
-    if is_raw and actions is not None:
-        oldest = layout.ages(np.array(array.shape[:width]) - 1)
-        if max_age is None:
+    if stack.view or any(stage.changes_observations for stage in stack.stages):
+        grid = _grid_of(stack.space)
+        if grid is None or (table := _chosen(array, grid[1], layout)) is None:
             raise ValueError(
-                f"read as indexed by the state, the array ends at age {oldest.min()}; give max_age="
-                f"{oldest.min()} or less, past which the fallback policy acts. If it is indexed by "
-                "a wrapper's observations, pass the env with that wrapper"
+                f"an array of shape {array.shape} does not have an action, or a value for each "
+                f"action, for each observation of {stack.space}; wrap it in a function of the "
+                "observation"
             )
-        return partial(_within, actions)
-    if not is_raw:
+        return lambda shown: _within(table, np.reshape(shown.tolist(), (len(shown), -1)) - grid[0])
+    sizes = array.shape[: len(layout.start)]
+    if len(sizes) < len(layout.start) or (actions := _chosen(array, sizes, layout)) is None:
         raise ValueError(
-            f"an array of shape {array.shape} does not have an action, or a value for each action, "
-            f"for each observation of {stack.space}; wrap it in a function of the observation"
+            f"cannot tell which states an array of shape {array.shape} is for. Pass what numbers "
+            "its rows: the RatelessAoIDiscrete-v0 env that it was learned on, or for a toolbox's "
+            "vector of actions the `CappedModel`. An array indexed [δ, d, l] or [δ, d, l, action] "
+            "takes max_age="
         )
-    raise ValueError(
-        f"cannot tell which states an array of shape {array.shape} is for. Pass what numbers its "
-        "rows: the RatelessAoIDiscrete-v0 env that it was learned on, or for a toolbox's vector of "
-        "actions the `CappedModel`. An array indexed [δ, d, l] or [δ, d, l, action] takes max_age="
-    )
+    if max_age is None:
+        oldest = layout.ages(np.array(sizes) - 1).min()
+        raise ValueError(
+            f"read as indexed by the state, the array ends at age {oldest}; give max_age={oldest} "
+            "or less, past which the fallback policy acts. If it is indexed by a wrapper's "
+            "observations, pass the env with that wrapper"
+        )
+    return partial(_within, actions)
 
 
 def _grid_of(space: gym.Space) -> tuple[np.ndarray, tuple[int, ...]] | None:

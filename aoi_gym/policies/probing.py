@@ -1,8 +1,9 @@
 """Asking a callable that we know nothing about, and finding out whether the state decides it."""
 
 import contextlib
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from reprlib import repr as short
 from typing import Any
 
@@ -64,21 +65,19 @@ class BatchedFunction:
             self._gives_numbers = False
         return np.array([self.one(row) for row in observations])
 
-    def action(self, state: tuple[int, ...]) -> int | np.ndarray:
+    def action(self, observation: np.ndarray) -> Hashable:
         """`one`, which passes a whole number on with no further look, for a loop over slots."""
-        if not self._batches_only:
-            try:
-                answer = self.function(np.array(state))
-            except Exception:  # `one` explains it, or finds that it takes only batches.
-                return self.one(np.array(state))
-            return int(answer) if type(answer) in WHOLE_NUMBERS else self._single_answer(answer)
-        return self.one(np.array(state))
+        try:
+            answer = (self.one if self._batches_only else self.function)(observation.copy())
+        except Exception:  # `one` explains it, or finds that it takes only batches.
+            answer = self.one(observation)
+        return answer if type(answer) in WHOLE_NUMBERS else self._single_answer(answer).item()
 
     def one(self, observation: object) -> np.ndarray:
         if self._batches_only:
             return self._many(np.asarray(observation)[None])[0]
         try:
-            answer = self.function(_copied(observation))
+            answer = self.function(copy.copy(observation))
         except Exception as error:
             with contextlib.suppress(Exception):
                 answer = self._many(np.asarray(observation)[None])[0]
@@ -175,10 +174,6 @@ def check_markov(
             compare(rows[odd], singly(rows[odd]), alone)
         if batched:
             batched.singly = True
-
-
-def _copied(observation: object) -> object:
-    return observation.copy() if isinstance(observation, np.ndarray) else observation
 
 
 def _as_array(answer: Any) -> np.ndarray | None:

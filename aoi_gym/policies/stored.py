@@ -1,12 +1,11 @@
 """The policies that are nothing but arrays: tables and thresholds."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from reprlib import repr as short
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from aoi_gym._utils.checks import whole_number
 from aoi_gym.core.layout import Layout, Numbering
@@ -45,30 +44,43 @@ class TabularPolicy(StoredPolicy):
     """One row for each state of a numbering. In any other state the fallback policy acts.
 
     Attributes:
+        rows: For each state, its action or the probability of each action.
         gaps: For each row, whether it only holds the fallback policy's action. None if none does.
     """
 
     numbering: Numbering
     has_fallback = True
 
-    def _place_on(
-        self, numbering: Numbering, model: Model | Problem | None, gaps: ArrayLike | None
+    def __init__(
+        self,
+        numbering: Numbering,
+        rows: ArrayLike,
+        model: Model | Problem | None = None,
+        gaps: ArrayLike | None = None,
     ) -> None:
-        if gaps is not None and np.shape(gaps) != (numbering.size,):
-            raise ValueError(f"gaps must be {numbering.size} Booleans, got shape {np.shape(gaps)}")
-        self.gaps = np.asarray(gaps, bool) if gaps is not None and np.any(gaps) else None
-        self.numbering = numbering
-        self.layout = numbering.layout
+        self.numbering, self.model = numbering, model
+        self.layout = layout = numbering.layout
         self.max_age = numbering.max_age
         self.may_starve = numbering.may_starve
         self.reads_states = True
-        self.model = model
-        self.k = getattr(self.layout, "k", None)
+        self.k = getattr(layout, "k", None)
+        self.bursty = layout.keywords.get("bursty", False)
 
-    @property
-    @abstractmethod
-    def rows(self) -> np.ndarray:
-        """For each state, its action or the probability of each action."""
+        rows = np.asarray(rows)
+        shape = (numbering.size, *layout.action_shape, *[layout.action_count] * self.is_random)
+        if rows.shape != shape:
+            raise ValueError(
+                f"a table up to age {self.max_age} has {numbering.size} actions, in an array of "
+                f"shape {shape}; got an array of shape {rows.shape}"
+            )
+        if self.is_random:
+            checked_probabilities(rows)
+        elif rows.dtype.kind != "u" or rows.max() >= layout.action_count:
+            layout.checked_actions(rows)
+        self.rows = rows.astype(_row_type(self.is_random, layout))
+        if gaps is not None and np.shape(gaps) != (numbering.size,):
+            raise ValueError(f"gaps must be {numbering.size} Booleans, got shape {np.shape(gaps)}")
+        self.gaps = np.asarray(gaps, bool) if gaps is not None and np.any(gaps) else None
 
     def answers(self, states: np.ndarray) -> np.ndarray:
         rows, is_listed = self.numbering.locate(states)
@@ -116,7 +128,12 @@ class TablePolicy(TabularPolicy):
         bursty: bool = False,
         model: Model | Problem | None = None,
     ) -> None:
-        self._fill(actions, link_layout(k, bursty).numbering(max_age), model, gaps=None)
+        super().__init__(link_layout(k, bursty).numbering(max_age), actions, model)
+
+    @property
+    def actions(self) -> np.ndarray:
+        """One for each state."""
+        return self.rows
 
     @classmethod
     def over(
@@ -139,7 +156,7 @@ class TablePolicy(TabularPolicy):
             The table.
         """
         table = cls.__new__(cls)
-        table._fill(actions, numbering, model, gaps)
+        TabularPolicy.__init__(table, numbering, actions, model, gaps)
         return table
 
     @classmethod
@@ -168,62 +185,22 @@ class TablePolicy(TabularPolicy):
             check_markov(None, answer, states[some])
         return cls.over(numbering, answer(states))
 
-    def _fill(
-        self,
-        actions: ArrayLike,
-        numbering: Numbering,
-        model: Model | Problem | None,
-        gaps: ArrayLike | None,
-    ) -> None:
-        self._place_on(numbering, model, gaps)
-        layout = numbering.layout
-        self.bursty = layout.keywords.get("bursty", False)
-        actions = np.asarray(actions)
-        shape = (numbering.size, *layout.action_shape)
-        if actions.shape != shape:
-            raise ValueError(
-                f"a table up to age {self.max_age} has {numbering.size} actions, in an array of "
-                f"shape {shape}; got an array of shape {actions.shape}"
-            )
-        if actions.dtype.kind != "u" or actions.max() >= layout.action_count:
-            layout.checked_actions(actions)
-        self.actions = actions.astype(np.min_scalar_type(layout.action_count - 1))
-
-    @property
-    def rows(self) -> np.ndarray:
-        return self.actions
-
 
 class RandomTable(TabularPolicy, StochasticPolicy):
-    """A table with a probability for each action.
+    """A table whose `rows` are probabilities: [state, action], or [state, channel, action]."""
 
-    Attributes:
-        chances: [state, action], or [state, channel, action]: the probabilities.
-    """
-
-    def __init__(
-        self,
-        numbering: Numbering,
-        chances: ArrayLike,
-        model: Model | Problem | None = None,
-        gaps: ArrayLike | None = None,
-    ) -> None:
-        self._place_on(numbering, model, gaps)
-        shape = numbering.size, *self.layout.action_shape, self.layout.action_count
-        if np.shape(chances) != shape:
-            raise ValueError(f"this table has the shape {shape}, got {np.shape(chances)}")
-        checked_probabilities(chances)
-        self.chances = np.asarray(chances, float)
+    def __init__(self, *args: Any, **options: Any) -> None:
+        TabularPolicy.__init__(self, *args, **options)
         StochasticPolicy.__init__(self, self._answers_to, seed=0)
 
-    @property
-    def rows(self) -> np.ndarray:
-        return self.chances
+
+def _row_type(is_random: bool, layout: Layout) -> DTypeLike:
+    return float if is_random else np.min_scalar_type(layout.action_count - 1)
 
 
 def tabulated(policy: Policy, numbering: Numbering) -> TabularPolicy:
     """Write down what a policy does in the states of a numbering."""
-    kind = float if policy.is_random else np.min_scalar_type(numbering.layout.action_count)
+    kind = _row_type(policy.is_random, numbering.layout)
     rows, gaps = [], []
     for states in numbering.batches():
         rows.append(policy.answers(states).astype(kind))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
-from scipy.special import betainc
+import scipy  # It loads `special`, which takes long, only on first use.
 
 from aoi_gym._utils.checks import whole_number
 from aoi_gym.adapters import EnvLike, problem_of
@@ -175,7 +175,7 @@ def best_fixed_redundancy(k: int = 5, p: float = 0.5) -> tuple[int, float]:
 
 def _fixed_redundancy_ages(n: np.ndarray, k: int, p: float) -> np.ndarray:
     # With T the slot of the k-th delivery: P(T ≤ n), and the mean of T over those updates.
-    decoded = betainc(k, n - k + 1, p)
+    decoded = scipy.special.betainc(k, n - k + 1, p)
     with np.errstate(all="ignore"):
-        delay = k / p * betainc(k + 1, n - k + 1, p) / decoded
+        delay = k / p * scipy.special.betainc(k + 1, n - k + 1, p) / decoded
         return np.where(decoded > 0, n / decoded - (n + 1) / 2 + delay, np.inf)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy  # It loads `special`, which takes long, only on first use.
 
 from aoi_gym._utils import progress
 from aoi_gym.adapters.loop import Trajectory
@@ -137,7 +137,7 @@ def _has_trend(quarters: np.ndarray) -> np.ndarray:
     count, _, width = quarters.shape
     changes = _scaled(quarters[:, 2:].mean(axis=1) - quarters[:, 0], quarters)
     error = changes.std(axis=0, ddof=1) / count**0.5
-    limit = stdtrit(count - 1, 1 - FALSE_ALARM / (2 * width))
+    limit = scipy.special.stdtrit(count - 1, 1 - FALSE_ALARM / (2 * width))
     return np.asarray(abs(changes.mean(axis=0)) > limit * error + CONSTANT_SPREAD)
 
 

@@ -1,7 +1,7 @@
 """Confidence intervals for means of ages and costs, which are skewed: outages are rare and dear."""
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy  # It loads `special`, which takes long, only on first use.
 
 USUAL_BLOCKS = 32  # A series is cut into this many blocks.
 MIN_BLOCKS = 8
@@ -19,7 +19,7 @@ def mean_interval(samples: np.ndarray, confidence: float = 0.95) -> tuple[float,
     spread = float(samples.std(ddof=1))
     if not spread:
         return mean, mean
-    t = float(stdtrit(count - 1, (1 + confidence) / 2))
+    t = float(scipy.special.stdtrit(count - 1, (1 + confidence) / 2))
     skew = float(np.mean(((samples - mean) / spread) ** 3)) * count**2 / (count - 1) / (count - 2)
     stretch = skew * (2 * t**2 + 1) / (6 * count**0.5)
     error = spread / count**0.5

@@ -1,9 +1,9 @@
 """Running a policy over a recorded trace. Nothing here is exact: a trace is one sample."""
 
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,7 +25,6 @@ from aoi_gym.rateless.numbering import Offsets, StateSpace, state_index
 
 CHUNK = 2**16  # slots of a path in memory at once
 REMEMBERED_STATES = 2**20
-State = tuple[int, ...]
 _advance, _state_index = inlined(advance), inlined(state_index)
 
 
@@ -102,8 +101,8 @@ def replay_adapted(adapted: AdaptedPolicy, trace: np.ndarray, seed: int = 0) -> 
     if link is problem and (arrays := _arrays(policy)):
         slots = _run_stored(*arrays, link.model.k, ranks)
     elif policy and not policy.is_random:  # It need be asked about each state only once.
-        act = lru_cache(REMEMBERED_STATES)(lambda state: int(policy(np.array([state]))[0]))
-        slots = _run(act, problem.layout, ranks)
+        act = lru_cache(REMEMBERED_STATES)(lambda seen: int(policy(np.frombuffer(seen, np.int64))))
+        slots = _run(lambda state: act(state.tobytes()), problem.layout, ranks)
     elif adapted.batched and not (adapted.random or adapted.stack.stages or adapted.stack.view):
         with seeded_draws(seed):
             slots = _run(adapted.batched.action, problem.layout, ranks)
@@ -121,28 +120,25 @@ def _ranks(model: Model, trace: np.ndarray, seed: int) -> np.ndarray:
     return np.where(trace, np.searchsorted(-model.novelty, -draws), -1)
 
 
-def _run(act: Callable[[State], int | np.ndarray], layout: Layout, ranks: np.ndarray) -> np.ndarray:
+def _run(act: Callable[[np.ndarray], Hashable], layout: Layout, ranks: np.ndarray) -> np.ndarray:
     """For each slot, the observation and the action. An env's step would take most of the time."""
     k, is_markov = layout.start[0], layout.keywords["bursty"]
 
     @lru_cache(REMEMBERED_STATES)
-    def step(state: State, action: int, rank: int) -> State:
-        # With late feedback, the oldest action takes effect.
-        action, *unreported = *state[3 + is_markov :], action
-        age, d, l = state[:3]
+    def step(seen: bytes, answer: Any, rank: int) -> tuple[bytes, np.ndarray]:
+        slot = array("q", seen)
+        slot.append(checked(answer))
+        age, d, l = slot[:3]
+        action, *unreported = slot[3 + is_markov :]  # With late feedback, the oldest takes effect.
         age, d, l, *_ = advance(k, age, d, l, action, l * (1 - action) < rank)
-        return age, d, l, *[int(rank >= 0)] * is_markov, *unreported
+        return bytes(slot), np.array([age, d, l, *[rank >= 0] * is_markov, *unreported], np.int64)
 
-    state = layout.start
-    states, actions = array("q"), array("q")
+    checked = cache(lambda answer: int(layout.checked_actions(answer)))
+    state, slots = np.array(layout.start, np.int64), bytearray()
     for rank in ranks.tolist():
-        action = act(state)
-        if type(action) is not int or not 0 <= action <= 1:
-            action = int(layout.checked_actions(action))
-        states.extend(state)
-        actions.append(action)
-        state = step(state, action, rank)
-    return np.column_stack([np.reshape(states, (len(ranks), -1)), actions])
+        slot, state = step(state.tobytes(), act(state), rank)
+        slots += slot
+    return np.frombuffer(slots, np.int64).reshape(len(ranks), -1)
 
 
 def _run_in_env(adapted: AdaptedPolicy, trace: np.ndarray, seed: int) -> np.ndarray:

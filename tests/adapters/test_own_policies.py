@@ -22,6 +22,7 @@ from aoi_gym.baselines import (
     CappedModel,
     evaluate,
     fixed_redundancy,
+    lookahead,
     relative_value_iteration,
     replay,
     restart,
@@ -423,3 +424,9 @@ def test_nor_can_a_function_read_the_masks_of_the_env_itself():
     with pytest.raises(ValueError, match="present state or action masks"):
         evaluate(lambda seen: int(env.unwrapped.action_masks()[1]), env)
     assert evaluate(lambda seen: int(seen[0] >= 3), env).average_age == pytest.approx(2.75)
+
+
+@pytest.mark.parametrize("maker", [lookahead, fixed_redundancy, solve])
+def test_a_function_that_makes_a_policy_is_told_from_one(maker):
+    with pytest.raises(TypeError, match=rf"pass what {maker.__name__}\(\.\.\.\) returns"):
+        evaluate(maker)
