@@ -7,13 +7,12 @@ walk adds up the time that is spent at each age.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym._utils import progress
-from aoi_gym._utils.jit import compiled, inlined
+from aoi_gym._utils.jit import bare, compiled, inlined
 from aoi_gym.baselines.solvers.link.service import NOT_WANTED, Channel
 from aoi_gym.baselines.solvers.results import LongRunAverages
 
@@ -92,17 +91,25 @@ class ForwardPass:
     ) -> Iterator[tuple[int, int, np.ndarray]]:
         """Walk the epochs in blocks. Yields each block's c, its first a − k, and its events."""
         channels, k = self.channel.p_useful.shape
-        skipped, negligible = self.skipping
+        skipped = self.skipping.ages
         ages = self.thresholds.shape[3]
         width = max(64, min(256, CACHED_CELLS // k))
         for first in range(skipped, ages, width):
             progress.report(what, (first - skipped) / (ages - skipped))
             for c in range(channels):
-                weights = rates[c::channels][first - skipped :][:width].copy()
-                events = _walk(
-                    self.thresholds, *self.channel, first, c, weights, negligible, occupancy
-                )
-                yield c, first, events
+                weights = rates[c::channels][first - skipped :][:width]
+                yield c, first, self._events(first, c, weights, occupancy)
+
+    def _events(self, first: int, c: int, weights: np.ndarray, occupancy: np.ndarray) -> np.ndarray:
+        """[event, d, i]: its probability times weights[i], if the epoch starts at k + first + i."""
+        channels, k = self.channel.p_useful.shape
+        events = np.zeros((STARTED + channels, len(self.thresholds), len(weights)))
+        mass = np.zeros((channels, k + 2, len(weights)))
+        mass[c, 0] = weights
+        # The threshold is 0 at first, so the first symbol is always sent.
+        working = mass, np.zeros((channels, len(weights))), events, occupancy
+        _walk(self.thresholds, *self.channel, first, self.skipping.negligible, *working)
+        return events
 
     def with_tail(self, run: LongRunAverages, rates: np.ndarray) -> LongRunAverages:
         """Correct the ages of a run, for thresholds that no longer change past the cap.
@@ -117,8 +124,7 @@ class ForwardPass:
         younger = self.by_age(np.append(rates[:-channels], np.zeros(channels)))
         inflow = younger[PREEMPTED : PREEMPTED + channels, cap:]  # [c, excess]
 
-        walk = partial(_walk, self.thresholds, *self.channel, cap - k)
-        walks = [walk(c, np.ones(1), NEGLIGIBLE, NOT_WANTED) for c in range(channels)]
+        walks = [self._events(cap - k, c, np.ones(1), NOT_WANTED) for c in range(channels)]
         events = np.array(walks)[..., 0]  # [c, event, d] is for the epoch that starts at the cap.
         drops = events[:, PREEMPTED : PREEMPTED + channels]  # [c, c', d]
         sending = events[:, SENDING]
@@ -157,40 +163,34 @@ def _total_excess(returning: np.ndarray, decoding: np.ndarray, added: np.ndarray
     return np.asarray(added @ adjugate / determinant)
 
 
-@compiled
+@bare
 def _walk(
     thresholds: np.ndarray,
     moves: np.ndarray,
     p_useful: np.ndarray,
     first: int,
-    origin: int,
-    weights: np.ndarray,
     negligible: float,
+    mass: np.ndarray,
+    threshold: np.ndarray,
+    events: np.ndarray,
     occupancy: np.ndarray,
-) -> np.ndarray:
-    """Follow the epochs that start at the ages k + first + i, in the channel's state `origin`.
+) -> None:
+    """Follow the epochs that start at the ages k + first + i.
 
-    mass[c, l, i] is weights[i] times the probability that epoch i holds l symbols after d slots.
+    mass[c, l, i] is a weight times the probability that epoch i holds l symbols after d slots.
     The row l = k is what has just been decoded, and the row k + 1 is what idles since. Each slot
     takes out the mass in which the policy starts anew, and moves the rest on:
 
         mass'[c', l] = Σ_c moves[c, c'] ( (1 − p_useful[c', l]) mass[c, l]
                                           + p_useful[c', l − 1] mass[c, l − 1] ).
 
-    Returns the weighted probability of each event, as [event, d, i]. At the last d, SENDING and
-    IDLE are what is still under way. Unless `occupancy` is empty, the time in each state is added
-    to it, as [d, c, l, a − k].
+    At the last d, the `events` SENDING and IDLE are what is still under way. Unless `occupancy` is
+    empty, the time in each state is added to it, as [d, c, l, a − k].
     """
     channels, k = p_useful.shape
-    cap = len(thresholds) - 1
-    width = len(weights)
-    events = np.zeros((STARTED + channels, cap + 1, width))
-    mass = np.zeros((channels, k + 2, width))
-    for i in range(width):
-        mass[origin, 0, i] = weights[i]
-    threshold = np.zeros((channels, width))  # It is 0 at first, so the first symbol is always sent.
+    width = mass.shape[2]
     low = high = 0  # The rows outside these are empty.
-    for d in range(cap + 1):
+    for d in range(len(thresholds)):
         if d >= k:
             _start_or_idle(thresholds, mass, d, events, occupancy)
         if channels == 2:
@@ -218,10 +218,9 @@ def _walk(
             low += 1
         if high < k - 1 and not _is_empty(mass, high + 1):
             high += 1
-    return events
 
 
-@inlined
+@bare
 def _move_the_channel(mass: np.ndarray, l: int, moves: np.ndarray) -> None:
     to_erased, stays_erased = moves[1, 0], moves[0, 0]
     to_delivered, stays_delivered = moves[0, 1], moves[1, 1]
@@ -239,8 +238,8 @@ def _start_or_idle(
     k = mass.shape[1] - 2
     for c in range(len(mass)):
         event = STARTED + c if thresholds[0, c, 0, age - k] > 0 else IDLE
-        if occupancy.size:
-            occupancy[0, c, 0, age - k] += mass[c, k + 1].sum()
+        for i in range(mass.shape[2] if occupancy.size else 0):
+            occupancy[0, c, 0, age - k] += mass[c, k + 1, i]
         for i in range(mass.shape[2]):
             events[event, age, i] += mass[c, k + 1, i]
             mass[c, k + 1, i] *= event == IDLE
@@ -275,7 +274,7 @@ def _gain_a_symbol(mass: np.ndarray, l: int, probability: float) -> None:
         mass[1, l, i] *= 1.0 - probability
 
 
-@inlined
+@bare
 def _is_empty(mass: np.ndarray, l: int) -> bool:
     filled = False
     for i in range(mass.shape[2]):
@@ -283,7 +282,7 @@ def _is_empty(mass: np.ndarray, l: int) -> bool:
     return not filled
 
 
-@compiled
+@bare
 def _link_epochs(
     events: np.ndarray,
     moves: np.ndarray,
@@ -319,7 +318,7 @@ def _link_epochs(
                 unfinished[epoch] += under_way
 
 
-@compiled
+@bare
 def _add_by_age(events: np.ndarray, first_age: int, by_age: np.ndarray) -> None:
     for d in range(events.shape[1]):
         for i in range(events.shape[2]):

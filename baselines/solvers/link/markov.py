@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from aoi_gym._utils import progress
 from aoi_gym._utils.checks import TooLarge
-from aoi_gym._utils.jit import compiled
+from aoi_gym._utils.jit import bare
 
 PANEL = 128  # This many states are eliminated between two matrix products.
 MAX_GAUSS_SEIDEL_PASSES = 200
@@ -28,11 +28,18 @@ def long_run_rates(flow: np.ndarray, duration: np.ndarray, start: np.ndarray) ->
     for high in range(len(start), 0, -PANEL):
         progress.report("solving its chain", 1 - high / len(start))
         low = max(high - PANEL, 0)
-        shares = _eliminate(flow, start, leaving, low, high)
+        shares = np.zeros((len(start), high - low))
+        _eliminate(flow, start, leaving, low, shares)
         roots = high + np.flatnonzero(leaving[high:] == 0)
         for targets in (slice(low), roots):
             flow[targets, :low] += shares[targets] @ flow[low:high, :low]
-    return _substitute(flow, duration, start, leaving)
+
+    rates = np.zeros(len(start))
+    for root in np.flatnonzero((leaving == 0) & (start > 0)).tolist():
+        visits = np.eye(1, len(start), root)[0]
+        _substitute(flow, leaving, root, visits)
+        rates += start[root] / (visits @ duration) * visits
+    return rates
 
 
 def mixing_rates(flow: np.ndarray, duration: np.ndarray) -> np.ndarray:
@@ -50,18 +57,17 @@ def mixing_rates(flow: np.ndarray, duration: np.ndarray) -> np.ndarray:
     raise TooLarge("the policy's chain is too large and mixes too slowly for an exact score")
 
 
-@compiled
+@bare
 def _eliminate(
-    flow: np.ndarray, start: np.ndarray, leaving: np.ndarray, low: int, high: int
-) -> np.ndarray:
-    """Remove the states high − 1 … low, and return where each one's arrivals go instead.
+    flow: np.ndarray, start: np.ndarray, leaving: np.ndarray, low: int, shares: np.ndarray
+) -> None:
+    """Remove a panel of states from `low` up. Where each one's arrivals go instead is `shares`.
 
     Removing the state n adds flow[j, n] flow[n, i] / leaving[n] to each flow[j, i]. Here leaving[n]
     is the probability of going from n to another state that remains, which is 0 for a root. Flow
     between two states outside the panel is left to the caller.
     """
-    size = len(start)
-    shares = np.zeros((size, high - low))
+    size, high = len(start), low + shares.shape[1]
     for gone in range(high - 1, low - 1, -1):
         for target in range(size):
             if target < gone or (target > gone and leaving[target] == 0.0):
@@ -76,30 +82,17 @@ def _eliminate(
                 arrivals, rerouted = flow[target, first:gone], flow[gone, first:gone]
                 for source in range(gone - first):
                     arrivals[source] += share * rerouted[source]
-    return shares
 
 
-@compiled
-def _substitute(
-    flow: np.ndarray, duration: np.ndarray, start: np.ndarray, leaving: np.ndarray
-) -> np.ndarray:
-    """Put the states back, from each root on, and weigh each class by its probability.
-
-    Within a class, visits[n] = Σ flow[n, i] visits[i] / leaving[n], over the states i < n.
-    """
-    size = len(start)
-    rates = np.zeros(size)
-    for root in range(size):
-        if leaving[root] == 0.0 and start[root] > 0.0:
-            visits = np.zeros(size)
-            visits[root] = 1.0
-            for state in range(root + 1, size):
-                if leaving[state] > 0.0:
-                    arriving = 0.0
-                    for source in range(root, state):
-                        arriving += flow[state, source] * visits[source]
-                    if arriving > leaving[state]:  # The largest stays 1, against overflow.
-                        visits *= leaving[state] / arriving
-                    visits[state] = min(arriving / leaving[state], 1.0)
-            rates += start[root] / (visits * duration).sum() * visits
-    return rates
+@bare
+def _substitute(flow: np.ndarray, leaving: np.ndarray, root: int, visits: np.ndarray) -> None:
+    """Put back a root's class: visits[n] = Σ flow[n, i] visits[i] / leaving[n], over i < n."""
+    for state in range(root + 1, len(visits)):
+        if leaving[state] > 0.0:
+            arriving = 0.0
+            for source in range(root, state):
+                arriving += flow[state, source] * visits[source]
+            if arriving > leaving[state]:  # The largest stays 1, against overflow.
+                for source in range(root, state):
+                    visits[source] *= leaving[state] / arriving
+            visits[state] = min(arriving / leaving[state], 1.0)
