@@ -55,18 +55,21 @@ def overspends(use: float, budget: float, accuracy: float = 0.0) -> bool:
 
 
 class _PriceSearch:
+    """The `spender` is the latest response that overspent, and the `saver` the latest other one."""
+
     def __init__(self, problem: Problem, budget: float, tolerance: float) -> None:
         self._problem = problem
         self._budget = budget
         self._tolerance = tolerance
         self.responses: list[_Response] = []
+        self.spender = self.saver = self.respond(0.0)
 
     @property
     def best(self) -> _Response:
         return max(self.responses, key=self.bound)
 
     def bound(self, response: _Response) -> float:
-        return response.optimum.lower - response.price * self._budget
+        return response.optimum.lower_bound - response.price * self._budget
 
     def averages(self, policy: Policy) -> LongRunAverages:
         return long_run_of(policy, self._problem, accuracy=self._tolerance / 1000)
@@ -82,75 +85,81 @@ class _PriceSearch:
             if not price:
                 raise
             raise TooLarge(f"budget={self._budget:g} is too small to solve: {error}") from None
-        self.responses.append(_Response(price, optimum, self.averages(optimum.policy)))
-        return self.responses[-1]
+        response = _Response(price, optimum, self.averages(optimum.policy))
+        self.responses.append(response)
+        if self.overspends(response):
+            self.spender = response
+        else:
+            self.saver = response
+        return response
 
     def overspends(self, response: _Response) -> bool:
         return response.use > self._budget * (1 + USE_ROUNDING) + 1e-15
 
-    def enclose(self, spender: _Response) -> tuple[_Response, _Response]:
+    def enclose(self) -> None:
         """Find a price at which the optimum overspends, and one at which it does not.
 
         The first must overspend by a finite amount. A use that grows with the age is infinite at
         the price 0, where the optimum may never send.
         """
-        usual_use = spender.use if math.isfinite(spender.use) else self._budget
-        price = (spender.run.average_cost + 1e-3) / usual_use
-        saver = None
+        usual_use = self.spender.use if math.isfinite(self.spender.use) else self._budget
+        price = (self.spender.run.average_cost + 1e-3) / usual_use
         for _ in range(MAX_PRICES):
             response = self.respond(price)
-            if self.overspends(response):
-                spender = response
-                price *= self._growth(response)
-            else:
-                saver = response
-                price /= PRICE_GROWTH
-            if saver and math.isfinite(spender.use):
-                return spender, saver
-            if not saver and self._has_stalled():
-                raise _stalled(self._problem, self._budget, spender)
-        raise _unmet(self._problem, self._budget, spender.use)
+            price = price * self._growth() if response is self.spender else price / PRICE_GROWTH
+            if self.overspends(self.saver):  # There is none yet.
+                self._check_is_falling()
+            elif math.isfinite(self.spender.use):
+                return
+        raise _unmet(self._problem, self._budget, self.spender.use)
 
-    def _growth(self, spender: _Response) -> float:
+    def _growth(self) -> float:
         """Under a cost that grows with the age, the use falls more slowly than 1 / price."""
-        if self._problem.fallback_may_starve or math.isinf(spender.use):
+        if self._problem.fallback_may_starve or math.isinf(self.spender.use):
             return PRICE_GROWTH
-        return min(max(spender.use / self._budget, PRICE_GROWTH), MAX_PRICE_GROWTH)
+        return min(max(self.spender.use / self._budget, PRICE_GROWTH), MAX_PRICE_GROWTH)
 
-    def _has_stalled(self) -> bool:
-        """Whether higher prices no longer lower the use.
+    def _check_is_falling(self) -> None:
+        """Refuse the budget if higher prices no longer lower the use.
 
         A stable queue must serve every arrival, so its least use is not that of `_least_use`. For
         ages that a delivery resets, a high enough price always meets the budget.
         """
         if not self._problem.fallback_may_starve or len(self.responses) <= STALLED_PRICES:
-            return False
+            return
         earlier, last = self.responses[-1 - STALLED_PRICES], self.responses[-1]
-        return earlier.use - last.use < STALLED_SHARE * (last.use - self._budget)
+        if earlier.use - last.use < STALLED_SHARE * (last.use - self._budget):
+            raise ValueError(
+                f"no policy seems to meet budget={self._budget:g} on {self._problem}: the "
+                f"optimum's mean resource use stays at {last.use:.4g} while its price rises to "
+                f"{last.price:.3g}. A queue, for one, must serve every arrival"
+            )
 
-    def close_in(self, spender: _Response, saver: _Response) -> tuple[float, _Response, _Response]:
+    def close_in(self) -> float:
         """Try the price at which the two cost the same, until no third policy is better there."""
         for _ in range(MAX_PRICES):
+            spender, saver = self.spender, self.saver
             price = (saver.run.average_cost - spender.run.average_cost) / (spender.use - saver.use)
             price = min(max(price, spender.price), saver.price)
             mixed_cost = saver.run.average_cost + price * (saver.use - self._budget)
             response = self.respond(price)
             gain = mixed_cost - response.run.average_cost - price * (response.use - self._budget)
-            spender, saver = (response, saver) if self.overspends(response) else (spender, response)
             if gain <= self._tolerance / 100 * mixed_cost:
                 break
 
         # The other policy is from another price, so in the states that it never visits, it may be
         # far from optimal at this one. A mixture does visit those.
         step = 10 * self._tolerance
-        while price and (spender.price < price * (1 - step) or saver.price > price * (1 + step)):
-            response = self.respond(price * (1 + step if spender.price >= price else 1 - step))
-            spender, saver = (response, saver) if self.overspends(response) else (spender, response)
+        while price and (
+            self.spender.price < price * (1 - step) or self.saver.price > price * (1 + step)
+        ):
+            self.respond(price * (1 + step if self.spender.price >= price else 1 - step))
             step *= 5
-        return price, spender, saver
+        return price
 
-    def combine(self, spender: _Response, saver: _Response) -> _Candidate:
+    def combine(self) -> _Candidate:
         """The simplest policy that is as good as a lottery between the two, which always is."""
+        spender, saver = self.spender, self.saver
         lottery = self._lottery(spender, saver)
         alone = _Candidate(saver.optimum.policy, saver.run)
         if alone.run.average_cost <= lottery.run.average_cost * (1 + USE_ROUNDING):
@@ -202,15 +211,16 @@ class _PriceSearch:
 
 def budget_optimum(problem: Problem, budget: float, tolerance: float | None) -> Optimum:
     search = _PriceSearch(problem, budget, tolerance or DEFAULT_WIDTH)
-    spender = saver = search.respond(0.0)
-    price, policy, run = 0.0, saver.optimum.policy, saver.run
-    if search.overspends(spender):
+    price, policy, run = 0.0, search.saver.optimum.policy, search.saver.run
+    if search.overspends(search.spender):
         least = _least_use(problem)
         if not budget > least * (1 + USE_ROUNDING):
             raise _unmet(problem, budget, least)
-        price, spender, saver = search.close_in(*search.enclose(spender))
-        policy, run = search.combine(spender, saver)
-    for own in (spender.optimum.policy, saver.optimum.policy, policy):
+        search.enclose()
+        price = search.close_in()
+        policy, run = search.combine()
+    spending, saving = search.spender.optimum, search.saver.optimum
+    for own in (spending.policy, saving.policy, policy):
         own.model = as_model(problem)  # in place of a priced one
 
     best = search.best
@@ -219,14 +229,16 @@ def budget_optimum(problem: Problem, budget: float, tolerance: float | None) -> 
     allowance = (USE_ROUNDING + 2 * run.left_out) * (lower + best.price * budget) + 1e-12
     if not best.optimum.caveat:
         check_not_below(upper, lower, allowance, f"on {problem}, the cost within the budget")
-    last_ages = np.maximum(spender.optimum.max_age, saver.optimum.max_age)
+    last_ages = np.maximum(spending.max_age, saving.max_age)
     return Optimum(
-        cost=run.average_cost,
-        lower=min(lower, run.average_cost),  # Past the check, they differ by rounding at most.
-        upper=upper,
+        average_cost=run.average_cost,
+        lower_bound=min(
+            lower, run.average_cost
+        ),  # Past the check, they differ by rounding at most.
+        upper_bound=upper,
         policy=policy,
         max_age=one_or_all(last_ages.reshape(-1).tolist()),
-        source_ages=run.source_ages,
+        _known_ages=run.source_ages,
         caveat=best.optimum.caveat,
         tested_age=best.optimum.tested_age,
         price=price,
@@ -258,12 +270,4 @@ def _unmet(problem: Problem, budget: float, least: float) -> ValueError:
     return ValueError(
         f"no policy can meet budget={budget:g} on {problem}: give a mean resource use above "
         f"{least:.6g}"
-    )
-
-
-def _stalled(problem: Problem, budget: float, last: _Response) -> ValueError:
-    return ValueError(
-        f"no policy seems to meet budget={budget:g} on {problem}: the optimum's mean resource use "
-        f"stays at {last.use:.4g} while its price rises to {last.price:.3g}. A queue, for one, "
-        "must serve every arrival"
     )

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym._utils.checks import number_in, whole_number
-from aoi_gym.policies.base import Policy
+from aoi_gym.policies.stored import StoredPolicy
 
 # The bounds are this far apart: absolutely for costs from 1 to 100, else relatively.
 DEFAULT_WIDTH = 1e-6
@@ -97,28 +97,20 @@ class LongRunAverages:
         return sum(self.source_ages) / len(self.source_ages)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Optimum:
-    """An optimal policy, and bounds on its cost.
+    """What a solver finds. `Solution` adds what it was asked, and describes the fields."""
 
-    Attributes:
-        advantages: From states to what each distinct action loses; None if all are as good.
-        source_ages: The policy's, if the solver has them already.
-        usual_max_ages: Ages that it hardly ever passes, if the problem's own guess may be too low.
-        caveat: Why `lower` is only an estimate, if it is.
-        tested_age: Up to which no older age helps; infinite where that is a theorem.
-        price, resource_use: Under a budget, the best price and the policy's mean use.
-    """
-
-    cost: float
-    lower: float
-    upper: float
-    policy: Policy
+    average_cost: float
+    lower_bound: float
+    upper_bound: float
+    policy: StoredPolicy | Any
     max_age: int | tuple[int, ...]
-    advantages: Callable[[np.ndarray], np.ndarray] | None = None
-    source_ages: tuple[float, ...] | None = None
-    usual_max_ages: tuple[int, ...] | None = None
+    advantages: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)
     caveat: str | None = None
     tested_age: float = math.inf
     price: float | None = None
     resource_use: float | None = None
+    # The policy's mean ages, if the solver has them already, and ages that it hardly ever passes
+    _known_ages: tuple[float, ...] | None = field(default=None, compare=False)
+    _old_ages: tuple[int, ...] | None = field(default=None, compare=False)

@@ -3,10 +3,9 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,20 +20,25 @@ from aoi_gym.baselines.solvers.general.advantages import Advantages
 from aoi_gym.baselines.solvers.general.chain import TOLERANCE
 from aoi_gym.baselines.solvers.general.episodes import episode_optimum
 from aoi_gym.baselines.solvers.lagrangian.relaxation import relaxation
-from aoi_gym.baselines.solvers.results import DEFAULT_WIDTH, LONG_RUN, Criterion, checked_tolerance
+from aoi_gym.baselines.solvers.results import (
+    DEFAULT_WIDTH,
+    LONG_RUN,
+    Criterion,
+    Optimum,
+    checked_tolerance,
+)
 from aoi_gym.baselines.solvers.thresholds import Thresholds
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.model import Model
-from aoi_gym.policies.stored import StoredPolicy
 from aoi_gym.problems import as_model, as_problem
 
 WIDE = 1e-4  # Bounds that are further apart are shown, since the cost gets so few digits.
 
 
-@dataclass(frozen=True, repr=False)
-class Solution(Displayed):
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Solution(Optimum, Displayed):
     """The optimal cost of a problem and a policy that attains it, as `solve` returns them.
 
     Attributes:
@@ -62,20 +66,8 @@ class Solution(Displayed):
     """
 
     model: Model | Problem
-    average_cost: float
-    lower_bound: float
-    upper_bound: float
-    policy: StoredPolicy | Any
-    max_age: int | tuple[int, ...]
-    advantages: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)
-    caveat: str | None = None
-    _known_ages: tuple[float, ...] | None = field(default=None, compare=False)
-    _old_ages: tuple[int, ...] | None = field(default=None, compare=False)
-    tested_age: float = math.inf
     tolerance: float | None = None
     budget: float | None = None
-    price: float | None = None
-    resource_use: float | None = None
     horizon: int | None = None
 
     @property
@@ -250,24 +242,8 @@ def _solution(problem: Problem, tolerance: float | None, criterion: Criterion) -
         found = episode_optimum(problem, criterion.horizon, tolerance)
     else:
         found = optimise(problem, tolerance)
-    return Solution(
-        model=as_model(problem),
-        average_cost=found.cost,
-        lower_bound=found.lower,
-        upper_bound=found.upper,
-        policy=found.policy,
-        max_age=found.max_age,
-        advantages=found.advantages,
-        caveat=found.caveat,
-        _known_ages=found.source_ages,
-        _old_ages=found.usual_max_ages,
-        tested_age=found.tested_age,
-        tolerance=tolerance,
-        budget=criterion.budget,
-        price=found.price,
-        resource_use=found.resource_use,
-        horizon=criterion.horizon,
-    )
+    asked = criterion._asdict()
+    return Solution(**vars(found), **asked, model=as_model(problem), tolerance=tolerance)
 
 
 _remembered_solution = CachedByAnswers(_solution, kept=4)

@@ -12,9 +12,7 @@ If an older age never helps, V_T at the reset is a lower bound, and its policy g
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -98,7 +96,8 @@ class _Episode:
     """The distribution of the state, slot by slot.
 
     A state's successors are listed once it is likelier than `threshold`. Until then it is *open*,
-    and whatever probability reaches it is *lost*.
+    and whatever probability reaches it is *lost*. An episode's policy changes in a few states from
+    slot to slot, so each *pair* of a state and an action is listed once, and then kept.
     """
 
     def __init__(
@@ -115,7 +114,11 @@ class _Episode:
         self._threshold = threshold
         self._steady = max(accuracy / horizon, 1e-14)  # A smaller change in a slot counts as none.
         self._index = StateIndex.of(np.array([problem.layout.start]))
-        self._moves = _Moves(problem, self._index)
+        self._pairs = StateIndex(1 + problem.layout.channels)  # a state's row, and an action
+        self._chances = np.zeros(0)  # [pair], under the present policy
+        self._visits = np.zeros(0)  # [pair]
+        self._edges = np.zeros(0, EDGE)
+        self._edge_count = 0
         self._distribution = np.ones(1)
         self._slot = 0
         self._open = np.zeros(1, np.int64)
@@ -134,7 +137,10 @@ class _Episode:
     def follow(self, policy: Policy, slots: int) -> None:
         """Go on for this many slots under a stationary policy."""
         acting = policy.with_fallback(self._problem.layout, self._max_age)
-        self._choose(acting, self._changed_by(policy))
+        is_changed = self._changed_by(policy)
+        is_changed[self._open] = False
+        self._chances[np.flatnonzero(is_changed.take(self._pairs.states[:, 0]))] = 0.0
+        self._choose(acting, np.flatnonzero(is_changed))
         end = self._slot + slots
         while self._slot < end:
             progress.report("following the episode", self._slot / self._horizon)
@@ -143,10 +149,10 @@ class _Episode:
                 likely, self._open = self._open[is_likely], self._open[~is_likely]
                 self._choose(acting, likely)
             before = self._distribution
-            self._distribution = after = self._moves.push(before)
+            self._distribution = after = self._push(before, times=1)
             repeats = end - self._slot
             if repeats > 1 and (abs(after - before) <= self._steady * before).all():
-                self._moves.push(before, times=repeats - 1)
+                self._push(before, times=repeats - 1)
             else:
                 repeats = 1
             lost = repeats * before[self._open]
@@ -154,40 +160,59 @@ class _Episode:
             self._slot += repeats
 
     def _changed_by(self, policy: Policy) -> np.ndarray:
-        """The listed states in which it may act otherwise than the last policy."""
+        """For each state, whether it may act otherwise than the last policy."""
         earlier, self._table = self._table, policy if isinstance(policy, TablePolicy) else None
         if not (earlier and self._table and earlier.numbering is self._table.numbering):
             self._table_rows = self._table_rows[:0]
-            return np.setdiff1d(np.arange(self.size), self._open)
+            return np.ones(self.size, bool)
         new_states = self._index.states[len(self._table_rows) :].astype(np.int64)
-        if len(new_states):
-            self._table_rows = np.append(self._table_rows, earlier.numbering.rows(new_states))
-        differs = (earlier.actions != self._table.actions).reshape(len(earlier.actions), -1)
-        is_changed = differs.any(axis=1)[self._table_rows]
-        is_changed[self._open] = False
-        return np.flatnonzero(is_changed)
+        self._table_rows = np.append(self._table_rows, earlier.numbering.rows(new_states))
+        differs = (earlier.actions != self._table.actions).take(self._table_rows, axis=0)
+        return np.asarray(differs if differs.ndim == 1 else differs.any(axis=1))
 
     def _choose(self, policy: Policy, rows: np.ndarray) -> None:
         known = self.size
         for part in in_batches(rows, BATCH):
-            self._moves.choose(policy, part)
+            states = self._index.states[part].astype(np.int64)
+            places, actions, chances = policy.choices(states)
+            listed = self._pairs.size
+            pairs = self._pairs.add(np.column_stack([part[places], actions]))
+            self._chances = _with_room(self._chances, self._pairs.size)
+            self._visits = _with_room(self._visits, self._pairs.size)
+            self._chances[pairs] = chances
+            if (is_new := pairs >= listed).any():
+                self._list(pairs[is_new], states[places[is_new]], actions[is_new])
         if self.size > known:
             self._open = np.append(self._open, np.arange(known, self.size))
             self._distribution = lengthened(self._distribution, self.size)
             self._lost_slots = lengthened(self._lost_slots, self.size)
 
+    def _list(self, pairs: np.ndarray, states: np.ndarray, actions: np.ndarray) -> None:
+        outcomes = self._problem.outcomes(states, actions)
+        possible = np.nonzero(outcomes.probabilities)
+        first, self._edge_count = self._edge_count, self._edge_count + len(possible[0])
+        self._edges = _with_room(self._edges, self._edge_count)
+        new = self._edges[first : self._edge_count]
+        new["pair"] = pairs[possible[0]]
+        new["target"] = self._index.add(outcomes.states[possible])
+        new["probability"] = outcomes.probabilities[possible]
+
+    def _push(self, distribution: np.ndarray, times: int) -> np.ndarray:
+        """The distribution a slot later. That slot's visits are counted this many times."""
+        edges = self._edges[: self._edge_count]
+        return _push(distribution, self._pairs.states, self._chances, edges, self._visits, times)
+
     def averages(self) -> LongRunAverages:
-        rows, actions, visits = self._moves.taken()
-        rates = visits / self._horizon
-        states = self._index.states
-
-        def batches() -> Iterator[Steps]:
-            for part in in_batches(np.flatnonzero(rates), BATCH):
-                yield Steps(states[rows[part]].astype(np.int64), actions[part], rates[part])
-
+        states, pairs = self._index.states, self._pairs.states.astype(np.int64)
+        rows, actions = pairs[:, 0], pairs[:, 1:].reshape(-1, *self._problem.layout.action_shape)
+        rates = self._visits[: len(pairs)] / self._horizon
+        batches = (
+            Steps(states[rows[part]].astype(np.int64), actions[part], rates[part])
+            for part in in_batches(np.flatnonzero(rates), BATCH)
+        )
         shares = np.bincount(rows, rates, self.size)
         visited = StationaryDistribution(states[shares > 0], shares[shares > 0], left_out=0.0)
-        return averages(self._problem, batches(), visited)
+        return averages(self._problem, batches, visited)
 
     def worst_share_lost(self, run: LongRunAverages) -> float:
         """Of the cost or the age, if no source is refreshed again once its state is lost."""
@@ -201,61 +226,6 @@ class _Episode:
         with np.errstate(over="ignore"):
             cost = shares @ self._problem.cost(later, idling) if len(rows) else 0.0
         return float(max(of_age, cost / (run.average_cost + 1e-6)))
-
-
-class _Moves:
-    """Each pair of a state and an action that has been chosen, with where it leads.
-
-    An episode's policy changes in a few states from slot to slot, so the pairs outlast it.
-    """
-
-    def __init__(self, problem: Problem, states: StateIndex) -> None:
-        self._problem = problem
-        self._states = states
-        self._pairs = StateIndex(1 + problem.layout.channels)  # a state's row, and an action
-        self._latest = np.zeros(0, np.int64)  # [state]: 1 + the pair that was last chosen in it
-        self._chances = np.zeros(0)  # [pair], under the present policy
-        self._visits = np.zeros(0)  # [pair]
-        self._edges = np.zeros(0, EDGE)
-        self._edge_count = 0
-
-    def choose(self, policy: Policy, rows: np.ndarray) -> None:
-        """Let this policy act in these states, in place of a table that did."""
-        states = self._states.states[rows].astype(np.int64)
-        choices = policy.choices(states)
-        known = self._pairs.size
-        pairs = self._pairs.add(np.column_stack([rows[choices.rows], choices.actions]))
-        self._chances, self._visits = (
-            _with_room(own, self._pairs.size) for own in (self._chances, self._visits)
-        )
-        self._latest = _with_room(self._latest, self._states.size)
-        replaced = self._latest[rows]
-        self._chances[replaced[replaced > 0] - 1] = 0.0
-        self._chances[pairs] = choices.probabilities
-        self._latest[rows[choices.rows]] = pairs + 1
-        if (is_new := pairs >= known).any():
-            self._list(pairs[is_new], states[choices.rows[is_new]], choices.actions[is_new])
-
-    def _list(self, pairs: np.ndarray, states: np.ndarray, actions: np.ndarray) -> None:
-        outcomes = self._problem.outcomes(states, actions)
-        possible = np.nonzero(outcomes.probabilities)
-        first, self._edge_count = self._edge_count, self._edge_count + len(possible[0])
-        self._edges = _with_room(self._edges, self._edge_count)
-        new = self._edges[first : self._edge_count]
-        new["pair"] = pairs[possible[0]]
-        new["target"] = self._states.add(outcomes.states[possible])
-        new["probability"] = outcomes.probabilities[possible]
-
-    def push(self, distribution: np.ndarray, times: int = 1) -> np.ndarray:
-        """The distribution a slot later. That slot's visits are counted this many times."""
-        edges = self._edges[: self._edge_count]
-        return _push(distribution, self._pairs.states, self._chances, edges, self._visits, times)
-
-    def taken(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each pair's row, action and mean number of visits."""
-        pairs = self._pairs.states.astype(np.int64)
-        actions = pairs[:, 1:].reshape(-1, *self._problem.layout.action_shape)
-        return pairs[:, 0], actions, self._visits[: len(pairs)]
 
 
 def _with_room(array: np.ndarray, length: int) -> np.ndarray:
@@ -273,28 +243,12 @@ def _push(
 ) -> np.ndarray:
     flows = np.empty(len(pairs))
     for pair in range(len(pairs)):
-        flows[pair] = distribution[pairs[pair, 0]] * chances[pair]
+        flows[pair] = distribution[np.uint32(pairs[pair, 0])] * chances[pair]
         visits[pair] += times * flows[pair]
     arrivals = np.zeros(len(distribution))
     for edge in edges:
         arrivals[edge.target] += flows[edge.pair] * edge.probability
     return arrivals
-
-
-class _Induction(NamedTuple):
-    """What backward induction gives at one set of caps.
-
-    Attributes:
-        cost: The capped optimum's cost per slot, rounded down.
-        age_benefit: By how much older ages could lower that.
-        ages_can_jump: Whether some age can rise by more than 1 in a slot.
-    """
-
-    cost: float
-    age_benefit: float
-    ages_can_jump: bool
-    policy: EpisodicPolicy
-    tested_age: float
 
 
 def episode_optimum(problem: Problem, horizon: int, tolerance: float | None) -> Optimum:
@@ -307,17 +261,18 @@ def episode_optimum(problem: Problem, horizon: int, tolerance: float | None) -> 
     if not caps_fit(problem, caps):
         raise too_large(problem, caps)
     while True:
-        found = _induction(problem, caps, horizon, tolerance)
-        width = allowed_width(found.cost, tolerance)
-        accuracy = 0.1 * width / (found.cost + 1e-6)
-        run = episode_averages(found.policy, problem, horizon, None, accuracy)
+        sources = older_ages_of(problem, caps, OlderAges)
+        policy, cost, benefit = _induction(problem, caps, sources, horizon, tolerance)
+        width = allowed_width(cost, tolerance)
+        accuracy = 0.1 * width / (cost + 1e-6)
+        run = episode_averages(policy, problem, horizon, None, accuracy)
         upper = run.average_cost + run.left_out * (run.average_cost + 1e-6)
-        past_caps = _time_past(problem, run, caps)
-        holds_every_age = (caps >= never_passed).all() and not found.ages_can_jump
-        lower = max(found.cost - (0.0 if holds_every_age else found.age_benefit), 0.0)
+        holds_every_age = (caps >= never_passed).all() and all(s.rises_by_steps for s in sources)
+        lower = max(cost - (0.0 if holds_every_age else benefit), 0.0)
         if upper - lower <= width:
             break
-        is_too_low = (past_caps >= 0.01 * past_caps.max()) | (found.age_benefit > 0.3 * width)
+        past_caps = _time_past(problem, run, caps)
+        is_too_low = (past_caps >= 0.01 * past_caps.max()) | (benefit > 0.3 * width)
         larger = np.where(is_too_low, np.ceil(CAP_GROWTH * caps).astype(int), caps)
         if not caps_fit(problem, larger):
             if upper - lower > allowed_width(lower, LOOSEST_BOUNDS):
@@ -327,13 +282,13 @@ def episode_optimum(problem: Problem, horizon: int, tolerance: float | None) -> 
 
     check_not_below(upper, lower, 1e-12 * horizon * lower, f"on {problem}, the best episode's cost")
     return Optimum(
-        cost=max(run.average_cost, lower),
-        lower=lower,
-        upper=max(upper, lower),  # They differ by rounding at most.
-        policy=found.policy,
+        average_cost=max(run.average_cost, lower),
+        lower_bound=lower,
+        upper_bound=max(upper, lower),  # They differ by rounding at most.
+        policy=policy,
         max_age=one_or_all(caps.tolist()),
-        source_ages=run.source_ages,
-        tested_age=found.tested_age,
+        _known_ages=run.source_ages,
+        tested_age=tested_age(sources),
     )
 
 
@@ -347,12 +302,18 @@ def _time_past(problem: Problem, run: LongRunAverages, caps: np.ndarray) -> np.n
 
 
 def _induction(
-    problem: Problem, caps: np.ndarray, horizon: int, tolerance: float | None
-) -> _Induction:
-    """Once a further slot adds the same to every value, so do all the others, and it ends early."""
+    problem: Problem,
+    caps: np.ndarray,
+    sources: list[OlderAges],
+    horizon: int,
+    tolerance: float | None,
+) -> tuple[EpisodicPolicy, float, float]:
+    """The capped optimum's policy, its cost a slot rounded down, and what older ages could save.
+
+    Once a further slot adds the same to every value, so do all the others, and it ends early.
+    """
     product = problem.capped(caps)
     check_is_never_blocked(problem, product)
-    sources = older_ages_of(problem, caps, OlderAges)
     if product.inner.size < NARROW and math.prod(product.shape) <= MAX_FLAT_STATES:
         # Only the inner table's states are swept side by side, so it takes them all.
         product = replace(product, outer=certain(np.zeros((1, 1), int)), inner=product.as_table())
@@ -374,7 +335,7 @@ def _induction(
                     f"the best policy for {horizon:,} slots of {problem} does not fit in memory. "
                     "Give a shorter horizon or a looser tolerance"
                 )
-        added = next_values - values
+        added = np.subtract(next_values, values, out=values)
         values, next_values = next_values, values
         least = float(added.min())
         if added.max() - least <= 0.1 * allowed_width(least, tolerance):
@@ -383,10 +344,4 @@ def _induction(
     skipped = horizon - slots_left
     total = float(values.flat[product.start]) + skipped * least
     total_benefit += skipped * benefit if skipped else 0.0
-    return _Induction(
-        cost=total / horizon,
-        age_benefit=total_benefit / horizon,
-        ages_can_jump=not all(source.rises_by_steps for source in sources),
-        policy=EpisodicPolicy(tables, fewest_slots),
-        tested_age=tested_age(sources),
-    )
+    return EpisodicPolicy(tables, fewest_slots), total / horizon, total_benefit / horizon

@@ -315,9 +315,10 @@ def too_large(problem: Problem, caps: np.ndarray) -> TooLarge:
 def table_policy(problem: Problem, product: ProductMDP, numbers: np.ndarray) -> TablePolicy:
     """`numbers` [i, j] are rows of the layout's distinct actions."""
     distinct = problem.layout.distinct_actions
-    actions = distinct.astype(np.min_scalar_type(distinct.max()))[numbers.ravel()]
-    by_channel = [product.in_numbering(own) for own in actions.reshape(len(actions), -1).T]
-    in_order = np.stack(by_channel, axis=-1).reshape(actions.shape)
+    compact = distinct.astype(np.min_scalar_type(distinct.max()))
+    in_order = np.concatenate(
+        [compact.take(own, 0) for own in in_batches(product.in_numbering(numbers))]
+    )
     has_equal_sources = len(set(problem.independent_sources)) < len(problem.independent_sources)
     if has_equal_sources and not product.numbering.may_starve:
         _keep_turns(product.numbering, in_order)
@@ -350,14 +351,14 @@ def _optimum(problem: Problem, attempt: Attempt, lower: float) -> Optimum:
     cost = max(uncapped.cost, lower)
     usual_ages = [np.count_nonzero(tail.survival > RARE) for tail in uncapped.tails]
     return Optimum(
-        cost=cost,
-        lower=lower,
-        upper=max(uncapped.upper, lower),  # They differ by rounding at most.
+        average_cost=cost,
+        lower_bound=lower,
+        upper_bound=max(uncapped.upper, lower),  # They differ by rounding at most.
         policy=attempt.policy,
         max_age=attempt.policy.max_age,
         advantages=Advantages(problem, attempt.caps, cost),
-        source_ages=uncapped.source_ages,
-        usual_max_ages=tuple(np.maximum(usual_ages, problem.usual_max_ages).tolist()),
+        _known_ages=uncapped.source_ages,
+        _old_ages=tuple(np.maximum(usual_ages, problem.usual_max_ages).tolist()),
         caveat=attempt.caveat,
         tested_age=attempt.tested_age,
     )

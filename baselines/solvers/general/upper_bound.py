@@ -36,7 +36,7 @@ from aoi_gym.baselines.solvers.tabular.older_ages import OlderAges
 from aoi_gym.baselines.solvers.tabular.optimum import Solved
 from aoi_gym.baselines.solvers.tabular.value_iteration import Cycles
 from aoi_gym.core.mdp import ProductMDP, TabularMDP, factors_of
-from aoi_gym.core.problem import LEAST_TESTED_AGE, RARELY, Chooser, Problem
+from aoi_gym.core.problem import LEAST_TESTED_AGE, RARELY, Problem
 from aoi_gym.policies.stored import TablePolicy
 
 MAX_CYCLES = 500  # A capped chain that needs more cycles is left to the sparse solver.
@@ -115,12 +115,7 @@ def capped_shares(
 
 def _costs_at_the_cap(source: OlderAges) -> np.ndarray:
     """For each capped state, its highest cost if it is at the cap, and otherwise 0."""
-    return np.asarray(source.capped.mdp.costs.max(axis=1) * _is_at_the_cap(source))
-
-
-def _is_at_the_cap(source: OlderAges) -> np.ndarray:
-    ages = source.capped.states[:, list(source.source.shape.age_places)]
-    return np.asarray(ages.max(axis=1) == source.capped.caps[0])
+    return np.asarray(source.capped.mdp.costs.max(axis=1) * (source.capped_ages == source.cap))
 
 
 def _marginal(shares: np.ndarray, axis: int) -> np.ndarray:
@@ -151,19 +146,20 @@ class Tails:
         self._sources = sources
         self._width = width
         self._accuracy = accuracy
+        self._own_shares = [_marginal(shares, axis) for axis in range(len(sources))]
+        # For each source, the share of the time at each age up to its cap
+        each = zip(sources, self._own_shares, strict=True)
+        self._by_age = [np.bincount(own.capped_ages, time, own.cap + 1) for own, time in each]
 
     def is_mostly_at_the_cap(self, axis: int) -> bool:
-        return bool(_marginal(self._shares, axis) @ _is_at_the_cap(self._sources[axis]) > 0.3)
+        return bool(self._by_age[axis][-1] > 0.3)
 
     def guess(self, axis: int, weight: float) -> Tail:
         """From how the source's time falls off below its cap. It only serves to choose a cap."""
-        source = self._sources[axis]
-        cap = source.capped.caps[0]
-        own_shares = _marginal(self._shares, axis)
-        ages = source.capped.states[:, list(source.source.shape.age_places)].max(axis=1)
-        ratio = min(_ratio(np.bincount(ages, own_shares, cap + 1)[: cap * 7 // 8]), 0.999)
-        one_more = source.extra_costs[source.ages == cap + 1].max(initial=0.0)
-        cost = weight * (own_shares @ _is_at_the_cap(source)) * one_more / (1 - ratio)
+        source, by_age = self._sources[axis], self._by_age[axis]
+        ratio = min(_ratio(by_age[: source.cap * 7 // 8]), 0.999)
+        one_more = source.extra_costs[source.ages == source.cap + 1].max(initial=0.0)
+        cost = weight * by_age[-1] * one_more / (1 - ratio)
         return Tail(float(cost), decay=-math.log(max(ratio, 1e-3)))
 
     def of(self, axis: int, weight: float) -> Tail:
@@ -172,12 +168,10 @@ class Tails:
         The cost is infinite, which asks for a higher cap, if the time at each age does not fall, or
         if the time that was followed falls short of what the capped chain spends at the cap.
         """
-        source = self._sources[axis]
-        cap = source.capped.caps[0]
+        source, own_shares = self._sources[axis], self._own_shares[axis]
+        cap = source.cap
         last_age = min(2 * cap, source.tested_age)
-        is_at_cap = _is_at_the_cap(source)
-        own_shares = _marginal(self._shares, axis)
-        time_at_cap = own_shares @ is_at_cap
+        young, time_at_cap = self._by_age[axis][:-1], self._by_age[axis][-1]
         cost_at_cap = weight * own_shares @ _costs_at_the_cap(source)
         rows = np.flatnonzero((source.ages >= cap) & (source.ages < last_age))
         if self.is_mostly_at_the_cap(axis) or last_age < cap + 2:
@@ -204,14 +198,13 @@ class Tails:
         growth = max(_ratio(np.diff(worst[cap:last_age], prepend=0.0)), 1.0)
         decay = -math.log(min(max(ratio * growth, 1e-3), 1.0))
 
-        places = list(source.source.shape.age_places)
-        capped_ages = source.capped.states[:, places]
-        hidden_ages = source.wide.states[rows, places[0]] - capped_ages[source.twins[rows], 0]
-        mean_age = own_shares @ capped_ages[:, 0] + times @ hidden_ages
+        place = source.source.shape.age_places[0]
+        capped_ages = source.capped.states[:, place]
+        hidden_ages = source.wide.states[rows, place] - capped_ages[source.twins[rows]]
+        mean_age = own_shares @ capped_ages + times @ hidden_ages
         age_left = time_left * (last_age - cap + 1 / (1 - ratio))
         most_age_left = by_age[-1] * slowest / (1 - slowest) * (last_age - cap + 1 / (1 - slowest))
         is_known = most_age_left < self._accuracy * mean_age
-        young = np.bincount(capped_ages.max(axis=1), own_shares, cap + 1)[:cap]
         return Tail(
             cost=weight * (cost + cost_left),
             error=weight * (ACCURACY * abs(cost) + most_cost_left),
@@ -226,7 +219,7 @@ class Tails:
         wide = source.wide.mdp
         is_followed = np.isin(np.arange(wide.size), rows)
         leads_there = (is_followed[wide.targets] & (wide.probabilities > 0)).any(axis=(1, 2))
-        entries = np.flatnonzero(leads_there & (source.ages < source.capped.caps[0]))
+        entries = np.flatnonzero(leads_there & (source.ages < source.cap))
         if not len(entries):
             return np.zeros(len(rows)), 0.0
 
@@ -404,8 +397,7 @@ def by_exploring(policy: TablePolicy, problem: Problem, gain: float, width: floa
     """As `evaluate` does it, but no more closely than the `width` between the bounds needs."""
     needed = 0.1 * width / (gain + 1e-6)
     if not policy.numbering.may_starve:
-        cost, visits = _in_stages(policy, problem, gain, width, needed)
-        return _from_visits(policy, problem, gain, cost, visits)
+        return _in_stages(policy, problem, gain, width, needed)
     choose = policy.choices
     try:
         search = StarvationSearch(problem, choose).search()
@@ -419,14 +411,13 @@ def by_exploring(policy: TablePolicy, problem: Problem, gain: float, width: floa
         if isinstance(error, NoLimit) and policy.numbering.last_ages.max() > LEAST_TESTED_AGE:
             raise NoLimit(f"the optimum of {problem} cannot be bounded: {error}") from None
         return _unbounded([True] * problem.layout.source_count)
-    return _from_visits(policy, problem, gain, _mean_cost(choose, problem, visits), visits)
+    return _from_visits(policy, problem, gain, visits)
 
 
 def _in_stages(
     policy: TablePolicy, problem: Problem, gain: float, width: float, needed: float
-) -> tuple[float, StationaryDistribution]:
-    choose = policy.choices
-    chain = Chain(problem, choose)
+) -> Uncapped:
+    chain = Chain(problem, policy.choices)
     # A stage is the `tolerance` and the first `threshold` of `explore`.
     stages = [(needed, needed / 10 ** max(6, problem.layout.source_count + 3))]
     has_low_caps = (policy.numbering.last_ages < 0.7 * np.array(problem.usual_max_ages)).any()
@@ -437,22 +428,19 @@ def _in_stages(
 
     for tolerance, threshold in stages:
         visits = explore(chain, tolerance=tolerance, threshold=threshold)
-        cost = _mean_cost(choose, problem, visits)
-        if cost - gain > width:  # It can only rise as more states are explored.
+        found = _from_visits(policy, problem, gain, visits)
+        if found.cost - gain > width:  # It can only rise as more states are explored.
             break
-    return cost, visits
-
-
-def _mean_cost(choose: Chooser, problem: Problem, visits: StationaryDistribution) -> float:
-    batches = steps_of(choose, visits)
-    return float(mean_of(batches, lambda steps: problem.cost(steps.states, steps.actions)))
+    return found
 
 
 def _from_visits(
-    policy: TablePolicy, problem: Problem, gain: float, cost: float, visits: StationaryDistribution
+    policy: TablePolicy, problem: Problem, gain: float, visits: StationaryDistribution
 ) -> Uncapped:
     """The cost over the capped one is put down to each source by its time past its cap."""
     layout = problem.layout
+    batches = steps_of(policy.choices, visits)
+    cost = float(mean_of(batches, lambda steps: problem.cost(steps.states, steps.actions)))
     shares, at_caps, decays = [], [], []
     for source, cap in enumerate(policy.numbering.last_ages.tolist()):
         entries = layout.entries_of(source, visits.states)

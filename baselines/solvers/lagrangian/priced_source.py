@@ -48,21 +48,6 @@ class Response(NamedTuple):
     doubt: float
 
 
-class _Shares(NamedTuple):
-    """Where an optimal source spends its time, which is often in few rows."""
-
-    rows: np.ndarray
-    actions: np.ndarray
-    time: np.ndarray
-
-
-class _AtTheCaps(NamedTuple):
-    """For each cap, the share of the slots that are spent at it, and their part of the cost."""
-
-    time: np.ndarray
-    cost: np.ndarray
-
-
 class PricedSource:
     """Its caps grow until it spends less than the share `rare` of its time at them."""
 
@@ -90,7 +75,9 @@ class PricedSource:
         self._last_actions = None
         self._cycles = Cycles.of(self._table.mdp, self.ages)
         self._age_rows = np.flatnonzero(np.diff(self.ages, prepend=-1))  # the first of each age
-        self._start = self._start_row()
+        shape = self.source.shape
+        rows = np.flatnonzero(self.ages == shape.start[shape.age_places[0]])
+        self._start = int(rows[(table.states[rows] == shape.start).all(axis=1).argmax()])
         return self._table
 
     @property
@@ -123,14 +110,15 @@ class PricedSource:
     def _respond_anew(self, price: float, negligible_cost: float) -> Response:
         while True:
             solved = self._solve(price)
-            shares = self._shares(solved)
-            is_negligible = 0 < self.table.mdp.costs[-1, 0] < negligible_cost
-            at_caps = self._at_the_caps(shares)
-            too_low = self._caps_too_low(solved.gain, shares, at_caps) & (not is_negligible)
+            visits = self._visits(solved)
+            rows = np.flatnonzero(visits > 0)  # They are often few.
+            shares = visits[rows] / visits.sum()
+            too_low, cost_at_caps = self._caps_too_low(solved, rows, shares)
+            too_low &= not 0 < self.table.mdp.costs[-1, 0] < negligible_cost
             if not self._grow(too_low):
-                hidden = at_caps.cost @ too_low
+                hidden = cost_at_caps @ too_low
                 doubt = (solved.gain - solved.lower + hidden) / (solved.gain + SMALLEST_COST)
-                service_rate = float(shares.time @ (shares.actions > 0))
+                service_rate = float(shares @ (solved.actions[rows] > 0))
                 return Response(solved.lower, service_rate, solved.values, doubt)
 
     def least_service_rate(self) -> float:
@@ -160,11 +148,6 @@ class PricedSource:
         self._last = solved.gain, solved.carried
         self._last_actions = None if solved.sweeps else solved.actions
         return solved
-
-    def _start_row(self) -> int:
-        shape = self.source.shape
-        rows = np.flatnonzero(self.ages == shape.start[shape.age_places[0]])
-        return int(rows[(self.table.states[rows] == shape.start).all(axis=1).argmax()])
 
     def _solve_by_sweeps(self, price: float) -> Solved:
         table = self.table.mdp
@@ -200,36 +183,30 @@ class PricedSource:
         above = 2 * (price + costs) * self.source.service_time
         return np.where(levels == len(missed) - 1, above, missed[levels])
 
-    def _shares(self, solved: Solved) -> _Shares:
+    def _visits(self, solved: Solved) -> np.ndarray:
         """After sweeps, roughly, from some cycles. They only serve to choose the caps and price."""
         table, actions = self.table.mdp, solved.actions
-        if solved.sweeps:
-            cycles = int(np.clip(FORWARD_WORK // table.size, 4, 100))
-            usual_cost = abs(solved.gain) + SMALLEST_COST
-            visits = _visits(actions, self._start, cycles, usual_cost, self._rare, *_arrays(table))
-        else:
-            visits = long_run_shares(table.matrix(actions), self._start).time
-        rows = np.flatnonzero(visits > 0)
-        return _Shares(rows, actions[rows], visits[rows] / visits.sum())
+        if not solved.sweeps:
+            return long_run_shares(table.matrix(actions), self._start).time
+        cycles = int(np.clip(FORWARD_WORK // table.size, 4, 100))
+        usual_cost = abs(solved.gain) + SMALLEST_COST
+        return _visits(actions, self._start, cycles, usual_cost, self._rare, *_arrays(table))
 
-    def _at_the_caps(self, shares: _Shares) -> _AtTheCaps:
-        states = self.table.states.take(shares.rows, axis=0)
-        costs = shares.time * self.table.mdp.costs[shares.rows, shares.actions]
-        places = self.source.shape.age_places
-        masks = [states[:, place] >= cap for place, cap in zip(places, self.caps, strict=True)]
-        return _AtTheCaps(
-            time=np.array([shares.time[mask].sum() for mask in masks]),
-            cost=np.array([costs[mask].sum() for mask in masks]),
-        )
-
-    def _caps_too_low(self, gain: float, shares: _Shares, at_caps: _AtTheCaps) -> np.ndarray:
-        """Those at which it spends too much of its time, or of its cost."""
-        most_cost = COST_AT_THE_CAP * self._rare * (gain + SMALLEST_COST)
-        too_low = (at_caps.time > self._rare) | (at_caps.cost > most_cost)
-        too_low[0] |= shares.time @ (ROOM * self.ages[shares.rows] > self.caps[0]) > OFTEN
-        if at_caps.time[0] > OFTEN and self._is_flat():
-            too_low[0] = False  # It is given up, and costs no more at higher ages.
-        return np.asarray(too_low)
+    def _caps_too_low(
+        self, solved: Solved, rows: np.ndarray, shares: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those at which it spends too much of its time or of its cost; and the cost at each."""
+        ages = self.table.states.take(rows, axis=0).T[list(self.source.shape.age_places)]
+        at_caps = ages >= np.array(self.caps)[:, None]
+        time = at_caps @ shares
+        cost = at_caps @ (shares * self.table.mdp.costs[rows, solved.actions[rows]])
+        most_cost = COST_AT_THE_CAP * self._rare * (solved.gain + SMALLEST_COST)
+        too_low = (time > self._rare) | (cost > most_cost)
+        too_low[0] |= shares @ (ROOM * ages[0] > self.caps[0]) > OFTEN
+        if time[0] > OFTEN and not self.source.is_shipped:
+            # A source that is given up may cost no more at higher ages.
+            too_low[0] = not OlderAges(self.source, self.caps).is_flat
+        return too_low, cost
 
     def _grow(self, too_low: np.ndarray) -> bool:
         """Raise the caps of a mask. Returns whether there were any, and room for that."""
@@ -244,9 +221,6 @@ class PricedSource:
         if grown is not table:
             self._use(grown)
         return grown is not table
-
-    def _is_flat(self) -> bool:
-        return not self.source.is_shipped and OlderAges(self.source, self.caps).is_flat
 
 
 def _arrays(table: TabularMDP) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -76,7 +76,7 @@ def relaxation(problem: Problem) -> Relaxation:
             Kind(alike.get(source, source), weight)
             for source, weight in problem.independent_sources
         ]
-        found = _relaxation_of(problem, kinds)
+        found = _Market(problem, kinds).relaxation()
         before, alike = alike, _told_apart(alike)
         if alike == before:
             return found
@@ -100,50 +100,13 @@ def _told_apart(
         alike = regrouped
 
 
-def _relaxation_of(problem: Problem, each_source: list[Kind]) -> Relaxation:
-    counts = Counter(each_source)
-    market = _Market(problem, counts)
-    price = market.best_price()
-    for correction in range(CORRECTIONS + 1):
-        found, demand = market.solve_all(price)
-        has_widened = any(each.has_widened for each in found)
-        if correction == CORRECTIONS:
-            break
-        corrected = market.corrected_price(price, demand, has_widened)
-        if corrected is None:
-            break
-        price = corrected
-    places = {kind: place for place, kind in enumerate(counts)}
-    total_cost = sum(count * own.cost for count, own in zip(counts.values(), found, strict=True))
-    return Relaxation(
-        price=price,
-        bound=total_cost - market.channels * price,
-        doubt=next(filter(None, (each.doubt for each in found)), None),
-        kinds=np.array([places[kind] for kind in each_source]),
-        caps=[each.caps for each in found],
-        gains=[each.gains for each in found],
-    )
-
-
-class _SolvedKind(NamedTuple):
-    """One kind at one price, with its weight.
-
-    Attributes:
-        has_widened: Whether its caps hid something, and were raised, so that the price may move.
-    """
-
-    cost: float
-    has_widened: bool
-    doubt: str | None
-    caps: tuple[int, ...]
-    gains: IndexTable
-
-
 class _Market:
     """The sources, and a sample that stands for them while the price is searched for."""
 
-    def __init__(self, problem: Problem, counts: Counter[Kind]) -> None:
-        self._counts = counts
+    def __init__(self, problem: Problem, each_source: list[Kind]) -> None:
+        self._counts = counts = Counter(each_source)
+        places = {kind: place for place, kind in enumerate(counts)}
+        self._places = np.array([places[kind] for kind in each_source])
         self.channels = problem.layout.channels
         # A rateless table is quicker to build again in used memory than to keep in new memory.
         self._room = 0 if isinstance(problem, Network) else KEPT_STATES
@@ -187,31 +150,43 @@ class _Market:
         )
         return SMOOTH_SAMPLE if is_smooth and len(self._counts) > SAMPLED_KINDS else SAMPLED_KINDS
 
-    def best_price(self, guess: float | None = None) -> float:
+    def relaxation(self) -> Relaxation:
+        found, demand, has_widened = self._solve_all(self._best_price())
+        for _ in range(CORRECTIONS):
+            price = self._corrected_price(found.price, demand, has_widened)
+            if price is None:
+                break
+            found, demand, has_widened = self._solve_all(price)
+        return found
+
+    def _best_price(self, guess: float | None = None) -> float:
         if self._counts.total() <= self.channels:
             return 0.0
         price, bound = highest_point(self._bound, guess or self._fair_price(), 2 * self._rare)
         is_scarce = self._demand(price) > 0.5 * self.channels
         return price if is_scarce or bound > self._bound(0.0) else 0.0
 
-    def solve_all(self, price: float) -> tuple[list[_SolvedKind], float]:
-        """Every kind at this price, and how many channels they would use together."""
-        found: list[_SolvedKind] = []
-        demand = 0.0
+    def _solve_all(self, price: float) -> tuple[Relaxation, float, bool]:
+        """Also gives the channels that they would use, and whether some caps hid something."""
+        tables: list[IndexTable] = []
+        total_cost = demand = 0.0
+        has_widened, doubt = False, None
         held = 0
         for kind, count in self._counts.items():
-            progress.report("solving each source alone", len(found) / len(self._counts))
+            progress.report("solving each source alone", len(tables) / len(self._counts))
             source = self._sources[kind]
             response = self._respond(kind, price)
             gains = _gains(source, response, price / kind.weight, KEPT_STATES // len(self._counts))
-            gains = gains.weighted(kind.weight)
-            cost, has_widened, doubt = self._past_the_caps(kind, price, response)
-            found.append(_SolvedKind(kind.weight * cost, has_widened, doubt, source.caps, gains))
+            tables.append(gains.weighted(kind.weight))
+            cost, differs, own_doubt = self._past_the_caps(kind, price, response)
+            total_cost += count * (kind.weight * cost)
             demand += count * response.service_rate
+            has_widened, doubt = has_widened or differs, doubt or own_doubt
             held += len(response.values)
             if held > self._room and kind not in self._sample:
                 source.forget_table()
-        return found, demand
+        bound, caps = total_cost - self.channels * price, [table.caps for table in tables]
+        return Relaxation(price, bound, doubt, self._places, caps, tables), demand, has_widened
 
     def _past_the_caps(
         self, kind: Kind, price: float, response: Response
@@ -247,7 +222,7 @@ class _Market:
             )
         return wide_cost, differs, doubt
 
-    def corrected_price(self, price: float, demand: float, has_widened: bool) -> float | None:
+    def _corrected_price(self, price: float, demand: float, has_widened: bool) -> float | None:
         """The best price for a sample that asks for as much service as all the sources did.
 
         None if it is not worth solving them all again.
@@ -257,11 +232,11 @@ class _Market:
             ratio = demand / max(self._demand(price), 1e-12)
             self._sample = {kind: count * ratio for kind, count in self._sample.items()}
         if has_widened:
-            return self.best_price(price)
+            return self._best_price(price)
         if (ratio - 1) ** 2 < WORTH_CORRECTING / 5:  # The top is flat, to the first order.
             return None
         before = self._bound(price)
-        corrected = self.best_price(price)
+        corrected = self._best_price(price)
         return corrected if self._bound(corrected) > before * (1 + WORTH_CORRECTING) else None
 
     def _respond(self, kind: Kind, price: float) -> Response:

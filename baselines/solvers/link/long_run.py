@@ -8,7 +8,6 @@ lies past it is negligible.
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -80,14 +79,6 @@ def _stored_thresholds(policy: Policy) -> np.ndarray | None:
     return policy.tau if isinstance(policy, ThresholdPolicy) and hasattr(policy, "tau") else None
 
 
-class _Rates(NamedTuple):
-    """How often things happen, per slot. The last two are the two ways to pass the cap."""
-
-    epochs: np.ndarray
-    late_starts: float
-    unfinished: float
-
-
 class _LinkEvaluator:
     """One policy on one link."""
 
@@ -116,18 +107,18 @@ class _LinkEvaluator:
         exit_rate_before = math.inf
         while True:
             forward = self._forward_pass(cap, skipping)
-            rates = self._rates(forward)
-            by_age = forward.by_age(rates.epochs)
-            if skipping.ages and by_age[DECODED].sum() < 1e-6 * rates.epochs.sum():
+            rates, late_starts, unfinished = self._rates(forward)
+            by_age = forward.by_age(rates)
+            if skipping.ages and by_age[DECODED].sum() < 1e-6 * rates.sum():
                 skipping = Skipping()  # The policy lives on the lucky updates that were skipped.
                 continue
             run = self._averages(by_age)
             stay = max(cap, wait)
-            exit_rate = rates.late_starts + rates.unfinished
+            exit_rate = late_starts + unfinished
             if _is_negligible(exit_rate, stay, model, run):
                 return replace(run, visits=partial(self._visits, cap))
-            if tail_cap and tail_cap <= cap and _is_negligible(rates.unfinished, stay, model, run):
-                summed = forward.with_tail(run, rates.epochs)
+            if tail_cap and tail_cap <= cap and _is_negligible(unfinished, stay, model, run):
+                summed = forward.with_tail(run, rates)
                 return replace(summed, visits=self._visits_of_the_tail)
 
             has_reached_slow_ages = wait > 100 * cap and exit_rate > exit_rate_before / 2
@@ -177,14 +168,15 @@ class _LinkEvaluator:
             thresholds = self._known = _a_row_for_each_l(self._policy, self._link, cap, self._known)
         return ForwardPass(thresholds, self._service.channel, skipping)
 
-    def _rates(self, forward: ForwardPass) -> _Rates:
+    def _rates(self, forward: ForwardPass) -> tuple[np.ndarray, float, float]:
+        """Per slot: each epoch's starts, and the two ways to pass the cap."""
         chain = forward.chain()
         mixes_quickly = self._keeps_old_updates and not self._model.deadline
         if len(chain.duration) > (QUICK_EPOCHS if mixes_quickly else MAX_EPOCHS):
             rates = mixing_rates(chain.flow, chain.duration)
         else:
             rates = long_run_rates(chain.flow, chain.duration, forward.first_epoch())
-        return _Rates(rates, float(rates @ chain.late_starts), float(rates @ chain.unfinished))
+        return rates, float(rates @ chain.late_starts), float(rates @ chain.unfinished)
 
     def _averages(self, by_age: np.ndarray) -> LongRunAverages:
         shares = by_age[SENDING] + by_age[IDLE]
@@ -207,7 +199,7 @@ class _LinkEvaluator:
     def _visits(self, cap: int) -> tuple[np.ndarray, np.ndarray]:
         shares = np.zeros(lattice_shape(self._model, cap, MAX_OCCUPANCY))
         forward = self._forward_pass(cap, Skipping())
-        forward.by_age(self._rates(forward).epochs, shares)
+        forward.by_age(self._rates(forward)[0], shares)
         places = np.nonzero(shares)
         return _states_at(self._link, places), shares[places]
 

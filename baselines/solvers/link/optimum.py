@@ -12,7 +12,6 @@ age that a decoding leaves, solve
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -60,7 +59,7 @@ def link_optimum(model: Model) -> Optimum:
     max_age = 3 * cap // 4 if model.bursty else cap
     ages = (cost,) if model.pricing == Model().pricing else None  # The cost is then the age.
     advantages = LinkAdvantages(model, found.values)
-    return Optimum(cost, found.lower, found.upper, policy, max_age, advantages, source_ages=ages)
+    return Optimum(cost, found.lower, found.upper, policy, max_age, advantages, _known_ages=ages)
 
 
 def _policy(tau: np.ndarray, model: Model) -> ThresholdPolicy:
@@ -77,7 +76,7 @@ def _policy(tau: np.ndarray, model: Model) -> ThresholdPolicy:
 def _always_late(model: Model, lower: float) -> Optimum:
     """Every slot misses the deadline. Stay silent if energy has a price, or else restart."""
     policy = ThresholdPolicy([[0 if model.energy_price else 1]], model.k, model)
-    return Optimum(cost=1.0, lower=lower, upper=1.0, policy=policy, max_age=2 * model.k)
+    return Optimum(1.0, lower, 1.0, policy, max_age=2 * model.k)
 
 
 @dataclass(frozen=True)
@@ -117,14 +116,6 @@ def optimise(
         iteration.move_to(CappedLink(model, service, cap, unlikely))
 
 
-class LastSweep(NamedTuple):
-    """What the bounds are computed from."""
-
-    values: RelativeValues  # what went into the sweep
-    sweep: SweepResult
-    exits: np.ndarray  # [δ] is the mean number of exits in a cycle that begins there.
-
-
 class CycleIteration:
     """Value iteration, which can go on at a larger cap. The bounds hold however well it goes."""
 
@@ -155,8 +146,8 @@ class CycleIteration:
             if self._has_converged(tolerance):
                 return
 
-    def converge_counting_exits(self, tolerance: float) -> LastSweep:
-        """Sweep until the values stand still, and count how often the policy exits."""
+    def converge_counting_exits(self, tolerance: float) -> tuple[RelativeValues, SweepResult]:
+        """What went into the last sweep, and its result, which counts the exits in each cycle."""
         carried = None
         while True:
             if self.capped.anchored:  # There the least change of g can change the policy.
@@ -168,7 +159,7 @@ class CycleIteration:
             if carried is None:
                 carried = sweep.counted
             elif self._has_converged(tolerance):
-                return LastSweep(values, sweep, exits=sweep.counted - carried)
+                return values, sweep._replace(counted=sweep.counted - carried)
 
     def _has_converged(self, tolerance: float) -> bool:
         has_stalled = self._error >= self._error_before
@@ -190,7 +181,9 @@ class CycleIteration:
             new = self._gain_from_the_cap(sweep)
         else:
             new, change = self._gain_from_the_decodings(sweep.values, change)
-        self.values = new if self._sweeps <= UNDAMPED_SWEEPS else _halfway(self.values, new)
+        if self._sweeps > UNDAMPED_SWEEPS:
+            new = RelativeValues(*map(lambda old, own: (old + own) / 2, self.values, new))
+        self.values = new
         moved = float(self._weights @ abs(change)) / max(self.capped.model.k / 8, 1)
         self._error_before = self._error
         self._error = moved / (self.values.gain + SMALLEST_COST)
@@ -220,11 +213,6 @@ class CycleIteration:
         return RelativeValues(swept.gain + step, swept.decoded - step * self._slots, at_cap)
 
 
-def _halfway(old: RelativeValues, new: RelativeValues) -> RelativeValues:
-    decoded, at_cap = (old.decoded + new.decoded) / 2, (old.at_cap + new.at_cap) / 2
-    return RelativeValues((old.gain + new.gain) / 2, decoded, at_cap)
-
-
 def _begin_at_small_caps(model: Model, service: Service, floor: int, cap: int) -> CycleIteration:
     def capped(tail: float) -> CappedLink:
         """The link at a cap that an update outlasts with this probability."""
@@ -241,9 +229,9 @@ def _begin_at_small_caps(model: Model, service: Service, floor: int, cap: int) -
 
 def bound_optimum(iteration: CycleIteration) -> CappedOptimum:
     """Converge at one cap, and bound the optimum by g plus or minus the residual per slot."""
-    values, last, exits = iteration.converge_counting_exits(WIDTH / 10)
+    values, last = iteration.converge_counting_exits(WIDTH / 10)
     capped, better = iteration.capped, iteration.values
-    exit_rate = _bound_per_slot(capped, exits) + last.counted_at_cap
+    exit_rate = _bound_per_slot(capped, last.counted) + last.counted_at_cap
     # The sweep has given no exit less than this. A skipped state has got 0.
     exit_values = values.decoded, last.values.decoded, last.assumed_at_cap, np.zeros(1)
     lowest = min(own.min() for own in exit_values)

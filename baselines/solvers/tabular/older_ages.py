@@ -53,8 +53,8 @@ class OlderAges:
     """One source's capped table, beside a *wide* one that goes far past the cap.
 
     Attributes:
-        ages: For each row of the wide table, its highest age.
-        twins: For each of those rows, its twin's row in the capped table, or `UNKNOWN`.
+        ages, capped_ages: For each row of the wide and of the capped table, its highest age.
+        twins: For each row of the wide table, its twin's row in the capped table, or `UNKNOWN`.
     """
 
     def __init__(self, source: IndependentSource, caps: tuple[int, ...]) -> None:
@@ -65,6 +65,8 @@ class OlderAges:
         highest = np.full(len(source.shape.entries), UNBOUNDED)
         highest[places] = caps
         self.ages = self.wide.states[:, places].max(axis=1)
+        self.capped_ages = self.capped.states[:, places].max(axis=1)
+        self.cap = caps[0]
         self.twins = StateIndex.of(self.capped.states).find(self.wide.states, highest)
 
     @property
