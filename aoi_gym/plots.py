@@ -4,29 +4,43 @@ Each function returns a Matplotlib figure. A notebook shows it; in a script, cal
 """
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from numbers import Number
 from reprlib import repr as short
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from aoi_gym._utils.checks import whole_number
-from aoi_gym._utils.types import MaxAge
-from aoi_gym.adapters import EnvLike
-from aoi_gym.baselines import evaluate
+from aoi_gym._utils.display import printable
+from aoi_gym._utils.types import Keywords, MaxAge
+from aoi_gym.adapters import EnvLike, adapt, models, policy_in, problem_of, with_keywords
+from aoi_gym.baselines import Evaluation, Solution, Thresholds, evaluate
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
 from aoi_gym.experiments import Run
 from aoi_gym.experiments.evaluators import exact_baselines
-from aoi_gym.experiments.plots import OPTIMAL, Entry, charts, entries_of, image, maps, thresholds
+from aoi_gym.experiments.plots import (
+    OPTIMAL,
+    Entry,
+    charts,
+    entries_of,
+    image,
+    maps,
+    styles_for,
+    thresholds,
+)
 from aoi_gym.experiments.plots.files import curves_figure
-from aoi_gym.experiments.plots.given import changed, chosen, given_policies, given_runs
 from aoi_gym.experiments.plots.thresholds import AGE, L, Slice, oldest_solved
-from aoi_gym.experiments.plots.values import advantage_panels, advantage_scatter
+from aoi_gym.experiments.results import Run
+from aoi_gym.experiments.statistics import by_label
 from aoi_gym.keywords import ProblemKeywords
+from aoi_gym.policies.base import reads_states
+from aoi_gym.problems import as_problem
 from aoi_gym.rateless.link import Link
 
 __all__ = [
@@ -75,7 +89,7 @@ def plot_thresholds(
         >>> len(plot_thresholds(lambda state: state[1] > 3 * state[2], k=5, l=[1, 4]).axes)
         2
     """
-    link, entries = _on_the_link(*given_policies(policies, env, keywords, max_age))
+    link, entries = _on_the_link(*_given_policies(policies, env, keywords, max_age))
     k, oldest = link.model.k, oldest_solved(link)
     symbols = _values("l", l, 0, k - 1)
     start_ages = _range("start_ages", start_ages, k, oldest)
@@ -109,7 +123,7 @@ def plot_decisions(
     Returns:
         A figure with a panel for each map and policy. Actions unlike the optimum's are framed.
     """
-    link, entries = _on_the_link(*given_policies(policies, env, keywords, max_age))
+    link, entries = _on_the_link(*_given_policies(policies, env, keywords, max_age))
     k, oldest = link.model.k, oldest_solved(link)
     slices = [Slice(L, value) for value in _values("l", l, 0, k - 1)]
     slices += [Slice(AGE, value) for value in _values("age", age, k, oldest)]
@@ -135,7 +149,7 @@ def plot_policy(
     Returns:
         A figure with a panel for each policy. A cell's colour is how often it takes one action.
     """
-    return _shown(maps.policy_maps(*given_policies(policies, env, keywords, max_age)))
+    return _shown(maps.policy_maps(*_given_policies(policies, env, keywords, max_age)))
 
 
 def plot_sample_path(
@@ -162,7 +176,9 @@ def plot_sample_path(
     """
     slots = whole_number("slots", slots, 1, MAX_SLOTS)
     seed = whole_number("seed", seed, 0)
-    return _shown(maps.sample_paths(*given_policies(policies, env, keywords, max_age), slots, seed))
+    return _shown(
+        maps.sample_paths(*_given_policies(policies, env, keywords, max_age), slots, seed)
+    )
 
 
 def plot_age_distribution(
@@ -185,7 +201,7 @@ def plot_age_distribution(
     Returns:
         A figure with a line for each policy. Several sources' distributions are averaged.
     """
-    problem, entries = given_policies(policies, env, keywords, max_age)
+    problem, entries = _given_policies(policies, env, keywords, max_age)
     score = partial(evaluate, env=problem, max_age=max_age, tolerance=tolerance)
     results = [score(entry.policies[0]) for entry in entries]
     for entry, result in zip(entries, results, strict=True):
@@ -212,9 +228,9 @@ def plot_learning_curves(
     Returns:
         A figure with a panel for each problem.
     """
-    found = chosen(given_runs(runs), env, keywords)
+    found = _chosen(_given_runs(runs), env, keywords)
     # One from an env is equal to a run's own, but it also has the sources' code.
-    problems = {changed(run.problem, env, keywords) for run in found}
+    problems = {_changed(run.problem, env, keywords) for run in found}
     results = [run.result for run in found]
     baselines = {}
     problem = problems.pop()
@@ -234,7 +250,7 @@ def plot_age_against_p(runs: Runs, *, gaps: bool = False) -> Figure:
     Returns:
         A figure with a panel for each k. Where the cost is not the age, it has the cost.
     """
-    results = [run.result for run in given_runs(runs)]
+    results = [run.result for run in _given_runs(runs)]
     if not all(map(charts.is_exact_at_one_p, results)):
         raise ValueError("this takes runs with an exact score, on a link that has one p")
     return _shown(charts.against_p(results, gaps))
@@ -262,8 +278,8 @@ def plot_advantages(
         On any other problem, one of the learned advantages against the exact ones. An action that
         was never tried is left out.
     """
-    found = chosen(given_runs(runs), env, keywords)
-    problem, *others = {changed(run.problem, env, keywords) for run in found}
+    found = _chosen(_given_runs(runs), env, keywords)
+    problem, *others = {_changed(run.problem, env, keywords) for run in found}
     if others:
         raise ValueError("the runs are on different problems; choose one by an env or keywords")
     if isinstance(problem, Link):
@@ -271,10 +287,111 @@ def plot_advantages(
         if start_age is not None:
             start_age = whole_number("start_age", start_age, k, oldest_solved(problem))
         symbols = _values("l", l, 0, k - 1)
-        return _shown(advantage_panels(problem, entries_of(found), symbols, start_age))
+        return _shown(thresholds.advantage_panels(problem, entries_of(found), symbols, start_age))
     if np.size(l) or start_age is not None:
         raise ValueError(f"l and start_age are for the single link, and not for {problem}")
-    return _shown(advantage_scatter(problem, entries_of(found)))
+    return _shown(maps.advantage_scatter(problem, entries_of(found)))
+
+
+def _given_runs(given: object) -> list[Run]:
+    """A dict's keys become their labels."""
+    runs = []
+    for key, item in given.items() if isinstance(given, Mapping) and given else [(None, given)]:
+        if not (own := _as_runs(item)):
+            raise TypeError(f"this takes only the runs that `train` returns; got {short(item)}")
+        label = {} if key is None else {"label": str(key)}
+        runs += [replace(run, result=run.result | label) for run in own]
+    for name, results in by_label(run.result for run in runs).items():
+        if len({(repr(result["problem"]), result["seed"]) for result in results}) < len(results):
+            raise ValueError(
+                f"two runs of {name!r} have the same problem and seed, so they are not seeds of "
+                "one variant. Tell them apart by `train(..., label=)`, or by the keys of a dict"
+            )
+    return runs
+
+
+def _as_runs(item: object) -> Sequence[Run]:
+    items: Sequence[Any] = item if isinstance(item, list | tuple) else [item]
+    return items if all(isinstance(each, Run) for each in items) else []
+
+
+def _chosen(runs: Sequence[Run], env: EnvLike | None, keywords: Keywords) -> list[Run]:
+    """Those on the env's problem, or on one that the keywords do not change."""
+    wanted = {own for own in {run.problem for run in runs} if _changed(own, env, keywords) == own}
+    if not wanted:
+        raise ValueError(f"none of these runs is on {_changed(runs[0].problem, env, keywords)}")
+    return [run for run in runs if run.problem in wanted]
+
+
+def _changed(own: Problem, env: EnvLike | None, keywords: Keywords) -> Problem:
+    if env is not None:
+        return problem_of(env, keywords)
+    return problem_of(None, with_keywords(own, keywords)) if keywords else own
+
+
+def _given_policies(
+    given: object, env: EnvLike | None, keywords: Keywords, max_age: MaxAge | None
+) -> tuple[Problem, list[Entry]]:
+    """An entry has the style `OPTIMAL` if it is the problem's own solution."""
+    items: dict[str | None, object] = {None: given}
+    # A dict with any other keys is itself a policy.
+    if isinstance(given, Mapping) and all(isinstance(key, str) for key in given):
+        items = dict(given)
+    if not items:
+        raise ValueError("there is nothing to draw, since the dict of policies is empty")
+    entries = [entry for pair in items.items() for entry in _entries(*pair, env, keywords)]
+    if env is None:  # One that knows its problem speaks for the others.
+        known = (_own_problem(policy) for entry in entries for policy in entry.policies)
+        problems = {_changed(own, None, keywords) for own in known if own}
+        if len(problems) > 1:
+            raise ValueError("the policies are for different problems; give an env or keywords")
+        env, keywords = (problems.pop(), {}) if problems else (None, keywords)
+
+    styles = styles_for([own.runs[0].result["agent"] if own.runs else own.name for own in entries])
+    for place, (name, own, _, runs) in enumerate(entries):
+        adapted = [adapt(policy, env, keywords, max_age=max_age) for policy in own]
+        problem = adapted[0].problem
+        own = [each.on_states(max_age).with_fallback(problem.layout, max_age) for each in adapted]
+        is_optimum = max_age is None and _solves(items.get(name or None), problem)
+        name = printable(name) or ("optimal" if is_optimum else "the policy")
+        entries[place] = Entry(name, own, OPTIMAL if is_optimum else styles[place], runs)
+    return problem, entries
+
+
+def _entries(key: str | None, item: Any, env: EnvLike | None, keywords: Keywords) -> list[Entry]:
+    """Their policies are still as the user gave them."""
+    if isinstance(item, Thresholds | Evaluation):
+        raise TypeError(
+            "pass the policy itself, or what `solve` or `train` returned, and not its "
+            f"`{type(item).__name__}`"
+        )
+    if _as_runs(item):
+        runs = _given_runs({key: item})
+        if len({run.problem for run in runs}) > 1:
+            runs = _chosen(runs, env, keywords)
+        return entries_of([run for run in runs if policy_in(run)])
+    # A list of anything else may be one policy's table of actions.
+    if isinstance(item, list | tuple) and not all(
+        isinstance(each, Number | Iterable) for each in item
+    ):
+        raise TypeError('pass several policies as a dict with a name for each: {"mine": policy}')
+    policy: Any = policy_in(item)
+    return [Entry(key or "", [policy], {})]
+
+
+def _solves(item: object, problem: Problem) -> bool:
+    """Whether it is the long-run optimum of this very problem, with no budget."""
+    if not isinstance(item, Solution):
+        return False
+    return item.budget is None and item.horizon is None and as_problem(item.model) == problem
+
+
+def _own_problem(policy: object) -> Problem | None:
+    if models.is_model(policy):
+        knows_it = bool(models.own_stack(policy) or getattr(policy, models.PROBLEM, None))
+    else:
+        knows_it = reads_states(policy) and policy.model is not None
+    return adapt(policy, None, {}).problem if knows_it else None
 
 
 def _values(name: str, given: int | Sequence[int], lowest: int, highest: int) -> list[int]:

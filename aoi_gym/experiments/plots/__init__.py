@@ -22,6 +22,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from aoi_gym._utils.display import printable
 from aoi_gym._utils.types import Style
@@ -62,6 +63,7 @@ OTHER_LOOKS = (("#E41A1C", "*"), ("#663300", "x"), ("#9B30FF", "d"), ("#22BB22",
 COLOURS = ("#1B4F72", "#B8860B", "#6A51A3", "#8C564B")  # for everything but agents
 OPTIMAL: Style = {"color": "black", "zorder": 3}
 BASELINE: Style = {"color": "black", "linestyle": ":"}
+OFF_THE_SCALE = 1e15
 NOTICEABLE = 1e-3  # A legend names a share of the slots that the fallback policy gets, from here.
 
 Arguments = ParamSpec("Arguments")
@@ -138,6 +140,22 @@ def panels(
 def whole_ticks(*axis: Axis) -> None:
     for each in axis:
         each.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def band(axes: Axes, x: ArrayLike, seeds: Sequence[np.ndarray | list[float]], style: Style) -> None:
+    """At each x, the median of its seeds' values and their range. inf stands for starving."""
+    low, middle, high = np.array([[np.min(own), np.median(own), np.max(own)] for own in seeds]).T
+    axes.plot(x, middle, **style)
+    axes.update_datalim(np.column_stack([np.tile(x, 2), np.append(low, high)]))
+    finite = axes.dataLim.frozen()
+    low, high = np.minimum([low, high], OFF_THE_SCALE)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
+    axes.dataLim.set(finite)
+    if np.isinf(middle).any():
+        edge: Style = style | {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        above = np.where(np.isinf(middle), 1.05, np.nan)
+        axes.plot(x, above, label="above the axes: it starves", **edge)
+        axes.set_title(axes.get_title(), pad=12)
 
 
 def heading(problem: object) -> str:

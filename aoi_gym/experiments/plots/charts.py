@@ -8,7 +8,6 @@ from operator import itemgetter
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
 from aoi_gym._utils.types import Json, Style
 from aoi_gym.agents.catalogue import KNOWS_DYNAMICS, NO_PRIOR_KNOWLEDGE
@@ -23,6 +22,7 @@ from aoi_gym.experiments.plots import (
     PAGE,
     Entry,
     Variant,
+    band,
     fallback_note,
     heading,
     labelled_in,
@@ -43,7 +43,6 @@ from aoi_gym.experiments.statistics import (
 from aoi_gym.experiments.suite import NETWORK_TASKS, TASKS
 
 SMALLEST_GAP = 1e-4  # in percent, since a log axis has no 0
-OFF_THE_SCALE = 1e15
 GREY_LINE: Style = {"color": "0.35", "linestyle": "--"}
 # A score past one of these is drawn at it.
 HIGHEST_DRAWN = 0.999
@@ -99,22 +98,6 @@ def _title(problem: Json) -> str:
     if isinstance(problem.get("k"), list) and len(str(problem["k"])) > 16:
         return f"{len(problem['k'])} sources"
     return heading(describe({name: value for name, value in problem.items() if name != "bursty"}))
-
-
-def band(axes: Axes, x: ArrayLike, seeds: Sequence[np.ndarray | list[float]], style: Style) -> None:
-    """At each x, the median of its seeds' values and their range. inf stands for starving."""
-    low, middle, high = np.array([[np.min(own), np.median(own), np.max(own)] for own in seeds]).T
-    axes.plot(x, middle, **style)
-    axes.update_datalim(np.column_stack([np.tile(x, 2), np.append(low, high)]))
-    finite = axes.dataLim.frozen()
-    low, high = np.minimum([low, high], OFF_THE_SCALE)
-    axes.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
-    axes.dataLim.set(finite)
-    if np.isinf(middle).any():
-        edge: Style = style | {"transform": axes.get_xaxis_transform(), "clip_on": False}
-        above = np.where(np.isinf(middle), 1.05, np.nan)
-        axes.plot(x, above, label="above the axes: it starves", **edge)
-        axes.set_title(axes.get_title(), pad=12)
 
 
 @styled

@@ -11,16 +11,18 @@ from matplotlib.figure import Figure
 
 from aoi_gym._utils import progress
 from aoi_gym._utils.display import percent, printable
-from aoi_gym._utils.types import MaxAge
+from aoi_gym._utils.types import MaxAge, Style
 from aoi_gym.adapters import adapt
 from aoi_gym.adapters.loop import env_of
 from aoi_gym.baselines import split_gap
+from aoi_gym.baselines.solvers.solver import optimum
 from aoi_gym.core.layout import Layout
 from aoi_gym.core.problem import Problem
 from aoi_gym.envs.rendering import SOURCES_SHOWN, Renderer, renderer
 from aoi_gym.envs.vector import endless_envs
 from aoi_gym.experiments.plots import (
     COLUMN,
+    OPTIMAL,
     PAGE,
     Entry,
     Sheet,
@@ -41,6 +43,7 @@ SLOTS = 1000  # A policy map runs each env for this many slots.
 SOURCE_SLOTS = 10**6  # of all its envs and sources together, roughly
 CELLS = 60  # along an axis, at most
 FEWEST_VISITS = 3  # A cell with fewer stays white.
+SHOWN_STATES = 150  # in a scatter of advantages
 
 MOST_PANELS = 6
 SHOWN_SHARE = 0.999  # Each axis of a gap map holds this share of the gap.
@@ -256,3 +259,22 @@ def _extent(entries: np.ndarray, weights: np.ndarray) -> int:
     """How many cells an axis needs to hold nearly all the weight."""
     cumulative = np.cumsum(np.bincount(entries, weights))
     return int(np.searchsorted(cumulative, SHOWN_SHARE * weights.sum())) + 2
+
+
+@styled
+def advantage_scatter(problem: Problem, entries: Sequence[Entry]) -> Figure:
+    """For any problem: each action's, in the states that the optimum visits the most."""
+    best = optimum(problem, entries[0].runs[0].result.get("tolerance"))
+    visited = np.concatenate([states for states, _ in seeded_run(problem, best.policy)])
+    states, visits = np.unique(visited, axis=0, return_counts=True)
+    states = states[np.argsort(-visits, kind="stable")[:SHOWN_STATES]]
+    title = f"{heading(problem)}\n(the optimum's {len(states)} commonest states)"
+    figure, [axes] = panels(1, height=2.6, title=title)
+    exact = best.advantage(states).ravel()
+    styles: dict[str, Style] = {entry.title: entry.style | {"linestyle": ""} for entry in entries}
+    for entry in entries:
+        axes.plot(exact, entry.runs[0].advantage(states).ravel(), **styles[entry.title])
+    axes.axline((0, 0), slope=1, **OPTIMAL)
+    axes.set(xlabel="exact advantage", ylabel="learned advantage")
+    legend(figure, {"exact": OPTIMAL} | styles)
+    return figure

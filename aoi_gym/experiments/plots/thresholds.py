@@ -1,4 +1,4 @@
-"""Pictures of the link's thresholds: as drop ages, and as the paper's dots and crosses."""
+"""Pictures of the link's thresholds: as drop ages, as dots and crosses, and as advantages."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,16 @@ from aoi_gym.baselines.scoring.structure import recovered_share
 from aoi_gym.baselines.solvers.link.service import Service
 from aoi_gym.baselines.solvers.solver import optimum
 from aoi_gym.core.layout import in_batches
-from aoi_gym.experiments.plots import COLOURS, OPTIMAL, Entry, legend, panels, styled, whole_ticks
+from aoi_gym.experiments.plots import (
+    COLOURS,
+    OPTIMAL,
+    Entry,
+    band,
+    legend,
+    panels,
+    styled,
+    whole_ticks,
+)
 from aoi_gym.policies.base import Policy
 from aoi_gym.rateless.link import Link
 
@@ -245,4 +254,36 @@ def decision_maps(
         used |= draw_decisions(axes, own.states(link, ages, last), own.fixed, named[name], best)
         axes.set_title(f"{own}: {name}")
     legend(figure, used)
+    return figure
+
+
+@styled
+def advantage_panels(
+    link: Link, entries: Sequence[Entry], symbols: Sequence[int], start_age: int | None
+) -> Figure:
+    """Along an update's age d, what continuing costs more than starting anew."""
+    best, model, service = optimum(link), link.model, Service(link.model)
+    start_age = start_age or service.quantile(0.5)
+    symbols = symbols or usual_symbols(model.k)
+    title = f"{model}: an update that started at the age {start_age}"
+    title += ", after a delivery" * model.bursty + ". Above 0, it is dropped."
+    figure, all_axes = panels(len(symbols), height=2.1, title=title)
+    for axes, l in zip(all_axes, symbols, strict=True):
+        drop_age = best.thresholds.drop_ages(start_age)[l] or service.quantile(1e-3)
+        d = np.arange(max(l, 1), max(3 * drop_age // 2, drop_age + 4) + 1)
+        states = states_of(link, start_age + d, d, l, 1)
+        exact = best.advantage(states) @ [1, -1]
+        axes.axhline(0, color="0.8", linewidth=0.6, zorder=0)
+        axes.plot(d, exact, **OPTIMAL)
+        for entry in entries:
+            seeds = np.array([run.advantage(states) @ [1, -1] for run in entry.runs])
+            tried = [own[~np.isnan(own)] if not np.isnan(own).all() else own for own in seeds.T]
+            band(axes, d, tried, entry.style | {"markevery": len(d) // MOST_MARKERS + 1})
+        # The values of seldom visited states are wild, and would squeeze the rest.
+        reach = np.ptp(np.append(exact, 0)) / 2 or 1
+        axes.set_ylim(min(exact.min(), 0) - reach, max(exact.max(), 0) + reach)
+        axes.set(xlabel="update's age d", ylabel="extra cost of continuing")
+        axes.set_title(f"{l} of {model.k} symbols delivered")
+        whole_ticks(axes.xaxis)
+    legend(figure, {"exact": OPTIMAL} | {entry.name: entry.style for entry in entries})
     return figure
