@@ -34,9 +34,7 @@ from aoi_gym.experiments.plots import (
     styles_for,
     thresholds,
 )
-from aoi_gym.experiments.plots.files import curves_figure
 from aoi_gym.experiments.plots.thresholds import AGE, L, Slice, oldest_solved
-from aoi_gym.experiments.results import Run
 from aoi_gym.experiments.statistics import by_label
 from aoi_gym.keywords import ProblemKeywords
 from aoi_gym.policies.base import reads_states
@@ -228,16 +226,13 @@ def plot_learning_curves(
     Returns:
         A figure with a panel for each problem.
     """
-    found = _chosen(_given_runs(runs), env, keywords)
-    # One from an env is equal to a run's own, but it also has the sources' code.
-    problems = {_changed(run.problem, env, keywords) for run in found}
+    found, [problem, *others] = _chosen(_given_runs(runs), env, keywords)
     results = [run.result for run in found]
     baselines = {}
-    problem = problems.pop()
-    if isinstance(problem, Sources) and not problems and results[0]["method"] == "exact":
+    if isinstance(problem, Sources) and not others and results[0]["method"] == "exact":
         with contextlib.suppress(ValueError):  # A run from a file lacks the sources' code.
             baselines = exact_baselines(problem, results[0].get("tolerance"))
-    return _shown(curves_figure(results, baselines))
+    return _shown(charts.learning_curves(results, baselines))
 
 
 def plot_age_against_p(runs: Runs, *, gaps: bool = False) -> Figure:
@@ -278,8 +273,7 @@ def plot_advantages(
         On any other problem, one of the learned advantages against the exact ones. An action that
         was never tried is left out.
     """
-    found = _chosen(_given_runs(runs), env, keywords)
-    problem, *others = {_changed(run.problem, env, keywords) for run in found}
+    found, [problem, *others] = _chosen(_given_runs(runs), env, keywords)
     if others:
         raise ValueError("the runs are on different problems; choose one by an env or keywords")
     if isinstance(problem, Link):
@@ -315,12 +309,15 @@ def _as_runs(item: object) -> Sequence[Run]:
     return items if all(isinstance(each, Run) for each in items) else []
 
 
-def _chosen(runs: Sequence[Run], env: EnvLike | None, keywords: Keywords) -> list[Run]:
-    """Those on the env's problem, or on one that the keywords do not change."""
-    wanted = {own for own in {run.problem for run in runs} if _changed(own, env, keywords) == own}
-    if not wanted:
-        raise ValueError(f"none of these runs is on {_changed(runs[0].problem, env, keywords)}")
-    return [run for run in runs if run.problem in wanted]
+def _chosen(
+    runs: Sequence[Run], env: EnvLike | None, keywords: Keywords
+) -> tuple[list[Run], list[Problem]]:
+    """Those on the env's problem, or on one that the keywords do not change; and these problems."""
+    # One from an env is equal to a run's own, but it also has the sources' code.
+    asked = {own: _changed(own, env, keywords) for own in {run.problem for run in runs}}
+    if not (wanted := [problem for own, problem in asked.items() if problem == own]):
+        raise ValueError(f"none of these runs is on {asked[runs[0].problem]}")
+    return [run for run in runs if run.problem in wanted], wanted
 
 
 def _changed(own: Problem, env: EnvLike | None, keywords: Keywords) -> Problem:
@@ -368,7 +365,7 @@ def _entries(key: str | None, item: Any, env: EnvLike | None, keywords: Keywords
     if _as_runs(item):
         runs = _given_runs({key: item})
         if len({run.problem for run in runs}) > 1:
-            runs = _chosen(runs, env, keywords)
+            runs, _ = _chosen(runs, env, keywords)
         return entries_of([run for run in runs if policy_in(run)])
     # A list of anything else may be one policy's table of actions.
     if isinstance(item, list | tuple) and not all(

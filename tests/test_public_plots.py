@@ -46,7 +46,7 @@ def variant(run, policy=None, gamma=0.5, **result):
 
 def marked(axes, word):
     """For each row of that name above a panel, the starting ages that it marks."""
-    rows = [line.get_xydata() for line in axes.lines if line.get_label() == word]
+    rows = [line.get_xydata() for line in axes.lines if word in (line.get_gid(), line.get_label())]
     return [row[row[:, 1] >= 1, 0].tolist() for row in rows]
 
 
@@ -87,7 +87,7 @@ def test_the_median_threshold_is_one_that_a_seed_has(run):
 def test_decisions_are_framed_where_they_are_not_the_optimums():
     optimal, mine = plots.plot_decisions(restart, age=7, **LINK).axes
     [best, own] = [
-        {a.get_label(): a.get_xydata().tolist() for a in each.lines} for each in (optimal, mine)
+        {a.get_gid(): a.get_xydata().tolist() for a in each.lines} for each in (optimal, mine)
     ]
     assert [d for d, l in best["start a new update"] if l] == [4, 5]
     assert own["not the optimum's action"] == [[4, 1], [5, 1]]

@@ -68,8 +68,7 @@ def policy_cells(row: Json, problem: Json) -> dict[str, str]:
         "simulated cost": number(cost, 3) if is_simulated else "",
         "95% interval": interval(row["cost_interval"]) if "cost_interval" in row else "",
         "above the lower bound": percent(row["above_bound"], 2) if is_simulated else "",
-        "cost less restart's (95%)": interval(excess) if excess else "",
-        "against restart": finding(*excess) if excess else "",
+        "less restart's (95%)": f"{interval(excess)}, {finding(*excess)}" if excess else "",
         "fallback": fallback_text(row),
     }
 

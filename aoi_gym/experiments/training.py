@@ -176,8 +176,7 @@ def _digest_as_loaded(name: str, identity: int) -> str | None:
 
 
 def _execute(plan: Plan, agent: Callable[..., object], log: TrainingLog) -> Run:
-    identity = 0 if plan.agent in catalogue.AGENTS else id(agent)  # Ours get a new wrapper.
-    digest = plan.source if plan.function else _digest_as_loaded(plan.agent, identity)
+    digest = plan.source if plan.function else _digest_as_loaded(plan.agent, id(agent))
     keywords = plan.keywords
     if plan.trace is not None:
         seen, _ = split_trace(plan.trace)

@@ -17,6 +17,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -26,7 +27,7 @@ from numpy.typing import ArrayLike
 
 from aoi_gym._utils.display import printable
 from aoi_gym._utils.types import Style
-from aoi_gym.agents.catalogue import NO_PRIOR_KNOWLEDGE, NOT_STATED
+from aoi_gym.experiments.formatting import with_knowledge
 from aoi_gym.experiments.results import Run
 from aoi_gym.experiments.statistics import RunResult, by_label
 from aoi_gym.policies.base import Policy
@@ -117,9 +118,11 @@ def picture_files(figures: Mapping[str, Figure]) -> dict[str, bytes]:
     """Each as PNG and as PDF."""
     files = {}
     for name, figure in figures.items():
-        files[f"{name}.png"] = image(figure)
-        figure.set_layout_engine("none")  # Laying it out is half of the work.
-        files[f"{name}.pdf"] = image(figure, "pdf")
+        with _our_style():  # With a layout engine, each saving would lay it out and draw it twice.
+            if engine := figure.get_layout_engine():
+                engine.execute(figure)
+            figure.set_layout_engine(None)
+        files |= {f"{name}.{kind}": image(figure, kind) for kind in ("png", "pdf")}
     return files
 
 
@@ -131,6 +134,7 @@ def panels(
     rows = math.ceil(count / columns)
     width = width or (COLUMN if columns == 1 else PAGE)
     figure = Sheet((width, height * rows + 0.3), layout="constrained")
+    FigureCanvasAgg(figure)  # It keeps one renderer, so that each text is measured only once.
     if title:
         figure.suptitle(title)
         figure.set_figheight(figure.get_figheight() + 0.14 * filled(title, width).count("\n"))
@@ -162,9 +166,15 @@ def heading(problem: object) -> str:
     return textwrap.shorten(str(problem), 200)
 
 
-def legend(figure: Figure, entries: Mapping[str, Style | Artist]) -> None:
-    """Below the panels, in as many columns as fit. Each entry is a line's style, or an artist."""
-    handles = [Line2D([], [], **own) if isinstance(own, dict) else own for own in entries.values()]
+def legend(figure: Figure, styles: Mapping[str, Style] | None = None) -> None:
+    """Below the panels, in as many columns as fit: these lines, and all that has a label."""
+    entries: dict[str, Artist] = {
+        name: Line2D([], [], **own) for name, own in (styles or {}).items()
+    }
+    for axes in figure.axes:
+        for handle, name in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries.setdefault(name, handle)
+    handles = list(entries.values())
     for columns in range(min(len(handles), 6), 0, -1):
         # The names are set afterwards, since Matplotlib reads a leading _ and a $.
         box = figure.legend(
@@ -177,12 +187,6 @@ def legend(figure: Figure, entries: Mapping[str, Style | Artist]) -> None:
             break
         box.remove()
     figure.set_figheight(figure.get_figheight() + height)
-
-
-def labelled_in(figure: Figure) -> dict[str, Artist]:
-    """What the panels' own legends would have, each name once."""
-    pairs = (axes.get_legend_handles_labels() for axes in figure.axes)
-    return {name: own for handles, names in pairs for own, name in zip(handles, names, strict=True)}
 
 
 def styles_for(agents: Sequence[str]) -> list[Style]:
@@ -220,10 +224,7 @@ def variants_of(results: Sequence[RunResult]) -> list[Variant]:
 def described(label: str, results: Sequence[RunResult]) -> str:
     """With what a reader must know: its help, its steps, and what the fallback policy did."""
     first = results[0]
-    knows = (
-        "" if first["knows"] in (NO_PRIOR_KNOWLEDGE, NOT_STATED) else f" (knows {first['knows']})"
-    )
-    words = [printable(label + knows), f"{first['steps']:,} steps"]
+    words = [printable(with_knowledge(label, first["knows"])), f"{first['steps']:,} steps"]
     if any(result.get("unfinished") for result in results):
         words.append("unfinished")
     if starving := sum(bool(result.get("starves")) for result in results):

@@ -1,7 +1,7 @@
 """Charts of results: learning and regret curves, figures against p, the suites, and a trace."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
 
@@ -10,10 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_gym._utils.types import Json, Style
-from aoi_gym.agents.catalogue import KNOWS_DYNAMICS, NO_PRIOR_KNOWLEDGE
+from aoi_gym.agents.catalogue import KNOWS_DYNAMICS
 from aoi_gym.baselines import Evaluation, persistent_age
 from aoi_gym.baselines.scoring.fallback import STARVING_SHARE
 from aoi_gym.core.problem import Problem, describe
+from aoi_gym.experiments.evaluators import GAIN_INDEX, References
+from aoi_gym.experiments.formatting import with_knowledge
 from aoi_gym.experiments.link_study import MODELS, TraceStudy, outages
 from aoi_gym.experiments.plots import (
     BASELINE,
@@ -25,7 +27,6 @@ from aoi_gym.experiments.plots import (
     band,
     fallback_note,
     heading,
-    labelled_in,
     legend,
     panels,
     styled,
@@ -39,8 +40,9 @@ from aoi_gym.experiments.statistics import (
     grouped,
     is_on_sources,
     is_the_link,
+    name_of_cost,
 )
-from aoi_gym.experiments.suite import NETWORK_TASKS, TASKS
+from aoi_gym.experiments.suite import NETWORK_TASKS, TASKS, gain_index_costs, network_baseline_rows
 
 SMALLEST_GAP = 1e-4  # in percent, since a log axis has no 0
 GREY_LINE: Style = {"color": "0.35", "linestyle": "--"}
@@ -55,43 +57,33 @@ MODEL_STYLES: dict[str, Style] = {
 }
 
 
-class Grid:
-    """A panel for each problem, with the variants' runs on it. `varied` is along the x axis."""
+def _by_problem(
+    results: Sequence[RunResult],
+    draw: Callable[[Axes, list[RunResult], list[Variant]], None],
+    varied: str | None = None,
+) -> Figure:
+    """A panel for each problem, in which to `draw` its runs. `varied` is along the x axis."""
 
-    def __init__(self, results: Sequence[RunResult], varied: str | None = None) -> None:
-        def problem_of(result: RunResult) -> Json:
-            return {name: value for name, value in result["problem"].items() if name != varied}
+    def problem_of(result: RunResult) -> Json:
+        return {name: value for name, value in result["problem"].items() if name != varied}
 
-        self._variants = variants_of(results)
-        self._problems = list(grouped(results, lambda result: repr(problem_of(result))).values())
-        count = len(self._problems)
-        self.figure, self._axes = panels(count, 4 if count in (4, 8) else 3)  # 8 is the suite.
-        for axes, [first, *_] in zip(self._axes, self._problems, strict=True):
-            axes.set_title(first.get("task") or _title(problem_of(first)))
-        self._has_seeds = len({result["seed"] for result in results}) > 1
-
-    def __iter__(self) -> Iterator[tuple[Axes, list[RunResult], list[Variant]]]:
-        for axes, results in zip(self._axes, self._problems, strict=True):
-            here = set(map(id, results))
-            variants = [
-                variant._replace(results=own)
-                for variant in self._variants
-                if (own := [result for result in variant.results if id(result) in here])
-            ]
-            yield axes, results, variants
-
-    def finished(self, references: Mapping[str, Style]) -> Figure:
-        if self._has_seeds and len(self._axes) > 1:
-            self.figure.suptitle("Medians, in a band from best to worst")
-        elif self._has_seeds:
-            self._axes[0].title.set_text(f"{self._axes[0].get_title()}: medians and ranges")
-        if len({axes.get_ylabel() for axes in self._axes}) == 1:
-            for axes in self._axes:
-                if (place := axes.get_subplotspec()) and not place.is_first_col():
-                    axes.set_ylabel("")
-        styles = {name: style for name, _, style in self._variants}
-        legend(self.figure, {**styles, **references, **labelled_in(self.figure)})
-        return self.figure
+    variants = variants_of(results)
+    problems = grouped(results, lambda result: repr(problem_of(result))).values()
+    has_seeds = len({result["seed"] for result in results}) > 1
+    title = "Medians, in a band from best to worst" if has_seeds and len(problems) > 1 else ""
+    columns = 4 if len(problems) in (4, 8) else 3  # 8 is the suite.
+    figure, all_axes = panels(len(problems), columns, title=title)
+    for axes, own in zip(all_axes, problems, strict=True):
+        name = own[0].get("task") or _title(problem_of(own[0]))
+        axes.set_title(f"{name}: medians and ranges" if has_seeds and not title else name)
+        here = set(map(id, own))
+        shown = (v._replace(results=[r for r in v.results if id(r) in here]) for v in variants)
+        draw(axes, own, [variant for variant in shown if variant.results])
+    if len({axes.get_ylabel() for axes in all_axes}) == 1:
+        for place, axes in enumerate(all_axes):
+            axes.yaxis.label.set_visible(place % columns == 0)
+    legend(figure, {name: style for name, _, style in variants})
+    return figure
 
 
 def _title(problem: Json) -> str:
@@ -101,28 +93,28 @@ def _title(problem: Json) -> str:
 
 
 @styled
-def learning_curves(
-    results: Sequence[RunResult], gain_index_costs: Mapping[str | None, float]
-) -> Figure:
-    """`gain_index_costs` are by task, which is None outside a suite. Each is drawn as a line."""
-    grid = Grid(results)
-    references: dict[str, Style] = {}
-    for axes, own, variants in grid:
+def learning_curves(results: Sequence[RunResult], references: References) -> Figure:
+    """With a line for `gain_index` wherever the tables have it."""
+    index_costs = gain_index_costs() if results[0].get("task") in NETWORK_TASKS else {}
+    if GAIN_INDEX in references:
+        index_costs = {None: references[GAIN_INDEX]["average_cost"]}
+
+    def draw(axes: Axes, own: list[RunResult], variants: list[Variant]) -> None:
         first, are_exact = own[0], all(result["method"] == "exact" for result in own)
         floor = _lowest_gap_shown(own) if are_exact else None
         height = partial(_height, optimal=first.get("optimal_cost"), floor=floor)
         _draw_curves(axes, variants, "average_cost", height)
-        if (index_cost := gain_index_costs.get(first.get("task"))) is not None:
-            axes.axhline(height(index_cost), **GREY_LINE)
-            references["gain-index (knows the model)"] = GREY_LINE
-        axes.axhline(height(first["baseline_cost"]), **BASELINE)
+        if (index_cost := index_costs.get(first.get("task"))) is not None:
+            axes.axhline(height(index_cost), label="gain-index (knows the model)", **GREY_LINE)
+        axes.axhline(height(first["baseline_cost"]), label=_baseline_name(results), **BASELINE)
         if floor:
             _gap_axis(axes, floor)
         else:
             axes.set_ylabel("held-out cost" if first["method"] == "replay" else "simulated cost")
             low, high = axes.dataLim.intervaly
             axes.set_yscale("log" if high > 10 * low > 0 else "linear")
-    return grid.finished(references | {_baseline_name(results): BASELINE})
+
+    return _by_problem(results, draw)
 
 
 def _height(cost: float, optimal: float | None, floor: float | None) -> float:
@@ -171,11 +163,12 @@ def _draw_curves(
 @styled
 def regret_curves(results: Sequence[RunResult]) -> Figure:
     """As `learning_curves`, for the regret so far."""
-    grid = Grid([result for result in results if result.get("regret") is not None])
-    for axes, _, variants in grid:
+
+    def draw(axes: Axes, own: list[RunResult], variants: list[Variant]) -> None:
         _draw_curves(axes, variants, "regret", partial(max, 1e-2))
         axes.set(ylabel="regret so far", yscale="log")
-    return grid.finished({})
+
+    return _by_problem([result for result in results if result.get("regret") is not None], draw)
 
 
 def is_exact_at_one_p(result: RunResult) -> bool:
@@ -185,37 +178,37 @@ def is_exact_at_one_p(result: RunResult) -> bool:
 @styled
 def against_p(results: Sequence[RunResult], as_gaps: bool) -> Figure:
     """The average cost, as in the paper's last figure, or the gap, to tell good ones apart."""
-    grid = Grid(results, varied="p")
     floor = SMALLEST_GAP if as_gaps else None
-    references: dict[str, Style] = {}
 
     def height(run: RunResult, cost: float) -> float:
         return _height(cost, run["optimal_cost"], floor)
 
-    for axes, own, variants in grid:
+    def draw(axes: Axes, own: list[RunResult], variants: list[Variant]) -> None:
         for _, runs, style in variants:
             by_p = dict(sorted(grouped(runs, itemgetter("p")).items()))
             seeds = [[height(run, run["average_cost"]) for run in each] for each in by_p.values()]
             band(axes, list(by_p), seeds, style)
         at_p = dict(sorted({result["p"]: result for result in own}.items()))
-        optimal = [run["optimal_cost"] for run in at_p.values()]
-        costs = [] if as_gaps else [("optimal", OPTIMAL, optimal)]
-        costs += [(_baseline_name(own), BASELINE, [run["baseline_cost"] for run in at_p.values()])]
-        if own[0]["problem"].keys() == {"k", "p"}:
-            costs += [("persistent", GREY_LINE, [persistent_age(own[0]["k"], p) for p in at_p])]
-        for name, style, values in costs:
-            references[name] = style | {"zorder": 1}
-            heights = list(map(height, at_p.values(), values))
+
+        def reference(name: str, style: Style, cost_of: Callable[[RunResult], float]) -> None:
+            line: Style = style | {"label": name, "zorder": 1}
+            heights = [height(run, cost_of(run)) for run in at_p.values()]
             if len(at_p) > 1:
-                axes.plot(list(at_p), heights, **references[name])
+                axes.plot(list(at_p), heights, **line)
             else:
-                axes.axhline(*heights, **references[name])
+                axes.axhline(*heights, **line)
                 axes.set_xticks(list(at_p))
-        is_age = all(math.isclose(run["average_cost"], run["average_age"]) for run in own)
-        axes.set(xlabel="delivery probability p", ylabel=f"average {'age' if is_age else 'cost'}")
+
+        if not as_gaps:
+            reference("optimal", OPTIMAL, itemgetter("optimal_cost"))
+        reference(_baseline_name(own), BASELINE, itemgetter("baseline_cost"))
+        if own[0]["problem"].keys() == {"k", "p"}:
+            reference("persistent", GREY_LINE, lambda run: persistent_age(**run["problem"]))
+        axes.set(xlabel="delivery probability p", ylabel=f"average {name_of_cost(own)}")
         if as_gaps:
             _gap_axis(axes)
-    return grid.finished(references)
+
+    return _by_problem(results, draw, varied="p")
 
 
 def _learners(runs: Sequence[RunResult]) -> list[RunResult]:
@@ -259,8 +252,8 @@ def suite_scores(results: Sequence[RunResult]) -> Figure:
     axes.minorticks_off()
     axes.set_ylim(1.5 * max(axes.dataLim.y1, 1), (1 - HIGHEST_DRAWN) / 1.5)
     axes.set_ylabel("score (log scale in 1 − score)")
-    axes.axhline(1, zorder=0, **BASELINE)
-    legend(figure, entries | {"the best simple baseline": BASELINE})
+    axes.axhline(1, zorder=0, label="the best simple baseline", **BASELINE)
+    legend(figure, entries)
     return figure
 
 
@@ -286,19 +279,16 @@ def _seeds_by_task(
 
 
 @styled
-def distances_to_bound(results: Sequence[RunResult], baselines: Sequence[Json]) -> Figure:
-    """Every run's distance above the bound, beside the scoreboard's three rows of `baselines`."""
-    tasks = list(NETWORK_TASKS)
+def distances_to_bound(results: Sequence[RunResult]) -> Figure:
+    """Every run's distance above the bound, beside the scoreboard's three baselines."""
     figure, axes, entries = _seeds_by_task(
-        results, tasks, lambda run: max(100 * run["above_bound"], 0.1)
+        results, list(NETWORK_TASKS), lambda run: max(100 * run["above_bound"], 0.1)
     )
-    for row, dashes in zip(baselines, (":", "--", "-"), strict=True):
-        knows = "" if row["knows"] == NO_PRIOR_KNOWLEDGE else f" (knows {row['knows']})"
-        style: Style = GREY_LINE | {"linestyle": dashes}
-        entries[row["agent"] + knows] = style
-        for task, cell in row["tasks"].items():
-            level = 100 * cell.get("above_bound", np.nan)
-            axes.plot(tasks.index(task) + np.array([-0.42, 0.42]), [level] * 2, **style)
+    places = np.arange(len(NETWORK_TASKS))
+    for row, dashes in zip(network_baseline_rows(), (":", "--", "-"), strict=True):
+        levels = [100 * cell.get("above_bound", np.nan) for cell in row["tasks"].values()]
+        name = with_knowledge(row["agent"], row["knows"])
+        axes.hlines(levels, places - 0.42, places + 0.42, "0.35", dashes, name)
     axes.set_ylabel("simulated cost above the bound")
     axes.yaxis.set_major_formatter("{x:,g}%")
     legend(figure, entries)
@@ -344,7 +334,7 @@ def age_over_time(study: TraceStudy) -> Figure:
     axes.yaxis.set_major_formatter("{x:,.0f}")
     if np.ptp(np.log10(axes.get_ylim())) < 1.2:
         axes.yaxis.set_minor_formatter("{x:,.0f}")
-    legend(figure, labelled_in(figure))
+    legend(figure)
     return figure
 
 
@@ -371,5 +361,5 @@ def outage_lengths(study: TraceStudy, trace: np.ndarray) -> Figure:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:,g}")
     axes.xaxis.set_minor_formatter("{x:,g}" if longest < 12 else "")
-    legend(figure, labelled_in(figure))
+    legend(figure)
     return figure

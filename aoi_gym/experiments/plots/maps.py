@@ -1,7 +1,7 @@
 """Pictures for any problem: what a policy does, its ages in a run, and where it loses."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,6 @@ from aoi_gym.experiments.plots import (
     Sheet,
     fallback_note,
     heading,
-    labelled_in,
     legend,
     panels,
     styled,
@@ -95,13 +94,12 @@ def policy_maps(problem: Problem, entries: Sequence[Entry]) -> Figure:
         if len(names) > 2 and third:  # The choice between ways to be served tells the most.
             x_axis, y_axis = y_axis, third
 
-    def sample(policy: Policy) -> Iterator[list[np.ndarray]]:
-        for states, joint in seeded_run(problem, policy):
-            taken = np.isin(layout.taken_actions(states, joint)[:, 0], actions)
-            is_own = ~policy.falls_back(states)
-            yield [_entries(states, x_axis), _entries(states, y_axis), taken, is_own]
-
-    samples = [np.concatenate(list(sample(entry.policies[0])), axis=1) for entry in entries]
+    samples = []
+    for entry in entries:
+        states, joint = seeded_run(problem, entry.policies[0])
+        taken = np.isin(layout.taken_actions(states, joint)[:, 0], actions)
+        is_own = ~entry.policies[0].falls_back(states)
+        samples.append([_entries(states, x_axis), _entries(states, y_axis), taken, is_own])
     edges = [_edges(np.concatenate([own[axis] for own in samples])) for axis in (0, 1)]
     title = f"{heading(problem)}\n(white: it seldom acts there)"
     figure, all_axes = panels(len(entries), height=2.3, title=title)
@@ -116,17 +114,17 @@ def policy_maps(problem: Problem, entries: Sequence[Entry]) -> Figure:
     return figure
 
 
-def seeded_run(problem: Problem, policy: Policy) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The states and the actions of many envs, slot by slot."""
+def seeded_run(problem: Problem, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
+    """The states and the actions of many envs, in all the slots."""
     random = np.random.default_rng(0)
     count = int(np.clip(SOURCE_SLOTS // SLOTS // problem.layout.source_count, 8, 256))
     envs = endless_envs(problem, count)
-    states = envs.reset(seed=0)[0]
+    states, actions = [envs.reset(seed=0)[0]], []
     for slot in range(SLOTS):
         progress.report("running the policy for its picture", slot / SLOTS)
-        actions = policy.sample(states, random)
-        yield states, actions
-        states = envs.step(actions)[0]
+        actions.append(policy.sample(states[-1], random))
+        states.append(envs.step(actions[-1])[0])
+    return np.concatenate(states[:-1]), np.concatenate(actions)
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
@@ -162,7 +160,7 @@ def sample_paths(problem: Problem, entries: Sequence[Entry], slots: int, seed: i
     if len({shape.actions for shape in problem.layout.shapes[:shown]}) == 1:
         for own in filter(None, map(Axes.get_legend, all_axes)):
             own.remove()
-        legend(figure, labelled_in(figure))
+        legend(figure)
     return figure
 
 
@@ -265,7 +263,7 @@ def _extent(entries: np.ndarray, weights: np.ndarray) -> int:
 def advantage_scatter(problem: Problem, entries: Sequence[Entry]) -> Figure:
     """For any problem: each action's, in the states that the optimum visits the most."""
     best = optimum(problem, entries[0].runs[0].result.get("tolerance"))
-    visited = np.concatenate([states for states, _ in seeded_run(problem, best.policy)])
+    visited, _ = seeded_run(problem, best.policy)
     states, visits = np.unique(visited, axis=0, return_counts=True)
     states = states[np.argsort(-visits, kind="stable")[:SHOWN_STATES]]
     title = f"{heading(problem)}\n(the optimum's {len(states)} commonest states)"

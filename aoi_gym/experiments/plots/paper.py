@@ -19,12 +19,12 @@ from aoi_gym.baselines import (
     solve,
 )
 from aoi_gym.baselines.solvers.choice import long_run_of
-from aoi_gym.envs.rendering import Slot, draw_sample_path
-from aoi_gym.experiments.plots import COLOURS, labelled_in, legend, panels, picture_files, styled
+from aoi_gym.envs.rendering import renderer
+from aoi_gym.experiments.plots import COLOURS, legend, panels, picture_files, styled
 from aoi_gym.experiments.plots.thresholds import AGE, L, Slice, draw_decisions
 from aoi_gym.model import Model
 from aoi_gym.problems import as_problem
-from aoi_gym.rateless.link import Link
+from aoi_gym.rateless.link import EVENTS, Link, LinkLayout
 
 # Each policy has the same line in every figure.
 LINES: dict[str, Style] = {
@@ -53,18 +53,18 @@ def _sample_path(table: Table) -> Figure:
     env = gym.make("RatelessAoI-v0", k=3, p=0.5)
     policy = solve(k=3, p=0.5).policy
     state, _ = env.reset(seed=25)
-    slots = []
-    for _ in range(30):
+    path = renderer(LinkLayout(3), fps=1, slots=30)
+    table.append(["slot", "age", "d", "l", "action", *EVENTS])
+    for slot in range(30):
         action = int(policy(state))
         after, *_, info = env.step(action)
-        age, d, l = state.tolist()
-        events = {name: info[name] for name in Slot._fields if name in info}
-        slots.append(Slot(age, d, l, action, **events))
+        path.record(action, info, tuple(after))
+        table.append([slot, *state.tolist(), action, *(int(info[name]) for name in EVENTS)])
         state = after
-    table += [["slot", *Slot._fields], *([time, *map(int, own)] for time, own in enumerate(slots))]
     figure, [axes] = panels(1)
-    draw_sample_path(axes, slots)
-    legend(figure, labelled_in(figure))
+    path.draw_sources([axes])
+    axes.legend().remove()  # The figure gets one.
+    legend(figure)
     return figure
 
 
@@ -74,10 +74,10 @@ def _thresholds(table: Table) -> Figure:
     slices = [(5, Slice(L, 3)), *((10, Slice(AGE, age)) for age in (19, 20, 21))]
     for axes, name, (k, own) in zip(all_axes, "abcd", slices, strict=True):
         states, best = own.states(Link(Model(k)), (k, 30)), solve(k=k, p=0.5).policy
-        marks = draw_decisions(axes, states, own.fixed, best, best)
+        draw_decisions(axes, states, own.fixed, best, best)
         axes.set_title(f"({name}) p = 0.5, k = {k}, {own}")
         table += [[name, k, 0.5, *row] for row in np.column_stack([states, best(states)]).tolist()]
-    legend(figure, marks)
+    legend(figure)
     return figure
 
 
@@ -95,7 +95,7 @@ def _performance(table: Table) -> Figure:
     for name, age in {"persistent": persistent, "restart": restart}.items():
         gaps.plot(p, 100 * (age / optimal - 1), label=name, **LINES[name])
     gaps.set(xlabel="delivery probability p", ylabel="gap to the optimum (%)", ylim=(0, None))
-    legend(figure, LINES)
+    legend(figure)
     return figure
 
 
@@ -124,7 +124,7 @@ def _age_and_energy(table: Table) -> Figure:
         axes.plot(*np.array(points).T, style, color=colour, label=f"p = {p}")
         table += [[p, price, *point] for price, point in zip(prices, points, strict=True)]
     axes.set(xlabel="share of slots that send", ylabel="lowest average age (k = 5)", ylim=(0, None))
-    legend(figure, labelled_in(figure))
+    legend(figure)
     return figure
 
 
@@ -142,15 +142,14 @@ def _age_and_delay(table: Table) -> Figure:
     delays, *columns, _ = np.array(rows).T
     figure, [axes] = panels(1, height=2.2)
     for name, column in zip(("optimal", "restart", "persistent"), columns, strict=True):
-        axes.plot(
-            delays, column, label=name if name == "optimal" else f"late-{name}", **LINES[name]
-        )
+        label = name if name == "optimal" else f"late-{name}"
+        axes.plot(delays, column, label=label, **LINES[name])
     for age, name in [(fixed, "no feedback"), (columns[0][0], "instant feedback")]:
         axes.axhline(age, color="0.4", linewidth=0.6)
         axes.annotate(name, (8, age), (0, 2), textcoords="offset points", ha="right", color="0.3")
     axes.set(xlabel="feedback delay (slots)", ylabel="average age (k = 5, p = 0.5)")
     axes.set_ylim(13.5, 17.6)
-    legend(figure, labelled_in(figure))
+    legend(figure)
     return figure
 
 

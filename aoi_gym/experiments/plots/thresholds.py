@@ -183,7 +183,7 @@ def _draw_lines(
             row += 1
             lift = ScaledTranslation(0, ROW_POINTS * row / 72, axes.figure.dpi_scale_trans)
             above = axes.get_xaxis_transform() + lift
-            marks: Style = style | {"label": word, "markevery": every, "clip_on": False}
+            marks: Style = style | {"gid": word, "markevery": every, "clip_on": False}
             axes.plot(x, np.where(where, 1, np.nan), transform=above, **marks)
         row += bool(shown)
     return max(row - 1, 0)
@@ -214,22 +214,21 @@ class Slice(NamedTuple):
 
 def draw_decisions(
     axes: Axes, states: np.ndarray, fixed: int, policy: Policy, best: Policy
-) -> dict[str, Style]:
-    """Dots and crosses, as in the paper's Figure 2. Returns the kinds of mark that it used."""
+) -> None:
+    """Dots and crosses, as in the paper's Figure 2."""
     x, y = (entry for entry in (AGE, D, L) if entry != fixed)
     starts, is_own = _starts(policy, states), ~policy.falls_back(states)
     differs = is_own & (starts != _starts(best, states))
     box = np.array(axes.bbox.size) / axes.figure.dpi * 72  # in points
     size = min(3.5, *(0.6 * box / (np.ptp(states[:, [x, y]], axis=0) + 1)))
-    used: dict[str, Style] = {}
     kinds = [is_own & starts, is_own & ~starts, ~is_own, differs]
     for (name, style), where in zip(DECISIONS.items(), kinds, strict=True):
         sizes: Style = {"ms": size * (1.6 if where is differs else 1), "mew": size / 5}
-        axes.plot(states[where, x], states[where, y], label=name, **style, **sizes)
-        used |= {name: style} if where.any() else {}
+        axes.plot(states[where, x], states[where, y], gid=name, **style, **sizes)
+        if where.any():
+            axes.plot([], [], label=name, **style)  # for the legend, at its full size
     axes.set(xlabel=MEANINGS[x], ylabel=MEANINGS[y])
     whole_ticks(axes.xaxis, axes.yaxis)
-    return used
 
 
 @styled
@@ -249,11 +248,10 @@ def decision_maps(
     columns = max(len(named), 2) if len(named) <= 4 else 3
     figure, all_axes = panels(len(slices) * len(named), columns, None, 2.2, f"{model}{outcome}")
     places = [(own, name) for own in slices for name in named]
-    used: dict[str, Style] = {}
     for axes, (own, name) in zip(all_axes, places, strict=True):
-        used |= draw_decisions(axes, own.states(link, ages, last), own.fixed, named[name], best)
+        draw_decisions(axes, own.states(link, ages, last), own.fixed, named[name], best)
         axes.set_title(f"{own}: {name}")
-    legend(figure, used)
+    legend(figure)
     return figure
 
 
