@@ -1,93 +1,124 @@
-"""Timing a function, here or in a process of its own."""
+"""What a case is, and the one method by which every case is measured."""
 
-import functools
+import ctypes
 import gc
-import json
-import os
+import re
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from aoi_gym.baselines.solvers.cache import CachedByAnswers
-
-ROUNDS = 5
-Result = TypeVar("Result")
-Timed = Callable[[], object]
-AFRESH = """
-import json, re, time
-from aoi_gym.baselines import *
-{warm_up}
-start = time.perf_counter(); found = {call}; seconds = time.perf_counter() - start
-peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1000
-width = found.upper_bound / found.lower_bound - 1 if hasattr(found, "upper_bound") else 0
-print(json.dumps([seconds, peak, width]))
+MOST_TURNS = 15
+SECONDS_OF_TURNS = 0.6  # No new turn begins once an input has taken this long.
+# A process inherits the peak memory of the one that starts it, so a tiny one goes between.
+LAUNCHER = """
+import os, sys
+quiet = [(os.POSIX_SPAWN_DUP2, 2, 1)]
+child = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
+_, status, usage = os.wait4(child, 0)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+sys.exit(status != 0)
 """
 
+Job = Callable[[], object]
+Prepare = TypeVar("Prepare", bound=Callable[..., tuple[Job, Job]])
 
-class Measured(NamedTuple):
+
+class Case(NamedTuple):
+    name: str  # The public names that it times, and perhaps a colon and what is special.
+    beside: str  # "peer: …" does the same job. "floor: …" is plain code that does only its core.
+    inputs: dict[str, Any]  # By label, the small one first.
+    prepare: Callable[[Any], tuple[Job, Job]]  # Makes our job and the other, outside the timing.
+
+    @property
+    def covers(self) -> list[str]:
+        return self.name.partition(":")[0].split(", ")
+
+
+class Usage(NamedTuple):
     seconds: float
     peak_mb: float
-    bounds_apart: float
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.3f} s, {self.peak_mb:.0f} MB, bounds {self.bounds_apart:.1e} apart"
 
 
-def median_times(*preparations: Callable[[], Timed]) -> list[float]:
-    """The one method for every comparison: a run to warm up, then the median of `ROUNDS`.
+class Row(NamedTuple):
+    case: Case
+    label: str
+    ours: Usage
+    theirs: Usage
+    turns: int
 
-    The sides take turns, so that a slow spell of the machine meets them all. Each preparation is
-    called anew, outside the timing, and returns what to time.
-    """
-    times = np.zeros((1 + ROUNDS, len(preparations)))
-    for round_, side in np.ndindex(times.shape):
-        run = preparations[side]()
-        start = time.perf_counter()
-        run()
-        times[round_, side] = time.perf_counter() - start
-    return np.median(times[1:], axis=0).tolist()
+    @property
+    def ratio(self) -> float:
+        return self.ours.seconds / self.theirs.seconds
 
 
-def timed(run: Callable[[], Result]) -> tuple[Result, float]:
-    """The result and the seconds of one run, for work that takes too long to repeat."""
-    start = time.perf_counter()
-    return run(), time.perf_counter() - start
+CASES: list[Case] = []
 
 
-def ready(run: Timed) -> Callable[[], Timed]:
-    """For what needs no preparation."""
-    return lambda: run
+def case(name: str, beside: str, inputs: dict[str, Any]) -> Callable[[Prepare], Prepare]:
+    def add(prepare: Prepare) -> Prepare:
+        CASES.append(Case(name, beside, inputs, prepare))
+        return prepare
+
+    return add
 
 
-def uncached(run: Timed) -> Callable[[], Timed]:
-    """Prepare by emptying aoi_gym's caches, such as those of a source's checks and tables."""
-    kinds = type(functools.cache(len)), CachedByAnswers
-    caches = [
-        each
-        for each in gc.get_objects()
-        if type(each) in kinds and (each.__module__ or "").startswith("aoi_gym")
-    ]
-
-    def prepare() -> Timed:
-        for cache in caches:
-            cache.cache_clear()
-        return run
-
-    return prepare
+def sizes(label: str, *values: int | float) -> dict[str, Any]:
+    return {label.format(f"{value:,}"): value for value in values}
 
 
-def afresh(call: str, warm_up: str = "solve()", **variables: str) -> Measured:
-    output = run_python("-c", AFRESH.format(call=call, warm_up=warm_up), **variables)
-    return Measured(*json.loads(output))
+def measure(case: Case) -> Iterator[Row]:
+    """The sides take turns, so that a slow spell of the machine meets both."""
+    for number, (label, value) in enumerate(case.inputs.items()):
+        jobs = case.prepare(value)
+        if number == 0 and len(case.inputs) > 1:  # A case with no sizes is long, and runs once.
+            for job in jobs:
+                job()  # This imports and compiles.
+        turns: list[list[Usage]] = []
+        spent = 0.0
+        while len(turns) < MOST_TURNS and spent < SECONDS_OF_TURNS:
+            turns.append([_usage(job) for job in jobs])
+            spent += sum(side.seconds for side in turns[-1])
+        ours, theirs = (
+            Usage(median(each.seconds for each in side), max(each.peak_mb for each in side))
+            for side in zip(*turns, strict=True)
+        )
+        yield Row(case, label, ours, theirs, len(turns))
 
 
-def run_python(*arguments: str, **variables: str) -> bytes:
-    """From an empty folder, so that `PYTHONPATH` alone says which aoi_gym is found."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, *arguments]
-        return subprocess.check_output(command, env=os.environ | variables, cwd=folder)
+def python(*arguments: str) -> Usage:
+    """A job in a new process, which counts with its start, its imports and its own children."""
+    command = [sys.executable, "-S", "-c", LAUNCHER, sys.executable, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return Usage(*map(float, done.stdout.split()))
+
+
+def _usage(job: Job) -> Usage:
+    """Processor time, and the peak of resident memory above what was in use before."""
+    _empty_caches()
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)  # Otherwise a job could reuse freed memory unseen.
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
+    before, start = _peak_mb(), time.process_time()
+    result = job()
+    seconds = time.process_time() - start
+    return result if isinstance(result, Usage) else Usage(seconds, max(_peak_mb() - before, 0))
+
+
+def _peak_mb() -> float:
+    [kilobytes] = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(kilobytes) / 1024
+
+
+def _empty_caches() -> None:
+    """Ours, such as those of optima. Compiled code stays."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith("aoi_gym"):
+            for value in vars(module).values():
+                if hasattr(type(value), "cache_clear"):
+                    value.cache_clear()
