@@ -37,9 +37,6 @@ class LateLayout(RatelessLayout):
     def keywords(self) -> dict[str, Any]:
         return self.link.keywords | {"feedback_delay": self.delay}
 
-    def describe_entries(self) -> str:
-        return f"{self.link.describe_entries()} and then {self.delay} actions"
-
     def known(self, states: np.ndarray) -> np.ndarray:
         return states[..., : -self.delay]
 

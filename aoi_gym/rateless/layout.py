@@ -42,10 +42,6 @@ class RatelessLayout(Layout):
         """The entries after the sources' by name, as a reset leaves them."""
         return {}
 
-    @abstractmethod
-    def describe_entries(self) -> str:
-        """The entries of a state, in words."""
-
     def applied(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """The actions that take effect in this step."""
         return actions
@@ -85,8 +81,8 @@ class RatelessLayout(Layout):
         return self.sources(states)[0]
 
     def young(self, states: np.ndarray, last_ages: np.ndarray) -> np.ndarray:
-        # The entry d is always below δ. This runs in every step, and `np.all` is slower to call.
-        return np.logical_and.reduce(self.ages(states) <= last_ages, axis=-1)
+        # The entry d is always below δ. NumPy is slow along short rows, so this goes by columns.
+        return np.logical_and.reduce(np.less_equal(self.ages(states), last_ages, order="F"), -1)
 
     def canonical(self, states: np.ndarray) -> np.ndarray:
         """An update with no symbol through is as good as none."""
@@ -118,7 +114,9 @@ class RatelessLayout(Layout):
         return possible.all(axis=-1) & np.isin(bits, (0, 1)).all(axis=-1)
 
     def describe(self) -> str:
-        return f"{self.describe_entries()} with δ ≥ d + k, 0 ≤ l ≤ d and l < k = {short(self.k)}"
+        each = f" for each of {len(self.sizes):,} sources" if len(self.sizes) > 1 else ""
+        bits = f", and then 0 or 1 for each of {short([*self.bits])}" if self.bits else ""
+        return f"(δ, d, l){each} with δ ≥ d + k, 0 ≤ l ≤ d and l < k = {short(self.k)}{bits}"
 
     def describe_actions(self) -> str:
         if len(self.sizes) == 1:

@@ -121,9 +121,6 @@ class LinkLayout(RatelessLayout):
     def fallback(self, states: np.ndarray) -> np.ndarray:
         return (states[..., 1] == 0).astype(np.int64)
 
-    def describe_entries(self) -> str:
-        return "(δ, d, l, last outcome 0 or 1)" if self.bursty else "(δ, d, l)"
-
 
 @dataclass(frozen=True)
 class Link(RatelessProblem):

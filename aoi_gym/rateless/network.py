@@ -41,9 +41,6 @@ class NetworkLayout(RatelessLayout):
     def keywords(self) -> dict[str, Any]:
         return {"k": self.k, "p": (1.0,) * len(self.k)}  # A network must name some probabilities.
 
-    def describe_entries(self) -> str:
-        return f"(δ, d, l) for each of {len(self.k):,} sources"
-
     def fallback(self, states: np.ndarray) -> np.ndarray:
         return by_index(self, states, self.ages(states))
 
@@ -61,7 +58,7 @@ def by_index(
 
     Without `interrupt`, an update that has a symbol through is finished first.
     """
-    holding = layout.sources(states)[2] > 0
+    holding = np.greater(layout.sources(states)[2], 0, order="F")  # NumPy is slow on short rows.
     eligible = interrupt | holding | ~holding.any(axis=-1, keepdims=True)
     return layout.serving(np.where(eligible, index, -np.inf), np.where(holding, CONTINUE, START))
 
@@ -169,12 +166,14 @@ class Network(RatelessProblem):
     def outcomes(self, states: np.ndarray, actions: np.ndarray) -> Outcomes:
         k, p = self.arrays.k, self.arrays.p
         source = actions // 2
-        served = source[:, None] == np.arange(len(k))
-        starts = served * (actions % 2)[:, None]
+        # A row for each source, since NumPy is slow on short rows.
+        age, d, l = (own.T.copy() for own in self.layout.sources(states))
+        served = source == np.arange(len(k))[:, None]
+        starts = served * (actions % 2)
 
         def after(useful: np.ndarray | bool) -> np.ndarray:
-            entries = advance(k, *self.layout.sources(states), starts, useful)[:3]
-            return np.stack(entries, axis=-1).reshape(states.shape)
+            entries = advance(k[:, None], age, d, l, starts, useful)[:3]
+            return np.stack(entries, axis=1).reshape(states.shape[::-1]).T.copy()
 
         return stacked([(p[source], after(served)), (1 - p[source], after(False))])
 
