@@ -163,8 +163,13 @@ class Layout(ABC):
         """The reported ages, as (..., sources)."""
         return states[..., self.age_columns]
 
+    @cached_property
+    def entry_slices(self) -> list[slice]:
+        """Where each source's entries are in a state."""
+        return [slice(*ends) for ends in itertools.pairwise(self.first_columns.tolist())]
+
     def entries_of(self, source: int, states: np.ndarray) -> np.ndarray:
-        return states[..., self.first_columns[source] : self.first_columns[source + 1]]
+        return states[..., self.entry_slices[source]]
 
     def young(self, states: np.ndarray, last_ages: np.ndarray) -> np.ndarray:
         """Whether no source has an age past its last one."""

@@ -131,7 +131,7 @@ class SourcesLayout(Layout):
             allowed = none_allowed.copy()
             defaults = np.zeros((1, self.source_count), np.int64)
             for number, source in enumerate(self._sources):
-                entries = state[self.first_columns[number] : self.first_columns[number + 1]]
+                entries = state[self.entry_slices[number]]
                 for action in range(len(source.shape.actions)):
                     answer = source.queries.answer(entries, action)
                     allowed[0, number, action] = answer.is_allowed

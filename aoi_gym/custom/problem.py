@@ -24,7 +24,7 @@ from aoi_gym.core.problem import (
 )
 from aoi_gym.custom.checked import CheckedSource, RecordedSource, checked_sources
 from aoi_gym.custom.layout import SourcesLayout
-from aoi_gym.custom.queries import Distribution, State
+from aoi_gym.custom.queries import SourceQueries, State, Step
 from aoi_gym.custom.records import label_of
 from aoi_gym.custom.tabulation import ListedNumbering
 from aoi_gym.custom.validation import check_can_be_refreshed
@@ -232,28 +232,6 @@ class Sources(Problem):
         numbering = ListedNumbering(self.layout, caps, parts)
         return product_of(numbering, tables, slowest=int(self._waits.argmax()))
 
-    def taken_in(self, state: State, action: int | list[int]) -> dict[int, int]:
-        """`Layout.taken_actions` for one env, by source. A source that waits may be left out."""
-        if self.layout.forbids_actions:
-            states = np.array([state])
-            self.check_has_enough_channels(states)
-            return dict(
-                enumerate(self.layout.taken_actions(states, np.array([action]))[0].tolist())
-            )
-        own_actions: dict[int, int] = {}
-        for channel_action in action if isinstance(action, list) else [action]:
-            if channel_action:
-                own_actions.setdefault(*self._meanings[channel_action])
-        return own_actions
-
-    def step_of(
-        self, source: int, state: State, own_action: int
-    ) -> tuple[float, float, Distribution]:
-        """One source's weighted cost, resource use and next entries, in a state of them all."""
-        entries = state[self._slices[source]]
-        cost, use, distribution = self._remembered(self.sources[source], entries, own_action)
-        return self.weights[source] * cost, use, distribution
-
     def copies(self, count: int) -> Copies:
         from aoi_gym.custom.growing import TableCopies  # One env must not load Numba.
 
@@ -263,18 +241,6 @@ class Sources(Problem):
         return {"source_costs": np.zeros(len(self.sources)), "resource_use": 0.0}
 
     @cached_property
-    def _meanings(self) -> list[tuple[int, int]]:
-        return [(source, own) for source, own in self.layout.action_meanings.tolist()]
-
-    @cached_property
-    def _slices(self) -> list[slice]:
-        firsts = self.layout.first_columns.tolist()
-        return list(map(slice, firsts, firsts[1:]))
-
-    @cached_property
-    def _remembered(
-        self,
-    ) -> Callable[[CheckedSource, State, int], tuple[float, float, Distribution]]:
-        return lru_cache(maxsize=REMEMBERED_STEPS)(
-            lambda source, state, action: source.queries.step(state, action)
-        )
+    def remembered_step(self) -> Callable[[SourceQueries, State, int], Step]:
+        """`SourceQueries.step`, for one env, which meets the same states again and again."""
+        return lru_cache(maxsize=REMEMBERED_STEPS)(SourceQueries.step)

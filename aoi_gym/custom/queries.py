@@ -21,6 +21,7 @@ from aoi_gym.custom.source import Source, overrides
 
 State = tuple[int, ...]
 Distribution = dict[State, float]  # each next state's probability
+Step = tuple[float, float, Distribution]  # the cost, the resource use and the next states
 LARGEST_ENTRY = 2**31 - 1  # Tables hold states in 32 bits.
 LARGEST_START = 10**8  # No entry may be larger at a reset.
 MOST_OUTCOMES = 100_000  # One state and action may have this many outcomes.
@@ -125,8 +126,8 @@ class SourceQueries:
         use = self._use(named, taken)
         return Answer(cost, distribution, action == default, taken == action, use)
 
-    def step(self, state: State, action: int) -> tuple[float, float, Distribution]:
-        """The cost, the resource use and the next states of an allowed action, for one env."""
+    def step(self, state: State, action: int) -> Step:
+        """What an allowed action brings. One env needs no more."""
         named = self._named(state)
         cost = self._cost(named, action, self._repeats)
         return cost, self._use(named, action), self._call("outcomes", named, action, self._repeats)

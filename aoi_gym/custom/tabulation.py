@@ -4,6 +4,7 @@ Making an env does this, and must not load Numba, so the search numbers its stat
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -166,30 +167,21 @@ def _clipped(state: State, limits: list[tuple[int, int]]) -> State:
     return state
 
 
+@dataclass(eq=False)
 class ListedStates:
-    """One source's part of a numbering. It needs none of the source's code.
+    """One source's part of a numbering. It needs none of the source's code."""
 
-    Args:
-        endless: Whether the rows at the cap stand for all older ages, with no fallback policy.
-        is_busy: For each state, whether it may not wait.
-    """
+    shape: Shape
+    cap: int
+    states: np.ndarray
+    default_actions: np.ndarray
+    is_busy: np.ndarray  # for each state, whether it may not wait
+    endless: bool  # whether the rows at the cap stand for all older ages, with no fallback policy
 
-    def __init__(
-        self,
-        shape: Shape,
-        cap: int,
-        states: np.ndarray,
-        default_actions: np.ndarray,
-        is_busy: np.ndarray,
-        endless: bool,
-    ) -> None:
-        self.states = states
-        self.default_actions = default_actions
-        self.is_busy = is_busy
-        self.endless = endless
-        self.size, self.width = states.shape
-        self._highest = np.full(self.width, np.iinfo(np.int64).max)
-        self._highest[list(shape.age_places)] = cap
+    def __post_init__(self) -> None:
+        self.size, self.width = self.states.shape
+        self._highest = np.full(self.width, UNBOUNDED)
+        self._highest[list(self.shape.age_places)] = self.cap
 
     @cached_property
     def _index(self) -> "StateIndex":

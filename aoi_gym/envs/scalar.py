@@ -58,17 +58,18 @@ class AoIEnv(SingleEnv):
         """Simulate one slot. The sources that are not served wait."""
         problem, state = self.problem, self._state
         action = self._checked(action)
-        own_actions = problem.taken_in(state, action)
+        own_actions = self._own_actions(action)
         # Each source has a draw in every slot, so that luck does not depend on the actions.
         draws = self.np_random.random(self.layout.source_count).tolist()
         next_state: list[int] = []
         costs = []
         resource_use = 0.0
-        for source, draw in enumerate(draws):
-            cost, use, distribution = problem.step_of(source, state, own_actions.get(source, 0))
-            costs.append(cost)
+        for source, entries in enumerate(self.layout.entry_slices):
+            queries, own_action = problem.sources[source].queries, own_actions.get(source, 0)
+            cost, use, distribution = problem.remembered_step(queries, state[entries], own_action)
+            costs.append(problem.weights[source] * cost)
             resource_use += use
-            next_state += _drawn(distribution, draw)
+            next_state += _drawn(distribution, draws[source])
         self._state = tuple(next_state)
         self._slots += 1
         info = {
@@ -78,6 +79,18 @@ class AoIEnv(SingleEnv):
         }
         self._show(action, info)
         return self._observe(), 0.0 - math.fsum(costs), False, False, info
+
+    def _own_actions(self, action: int | list[int]) -> dict[int, int]:
+        """`Layout.taken_actions`, by source. A source that waits may be left out."""
+        layout = self.layout
+        if layout.forbids_actions:
+            states = np.array([self._state])
+            self.problem.check_has_enough_channels(states)
+            return dict(enumerate(layout.taken_actions(states, np.array([action]))[0].tolist()))
+        own_actions: dict[int, int] = {}
+        for of_channel in filter(None, action if isinstance(action, list) else [action]):
+            own_actions.setdefault(*layout.action_meanings[of_channel].tolist())
+        return own_actions
 
     def _action_mask(self) -> np.ndarray:
         if self.layout.forbids_actions:
