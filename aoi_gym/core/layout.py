@@ -194,19 +194,10 @@ class Layout(ABC):
             raise ValueError(f"invalid state {first}: {rule}")
         return values.astype(np.int64)
 
-    def for_each_source(self, name: str, value: Any) -> tuple[Any, ...]:
-        """One value for all sources, or one for each."""
-        values = tuple(value) if np.ndim(value) else (value,) * self.source_count
-        if len(values) != self.source_count:
-            raise ValueError(
-                f"{name} must be one number, or one for each of the {self.source_count} sources; "
-                f"got {short(value)}"
-            )
-        return values
-
     def last_ages(self, max_age: MaxAge) -> np.ndarray:
         """`max_age`, checked, for each source."""
-        ages = zip(self.for_each_source("max_age", max_age), self.least_ages.tolist(), strict=True)
+        given = for_each(self.source_count, "max_age", max_age)
+        ages = zip(given, self.least_ages.tolist(), strict=True)
         return np.array([whole_number("the last age", age, least) for age, least in ages])
 
     # Actions
@@ -365,6 +356,16 @@ class Layout(ABC):
         return np.zeros((count, *self.action_shape), np.int64)
 
 
+def for_each(count: int, name: str, value: Any) -> tuple[Any, ...]:
+    """From one value for all of `count` sources, or one for each."""
+    values = tuple(value) if np.ndim(value) else (value,) * count
+    if len(values) != count:
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {count} sources; got {short(value)}"
+        )
+    return values
+
+
 def one_or_all(values: Sequence[float]) -> Any:
     """A figure for each source, as users see it: a plain number where there is one source."""
     return values[0] if len(values) == 1 else tuple(values)
@@ -464,7 +465,7 @@ def affordable(layout: Layout, max_age: MaxAge, states: int) -> int | tuple[int,
     """`max_age`, lowered as far as need be for a table of this many states, or to the least."""
     least = layout.least_ages
     youngest = layout.ages(np.array(layout.start))
-    spare = np.array(layout.for_each_source("max_age", max_age), float) - youngest
+    spare = np.array(for_each(layout.source_count, "max_age", max_age), float) - youngest
     while True:
         last_ages = np.maximum(youngest + spare, least).astype(int)
         is_least = (last_ages == least).all()

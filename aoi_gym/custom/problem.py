@@ -4,13 +4,13 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from reprlib import repr as short
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from aoi_gym._utils.checks import number_in, whole_number
 from aoi_gym._utils.types import Info, Json
+from aoi_gym.core.layout import for_each
 from aoi_gym.core.mdp import ProductMDP, product_of
 from aoi_gym.core.problem import (
     MAX_SOURCES,
@@ -59,13 +59,7 @@ class Sources(Problem):
         count = len(sources) if isinstance(sources, list | tuple) else 1
         if not 1 <= count <= MAX_SOURCES:
             raise ValueError(f"there must be from 1 to {MAX_SOURCES:,} sources, got {count:,}")
-        weights = 1.0 if weights is None else weights
-        each = list(weights) if np.ndim(weights) else [weights] * count
-        if len(each) != count:
-            raise ValueError(
-                f"weights must be one number, or one for each of the {count} sources; got "
-                f"{short(weights)}"
-            )
+        each = for_each(count, "weights", 1.0 if weights is None else weights)
         problem = cls(
             checked_sources(sources),
             tuple(number_in("a weight", weight, "(0, 1e12]") for weight in each),

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from aoi_gym._utils.checks import number_in
 from aoi_gym._utils.types import AgeScale, MaxAge
-from aoi_gym.core.layout import Layout, one_or_all
+from aoi_gym.core.layout import Layout, for_each, one_or_all
 from aoi_gym.custom.layout import SourcesLayout
 from aoi_gym.rateless.layout import RatelessLayout
 
@@ -25,7 +25,7 @@ class DiscreteView:
         self.space: spaces.Space[Any] = spaces.Discrete(self.numbering.size)
 
     def __call__(self, states: np.ndarray) -> Any:
-        return self.numbering.index(states)
+        return self.numbering.rows(states) if np.ndim(states) == 2 else self.numbering.index(states)
 
     def could_show(self, observations: np.ndarray) -> bool:
         return bool((observations % 1 == 0).all())
@@ -47,7 +47,7 @@ class ScaledView(ABC):
     entry_ranges = np.zeros((0, 2), int)
 
     def __init__(self, layout: Layout, age_scale: AgeScale) -> None:
-        scales = layout.for_each_source("age_scale", age_scale)
+        scales = for_each(layout.source_count, "age_scale", age_scale)
         self.scales = np.array([number_in("age_scale", scale, "(0, inf)") for scale in scales])
         self.age_scale = one_or_all(self.scales.tolist())
 

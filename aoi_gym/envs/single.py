@@ -77,7 +77,8 @@ class SingleEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
     def _observe(self) -> np.ndarray:
         if self._shown is None:
             return np.array(self._state, INT64)
-        return self._shown[self._state].copy()
+        shown = self._shown[self._state]
+        return shown.copy() if shown.ndim else shown  # A number cannot be written to.
 
     def action_masks(self) -> np.ndarray:
         """For sb3-contrib: whether each action is allowed, for each channel in turn."""
