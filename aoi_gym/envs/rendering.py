@@ -2,8 +2,8 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +33,7 @@ class Renderer:
     """Remembers the latest slots of an episode, and shows the first few sources' ages."""
 
     _key = ". not served; a number is the source's own action"
+    _headroom = 1.25  # for the legend
 
     def __init__(self, layout: Layout, fps: int, slots: int = SLOTS_SHOWN) -> None:
         self._layout = layout
@@ -76,17 +77,11 @@ class Renderer:
             self._film = Film(self._inches)
             self._add_axes(self._film.figure)
         # Scales that go up in steps of √2 seldom change, so the video is steady and quick.
-        steps = (math.ceil(2 * math.log2(_top(self._ages(source)))) for source in self._shown)
+        steps = (math.ceil(2 * math.log2(self._top(source))) for source in self._shown)
         tops = [math.ceil(2 ** (step / 2)) for step in steps]
-        panels = list(zip(self._film.figure.axes, self._shown, tops, strict=True))
-        for panel in panels:
-            self._draw_source(*panel)
-
-        def decorate() -> None:
-            for panel in panels:
-                self._decorate(*panel)
-
-        return self._film.frame(tops, decorate)
+        all_axes = self._film.figure.axes
+        self._draw_paths(all_axes, tops)
+        return self._film.frame(tops, decorate=lambda: self._decorate(all_axes, tops))
 
     def show(self) -> None:
         from matplotlib import pyplot
@@ -143,9 +138,8 @@ class Renderer:
         actions = (str(action % 10) if action else "." for action in self._own_actions(source))
         return [f" action |{''.join(actions)}"]
 
-    @property
-    def _first_slot(self) -> int:
-        return self._time - len(self._actions)
+    def _top(self, source: int) -> int:
+        return max(int(self._ages(source).max()) + 2, 6)
 
     def _add_axes(self, figure: "Figure") -> list["Axes"]:
         height = self._inches[1]
@@ -155,97 +149,89 @@ class Renderer:
 
     def draw_sources(self, all_axes: Iterable["Axes"]) -> None:
         """Draw the latest slots of the first sources, one on each of these axes."""
+        all_axes, tops = list(all_axes), list(map(self._top, self._shown))
+        self._draw_paths(all_axes, tops)
+        self._decorate(all_axes, tops)
+
+    def _draw_paths(self, all_axes: list["Axes"], tops: list[int]) -> None:
+        first = self._time - len(self._actions)
         for source, axes in enumerate(all_axes):
-            top = _top(self._ages(source))
-            self._draw_source(axes, source, top)
-            self._decorate(axes, source, top)
+            axes.set_xlim(first, first + self._slots_shown)
+            self._draw_path(axes, source, np.arange(first, self._time), tops[source])
 
-    def _draw_source(self, axes: "Axes", source: int, top: int) -> None:
-        axes.set_xlim(self._first_slot, self._first_slot + self._slots_shown)
-        self._draw_path(axes, source, top)
-
-    def _decorate(self, axes: "Axes", source: int, top: int) -> None:
-        self._add_scale_and_legend(axes, source, top)
-        axes.set_ylabel(f"{self._name(source)}slots")
-        axes.label_outer()
-
-    def _draw_path(self, axes: "Axes", source: int, top: int) -> None:
-        shape, first = self._layout.shapes[source], self._first_slot
-        ages = self._ages(source)
-        axes.stairs(ages, first + np.arange(len(ages) + 1), color=AGE_COLOUR, label=shape.ages[0])
+    def _draw_path(self, axes: "Axes", source: int, time: np.ndarray, top: int) -> None:
+        shape = self._layout.shapes[source]
+        edges = [*time, self._time, self._time + 1]
+        axes.stairs(self._ages(source), edges, color=AGE_COLOUR, label=shape.ages[0])
         actions = np.array(self._own_actions(source))
         for action, name in list(enumerate(shape.actions))[1:]:
-            when = first + np.flatnonzero(actions == action) + 0.5
-            _mark(axes, when, -0.07 * top, "o^sxd"[(action - 1) % 5], printable(name))
+            marker = "o^sxd"[(action - 1) % 5]
+            _mark(axes, time[actions == action] + 0.5, -0.07 * top, marker, printable(name))
 
-    def _add_scale_and_legend(self, axes: "Axes", source: int, top: int) -> None:
-        _add_scale(axes, top, ceiling=1.25 * top)
-        for text in axes.legend(loc="upper right", ncols=6, frameon=False).get_texts():
-            text.set_parse_math(False)
+    def _decorate(self, all_axes: list["Axes"], tops: list[int]) -> None:
+        """Ages are whole numbers from 0. Markers go below them, and a legend may go above."""
+        from matplotlib.ticker import AutoLocator
+
+        for source, (axes, top) in enumerate(zip(all_axes, tops, strict=True)):
+            limits = -0.16 * top, self._headroom * top
+            axes.set(xlabel="slot", ylabel=f"{self._name(source)}slots", ylim=limits)
+            axes.yaxis.set_major_locator(AutoLocator())
+            ticks = axes.get_yticks()
+            axes.set_yticks([tick for tick in ticks if 0 <= tick <= top and tick % 1 == 0])
+            axes.label_outer()
+        self._add_legends(all_axes)
+
+    def _add_legends(self, all_axes: list["Axes"]) -> None:
+        for axes in all_axes:
+            for text in axes.legend(loc="upper right", ncols=6, frameon=False).get_texts():
+                text.set_parse_math(False)
 
 
-def _top(ages: Iterable[int]) -> int:
-    return max(max(ages, default=0) + 2, 6)
+class RatelessRenderer(Renderer):
+    """It also shows the update in flight, the symbols held, and each delivery and erasure."""
+
+    _layout: RatelessLayout
+    _key = "o delivered, x erased, . idle; S started, P preempted, D decoded"
+    _headroom = 1.0
+
+    def _events(self, source: int) -> np.ndarray:
+        """[event, slot]: whether this source started an update, and then each of `EVENTS`."""
+        served, started = np.divmod(self._layout.applied(*self._steps()), 2)
+        reported = [[info[name] for info in self._infos] for name in EVENTS]
+        return np.asarray(np.array([started, *reported], bool) & (served == source))
+
+    def _entries(self, source: int) -> np.ndarray:
+        """[δ or d or l, slot], up to the present state."""
+        return np.array(self._layout.sources(np.array(self._states)))[..., source]
+
+    def _headline(self, source: int) -> str:
+        state = tuple(self._entries(source)[:, -1].tolist())
+        k = self._layout.sizes[source]
+        return f"slot {self._time}: {self._name(source)}(age, d, l) = {state}, k = {k}"
+
+    def _marks(self, source: int) -> list[str]:
+        started, sent, delivered, decoded, preempted = self._events(source)
+        symbols = np.select([delivered, sent], ["o", "x"], ".")
+        updates = np.select([decoded, preempted, started], ["D", "P", "S"], " ")
+        return [f"channel |{''.join(symbols)}", f" update |{''.join(updates)}"]
+
+    def _draw_path(self, axes: "Axes", source: int, time: np.ndarray, top: int) -> None:
+        age, d, l = self._entries(source)[:, :-1]
+        started, sent, delivered, _, preempted = self._events(source)
+        in_flight = _ramps(np.where(sent | (d > 0), d * ~started, np.nan))
+        axes.plot(_ramps(time), _ramps(age), color=AGE_COLOUR, label="age δ")
+        axes.plot(_ramps(time), in_flight, ":", color=UPDATE_COLOUR, label="update's age d")
+        _mark(axes, time[delivered] + 0.5, -0.05 * top, "o", "delivered")
+        _mark(axes, time[sent & ~delivered] + 0.5, -0.05 * top, "x", "erased")
+        _mark(axes, time[preempted], -0.11 * top, "^", "preempted")
+        _draw_symbols(axes, time, held=l * ~started)
+
+    def _add_legends(self, all_axes: list["Axes"]) -> None:
+        all_axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
 
 def _mark(axes: "Axes", when: np.ndarray, height: float, marker: str, label: str) -> None:
     axes.plot(when, np.full(len(when), height), marker, label=label, **EVENT_STYLE)
-
-
-def _add_scale(axes: "Axes", top: int, ceiling: float) -> None:
-    """Ages are whole numbers from 0. The room below and above them is for markers and a legend."""
-    from matplotlib.ticker import AutoLocator
-
-    axes.set(xlabel="slot", ylabel="slots", ylim=(-0.16 * top, ceiling))
-    axes.yaxis.set_major_locator(AutoLocator())
-    axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= tick <= top and tick % 1 == 0])
-
-
-class Slot(NamedTuple):
-    """A state, the action taken in it, and what came of that."""
-
-    age: int
-    d: int
-    l: int
-    action: int = 0
-    sent: bool = False
-    delivered: bool = False
-    decoded: bool = False
-    preempted: bool = False
-
-    @property
-    def channel_mark(self) -> str:
-        if not self.sent:
-            return "."
-        return "o" if self.delivered else "x"
-
-    @property
-    def update_mark(self) -> str:
-        if self.decoded:
-            return "D"
-        if self.preempted:
-            return "P"
-        return "S" if self.action else " "
-
-
-def draw_sample_path(axes: "Axes", slots: Sequence[Slot]) -> None:
-    """Draw both ages, the symbols held, and each delivery and erasure."""
-    top = _top(slot.age for slot in slots)
-    _draw_slots(axes, slots, 0, top)
-    _add_scale(axes, top, ceiling=top)
-
-
-def _draw_slots(axes: "Axes", slots: Sequence[Slot], first: int, top: int) -> None:
-    time = first + np.arange(len(slots))
-    columns = np.array(slots, int).reshape(-1, len(Slot._fields)).T
-    age, d, l, action, sent, delivered, _, preempted = columns
-    in_flight = np.where(sent | (d > 0), d * (1 - action), np.nan)
-    axes.plot(_ramps(time), _ramps(age), color=AGE_COLOUR, label="age δ")
-    axes.plot(_ramps(time), _ramps(in_flight), ":", color=UPDATE_COLOUR, label="update's age d")
-    _mark(axes, time[delivered == 1] + 0.5, -0.05 * top, "o", "delivered")
-    _mark(axes, time[sent > delivered] + 0.5, -0.05 * top, "x", "erased")
-    _mark(axes, time[preempted == 1], -0.11 * top, "^", "preempted")
-    _draw_symbols(axes, time, held=l * (1 - action))
 
 
 def _ramps(starts: np.ndarray) -> np.ndarray:
@@ -265,37 +251,6 @@ def _draw_symbols(axes: "Axes", time: np.ndarray, held: np.ndarray) -> None:
     boxes = Path.make_compound_path_from_polys(corners)
     label = "symbols held l" if len(levels) else ""
     axes.add_artist(PathPatch(boxes, facecolor="0.88", edgecolor="0.5", linewidth=0.4, label=label))
-
-
-class RatelessRenderer(Renderer):
-    _layout: RatelessLayout
-    _key = "o delivered, x erased, . idle; S started, P preempted, D decoded"
-
-    def _slots(self, source: int) -> list[Slot]:
-        states, actions = self._steps()
-        served, own_actions = np.divmod(self._layout.applied(states, actions), 2)
-        events = [[info[name] for info in self._infos] for name in EVENTS]
-        own = np.array([own_actions, *events], int) * (served == source)
-        return list(map(Slot, *states[:, 3 * source :][:, :3].T.tolist(), *own.tolist()))
-
-    def _headline(self, source: int) -> str:
-        state = tuple(map(int, self._states[-1][3 * source :][:3]))
-        k = self._layout.sizes[source]
-        return f"slot {self._time}: {self._name(source)}(age, d, l) = {state}, k = {k}"
-
-    def _marks(self, source: int) -> list[str]:
-        slots = self._slots(source)
-        symbols = "".join(slot.channel_mark for slot in slots)
-        updates = "".join(slot.update_mark for slot in slots)
-        return [f"channel |{symbols}", f" update |{updates}"]
-
-    def _draw_path(self, axes: "Axes", source: int, top: int) -> None:
-        _draw_slots(axes, self._slots(source), self._first_slot, top)
-
-    def _add_scale_and_legend(self, axes: "Axes", source: int, top: int) -> None:
-        _add_scale(axes, top, ceiling=top)
-        if source == 0:
-            axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
 
 def renderer(layout: Layout, fps: int, slots: int = SLOTS_SHOWN) -> Renderer:
