@@ -25,7 +25,7 @@ MAX_DISTINCT_ACTIONS = 2**12  # The exact methods take this many actions of all 
 TIE_BREAK = 1e-13  # Each source's priority is lowered by this share more than the one before.
 
 MAX_TABLE_STATES = 2**27
-BATCH = 2**17  # A neural network is given this many states at once.
+BATCH = 2**13  # states that a network is given at once; with more, its layers leave the cache
 
 
 @dataclass(frozen=True)
