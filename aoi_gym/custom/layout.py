@@ -1,9 +1,9 @@
 """The states and actions of sources that are written in plain Python."""
 
 import dataclasses
+import itertools
 import math
 import threading
-from collections.abc import Callable
 from functools import cached_property, lru_cache
 from reprlib import repr as short
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from gymnasium import spaces
 from aoi_gym._utils.types import Json, MaxAge
 from aoi_gym.core.layout import MAX_TABLE_STATES, UNBOUNDED, Layout, Shape, affordable, too_large
 from aoi_gym.custom.checked import CheckedSource
-from aoi_gym.custom.queries import LARGEST_START, State
+from aoi_gym.custom.queries import LARGEST_START, Options, SourceQueries, State
 from aoi_gym.custom.records import COST_GROWTH, FORBIDS_ACTIONS
 from aoi_gym.custom.restrictions import Restrictions
 from aoi_gym.custom.tabulation import ListedNumbering, oldest_first
@@ -35,6 +35,8 @@ class SourcesLayout(Layout):
         self.channels = channels
         self.forbids_actions = any(source.forbids_actions for source in sources)
         self._lock = threading.Lock()  # A policy holds its layout, and threads may share a policy.
+        self._options = lru_cache(REMEMBERED_STATES)(SourceQueries.options)
+        self._shared = lru_cache(REMEMBERED_STATES // len(sources))(self._restrictions_by)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SourcesLayout) and self._meaning == other._meaning
@@ -113,32 +115,24 @@ class SourcesLayout(Layout):
     def action_masks(self, states: np.ndarray) -> np.ndarray:
         if not self.forbids_actions:
             return super().action_masks(states)
-        return self._restrictions(states).action_masks()
+        return self._restrictions(states).action_masks.copy()
 
     def _restrictions(self, states: np.ndarray) -> Restrictions:
-        if len(states) == 1:  # One env must not load Numba, which the table would.
-            return self._restrictions_in(tuple(states[0].tolist()))
+        if len(states) == 1:
+            return self.restrictions_in(tuple(states[0].tolist()))
         with self._lock:
             rows = self._table.rows_of(states)
             return Restrictions(self, self._table.allowed[rows], self._table.default_actions[rows])
 
-    @cached_property
-    def _restrictions_in(self) -> Callable[[State], Restrictions]:
-        none_allowed = np.zeros_like(Layout.allowed(self, np.zeros(1)))
+    def restrictions_in(self, state: State) -> Restrictions:
+        """For one env, which must not load Numba. States that allow the same get one object."""
+        each = zip(self._sources, self.entry_slices, strict=True)
+        return self._shared(*(self._options(source.queries, state[own]) for source, own in each))
 
-        @lru_cache(maxsize=REMEMBERED_STATES // self.source_count)
-        def ask(state: State) -> Restrictions:
-            allowed = none_allowed.copy()
-            defaults = np.zeros((1, self.source_count), np.int64)
-            for number, source in enumerate(self._sources):
-                entries = state[self.entry_slices[number]]
-                for action in range(len(source.shape.actions)):
-                    answer = source.queries.answer(entries, action)
-                    allowed[0, number, action] = answer.is_allowed
-                    defaults[0, number] += action * answer.is_default
-            return Restrictions(self, allowed, defaults)
-
-        return ask
+    def _restrictions_by(self, *options: Options) -> Restrictions:
+        allowed, defaults = zip(*options, strict=True)
+        by_action = list(itertools.zip_longest(*allowed, fillvalue=False))
+        return Restrictions(self, np.transpose(by_action)[None], np.array([defaults]))
 
     def fallback_fault(self, last_ages: np.ndarray) -> str | None:
         for source, age in set(zip(self._sources, last_ages.tolist(), strict=True)):

@@ -22,6 +22,7 @@ from aoi_gym.custom.source import Source, overrides
 State = tuple[int, ...]
 Distribution = dict[State, float]  # each next state's probability
 Step = tuple[float, float, Distribution]  # the cost, the resource use and the next states
+Options = tuple[tuple[bool, ...], int]  # whether each action is allowed, and the default action
 LARGEST_ENTRY = 2**31 - 1  # Tables hold states in 32 bits.
 LARGEST_START = 10**8  # No entry may be larger at a reset.
 MOST_OUTCOMES = 100_000  # One state and action may have this many outcomes.
@@ -131,6 +132,11 @@ class SourceQueries:
         named = self._named(state)
         cost = self._cost(named, action, self._repeats)
         return cost, self._use(named, action), self._call("outcomes", named, action, self._repeats)
+
+    def options(self, state: State) -> Options:
+        answers = [self.answer(state, action) for action in range(len(self.shape.actions))]
+        default = [answer.is_default for answer in answers].index(True)
+        return tuple(answer.is_allowed for answer in answers), default
 
     def distribution(self, state: State, action: int, repeats: int = 0) -> Distribution:
         """The next states that are possible."""

@@ -5,23 +5,40 @@ takes its default action unless it is given another that is allowed. The agent's
 other sources get the channels that are left, in the order in which it names them.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from aoi_gym.core.layout import Layout
 
 
-class Restrictions(NamedTuple):
+@dataclass(eq=False)
+class Restrictions:
     """What each source can do, in a batch of states."""
 
     layout: Layout
     allowed: np.ndarray  # [row, source, own action]
     default_actions: np.ndarray  # [row, source]
 
-    @property
+    @cached_property
     def is_busy(self) -> np.ndarray:
         return ~self.allowed[..., 0]
+
+    @cached_property
+    def lacks_channels(self) -> bool:
+        return bool(self.is_busy.sum(axis=1).max() > self.layout.channels)
+
+    @cached_property
+    def taken_by_source(self) -> Callable[[tuple[int, ...]], dict[int, int]]:
+        """`taken_actions` in the only state, for one env, which asks again and again."""
+
+        @lru_cache(maxsize=32)
+        def taken(action: tuple[int, ...]) -> dict[int, int]:
+            return dict(enumerate(self.taken_actions(np.array([action]))[0].tolist()))
+
+        return taken
 
     def taken_actions(self, actions: np.ndarray) -> np.ndarray:
         """[row, source]: what each source does."""
@@ -40,6 +57,7 @@ class Restrictions(NamedTuple):
             free_channels -= needs_a_channel & is_taken
         return np.where(is_busy & (taken == 0), self.default_actions, taken)
 
+    @cached_property
     def action_masks(self) -> np.ndarray:
         """The busy sources get the first channels, one each, and the others share the rest.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_gym._utils.types import Info
 from aoi_gym.core.problem import Problem
+from aoi_gym.custom.layout import SourcesLayout
 from aoi_gym.custom.problem import Sources
 from aoi_gym.custom.queries import Distribution
 from aoi_gym.envs.rateless_aoi import RatelessAoIEnv
@@ -39,6 +40,7 @@ class AoIEnv(SingleEnv):
     """
 
     problem: Sources
+    layout: SourcesLayout
 
     def __init__(self, *, render_mode: str | None = None, **keywords: Any) -> None:
         super().__init__(render_mode, **keywords)
@@ -82,19 +84,20 @@ class AoIEnv(SingleEnv):
 
     def _own_actions(self, action: int | list[int]) -> dict[int, int]:
         """`Layout.taken_actions`, by source. A source that waits may be left out."""
-        layout = self.layout
-        if layout.forbids_actions:
-            states = np.array([self._state])
-            self.problem.check_has_enough_channels(states)
-            return dict(enumerate(layout.taken_actions(states, np.array([action]))[0].tolist()))
+        by_channel = tuple(action) if isinstance(action, list) else (action,)
+        if self.layout.forbids_actions:
+            restrictions = self.layout.restrictions_in(self._state)
+            if restrictions.lacks_channels:
+                self.problem.check_has_enough_channels(np.array([self._state]))
+            return restrictions.taken_by_source(by_channel)
         own_actions: dict[int, int] = {}
-        for of_channel in filter(None, action if isinstance(action, list) else [action]):
-            own_actions.setdefault(*layout.action_meanings[of_channel].tolist())
+        for of_channel in filter(None, by_channel):
+            own_actions.setdefault(*self.layout.action_meanings[of_channel].tolist())
         return own_actions
 
     def _action_mask(self) -> np.ndarray:
         if self.layout.forbids_actions:
-            return self.action_masks().reshape(self._full_mask.shape).astype(np.int8)
+            return self.layout.restrictions_in(self._state).action_masks[0].astype(np.int8)
         return self._full_mask.copy()
 
 
