@@ -22,7 +22,7 @@ from aoi_gym.experiments.evaluators import (
     simulated,
     simulated_baselines,
 )
-from aoi_gym.experiments.formatting import ReportPart, ReportTable, count
+from aoi_gym.experiments.formatting import ReportPart, ReportTable, count, recovered_text
 from aoi_gym.experiments.statistics import (
     RunResult,
     by_label,
@@ -186,16 +186,18 @@ def _exact_tables(rows: Scoreboard) -> list[ReportPart]:
         worst = f" ({_short(cell['worst'], error)})" if "worst" in cell else ""
         return _short(cell["median"], error) + worst
 
-    def overall(summary: Json | None) -> str:
-        if summary is None:
-            return "none"
-        return score(summary | {"median": summary["iqm_score"], "worst": summary["worst_score"]})
+    def overall(runs: Json | None) -> list[str]:
+        if runs is None:
+            return ["none", "", ""]
+        middle = runs | {"median": runs["iqm_score"], "worst": runs["worst_score"]}
+        gap = percent(runs["median_gap"], 3, runs["gap_error"])
+        return [score(middle), gap, recovered_text(runs)]
 
     def kind(row: Json) -> str:
         return "baseline" if row["knows"] == A_BASELINE else row["knows"]
 
     scores = [
-        [row["agent"], kind(row), *map(score, row["tasks"].values()), overall(row["overall"])]
+        [row["agent"], kind(row), *map(score, row["tasks"].values()), *overall(row["overall"])]
         for row in rows
     ]
     regrets = [
@@ -203,10 +205,11 @@ def _exact_tables(rows: Scoreboard) -> list[ReportPart]:
         for row in rows
         if any(cell["runs"] for cell in row["tasks"].values())
     ]
-    header = ["agent", "prior knowledge", *TASKS, "overall"]
+    header = ["agent", "prior knowledge", *TASKS, "overall", "gap", "recovered"]
     note = (
         "The median score over the seeds, and in brackets the worst. 1 is optimal, and 0 is the "
-        "task's best simple baseline. Overall is the interquartile mean of all the runs."
+        "task's best simple baseline. Overall is the interquartile mean of all the runs, and "
+        "gap and recovered are their medians."
     )
     return [
         ReportTable(header, scores, 2, "Scores", "scores", note),
@@ -215,11 +218,13 @@ def _exact_tables(rows: Scoreboard) -> list[ReportPart]:
 
 
 def off_budget(results: Sequence[RunResult]) -> list[str]:
-    return [
-        f"{agent} did not keep to the suite's {STEPS:,} steps, so its row cannot be compared."
+    agents = ", ".join(
+        agent
         for agent, own in by_label(results).items()
         if any(run["steps"] != STEPS or is_over_budget(run) for run in own)
-    ]
+    )
+    remark = f"did not keep to the suite's {STEPS:,} steps. Compare only rows of one budget."
+    return [f"{agents} {remark}"] if agents else []
 
 
 def _short(score: float, error: float) -> str:
