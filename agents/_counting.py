@@ -18,7 +18,7 @@ from aoi_gym.core.layout import Layout
 
 Listener = Callable[[np.ndarray, np.ndarray], None]  # Given states and their actions.
 RESETTING = -1  # The action of a step that only resets.
-MAX_WAITING = 4096  # Single steps are passed on this many at a time.
+MAX_WAITING = 4096  # The listener is told of about this many steps at a time.
 ENTRY_BYTES = 8  # Another process writes its steps as 64-bit integers.
 
 
@@ -47,6 +47,7 @@ class Ledger:
         self._width = self._state_width + layout.channels
         self._steps = self._next_notice = 0
         self._waiting: list[list[int]] = []
+        self._batches: list[tuple[np.ndarray, np.ndarray]] = []
         self._process = os.getpid()
         self._folder = Path(tempfile.gettempdir(), f"aoi-gym-steps-{uuid.uuid4().hex}")
         self._steps_read: Counter[Path] = Counter()
@@ -70,8 +71,9 @@ class Ledger:
     def add(self, states: np.ndarray, actions: np.ndarray) -> None:
         if os.getpid() != self._process:
             return self._send(np.column_stack([states, actions]))
-        if self._listener:
-            self._listener(states, actions)
+        self._batches.append((states, actions))
+        if len(self._batches) * len(actions) >= MAX_WAITING:
+            self._pass_on()
         self._count(len(actions))
 
     def settle(self) -> None:
@@ -84,15 +86,21 @@ class Ledger:
             self._steps_read[path] += steps
             self._steps += steps
         rows = np.concatenate(parts).reshape(-1, self._width)
-        if self._listener and len(rows):
-            states, actions = np.hsplit(rows, [self._state_width])
-            self._listener(states.copy(), actions.reshape(-1, *self._action_shape).copy())
+        states, actions = np.hsplit(rows, [self._state_width])
+        self._batches.append((states, actions.reshape(-1, *self._action_shape)))
+        self._pass_on()
 
     def close(self) -> None:
         try:
             self.settle()
         finally:
             _remove(self._folder, self._process)
+
+    def _pass_on(self) -> None:
+        states, actions = map(np.concatenate, zip(*self._batches, strict=True))
+        self._batches = []
+        if self._listener and len(states):
+            self._listener(states, actions)
 
     def _unread_steps(self) -> dict[Path, int]:
         paths = self._folder.iterdir() if self._folder.exists() else ()
@@ -114,7 +122,7 @@ class Ledger:
 
     def __getstate__(self) -> dict[str, object]:
         """A copy writes to a file, wherever it is."""
-        local = ["_listener", "_notify", "_own_file", "_process", "_waiting"]
+        local = ["_listener", "_notify", "_own_file", "_process", "_waiting", "_batches"]
         return vars(self) | dict.fromkeys(local)
 
 
