@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym._utils.display import number, percent
+from aoi_gym._utils.tables import ReportPart, ReportTable
 from aoi_gym._utils.types import Json, Keywords
 from aoi_gym.baselines.policies.scheduling import SCHEDULERS
 from aoi_gym.experiments.evaluators import (
@@ -22,7 +23,7 @@ from aoi_gym.experiments.evaluators import (
     simulated,
     simulated_baselines,
 )
-from aoi_gym.experiments.formatting import ReportPart, ReportTable, count, recovered_text
+from aoi_gym.experiments.formatting import count, recovered_text
 from aoi_gym.experiments.statistics import (
     RunResult,
     by_label,
