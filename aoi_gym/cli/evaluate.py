@@ -46,13 +46,12 @@ def run(args: argparse.Namespace) -> Output:
         budget=criterion.budget,
         horizon=criterion.horizon,
     )
-    quantiles = {str(q): result.quantile(q) for q in QUANTILES}
     document = {
         "k": problem.record.get("k"),
         "p": problem.record.get("p"),
         "problem": problem.record,
         **result.to_dict(),
-        "age_quantiles": quantiles,
+        "age_quantiles": {str(q): result.quantile(q) for q in QUANTILES},
         "source_ages": result.source_ages,
         "starves_from": result.starves_from,
         "explanation": result.explanation,
@@ -66,7 +65,7 @@ def run(args: argparse.Namespace) -> Output:
         rows = {"this policy": result.to_dict()} | baselines
         parts += [policy_table(rows, [], problem.record), SCALE_ON_SOURCES]
     errors = errors_of(result.to_dict(), problem.record)
-    parts += [_result_table(result, quantiles, errors), *result._summary().notes]
+    parts.append(_result_table(result, errors))
     if Path(args.policy).is_dir() and read_result(Path(args.policy)).get("starves"):
         document["starves"] = True
         parts.append("The agent's own policy starves. These figures are with the fallback policy.")
@@ -87,35 +86,28 @@ def run(args: argparse.Namespace) -> Output:
     return Output(document, parts)
 
 
-def _result_table(
-    result: Evaluation, quantiles: dict[str, float], errors: ErrorBounds
-) -> ReportTable:
-    def mean_age(age: float) -> str:
-        return figure(age, errors.relative * age)
+def _result_table(result: Evaluation, errors: ErrorBounds) -> ReportTable:
+    """The result as it prints in Python, and its further figures."""
+
+    def mean(value: float) -> str:
+        return figure(value, errors.relative * value)
 
     # A quantile is left out where the error is not small beside the tail that lies past it.
-    quantiles = {q: age for q, age in quantiles.items() if 10 * errors.relative < 1 - float(q)}
+    quantiles = [q for q in QUANTILES if 10 * errors.relative < 1 - q]
     source_ages = result.source_ages if len(result.source_ages) > 1 else ()
+    table = ReportTable.summarising(result)
     rows = [
-        ["average age", mean_age(result.average_age)],
-        *([f"source {i}'s age", mean_age(age)] for i, age in enumerate(source_ages)),
-        ["average cost", figure(result.average_cost, errors.cost)],
-        ["optimal cost", figure(result.optimal_cost, errors.cost)],
-        ["gap", percent(result.gap, error=errors.gap)],
-        ["score", number(result.score, error=errors.score)],
-        ["mean peak age", mean_age(result.mean_peak_age)],
-        *([f"age quantile {q}", number(age, 0)] for q, age in quantiles.items()),
+        ["average age", mean(result.average_age)],
+        *([f"source {i}'s age", mean(age)] for i, age in enumerate(source_ages)),
+        *(row for row in table.rows if row[0] != "average age"),
+        ["mean peak age", mean(result.mean_peak_age)],
+        *([f"age quantile {q}", number(result.quantile(q), 0)] for q in quantiles),
         ["slots that send", percent(result.send_rate, error=errors.relative)],
-        ["resource use a slot", figure(result.resource_use, errors.relative * result.resource_use)],
+        ["resource use a slot", mean(result.resource_use)],
         ["slots that preempt", percent(result.preemption_rate, error=errors.relative)],
-        ["slots of the fallback", percent(result.time_past_table or 0.0, 4, errors.relative)],
     ]
-    if result.budget is not None:
-        rows.append(["budget", f"{result.budget:g}"])
-    if slots := result.horizon:
-        episode_return = figure(-slots * result.average_cost, slots * errors.cost)
-        rows.append([f"return of {slots:,} slots", episode_return])
-    return ReportTable(["quantity", "value" if errors.gap > DEFAULT_WIDTH else "exact value"], rows)
+    header = ["quantity", "value" if errors.gap > DEFAULT_WIDTH else "exact value"]
+    return table._replace(header=header, rows=rows)
 
 
 def _policy_and_problem(

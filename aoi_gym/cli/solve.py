@@ -23,34 +23,30 @@ from aoi_gym.core.problem import Problem
 from aoi_gym.policies.file_format import policy_bytes
 from aoi_gym.rateless.link import Link
 
-# If --out has one of these endings, this flag was probably meant.
-OTHER_FORMATS = dict.fromkeys([".csv", ".tsv", ".json", ".txt", ".xlsx"], "--thresholds")
-OTHER_FORMATS |= dict.fromkeys([".prism", ".nm", ".pm"], "--prism")
+TEXT_FORMATS = (".csv", ".tsv", ".json", ".txt", ".xlsx", ".prism", ".nm", ".pm")
 
 
 def run(args: argparse.Namespace) -> Output:
     if args.cap is not None and not args.prism:
         raise ValueError("--cap goes with --prism; the solver itself needs no cap")
-    if args.out and (flag := OTHER_FORMATS.get(args.out.suffix.lower())):
-        raise ValueError(
-            f"--out writes the policy as a .npz archive; for {args.out}, did you mean {flag}?"
-        )
+    if args.out and args.out.suffix.lower() in TEXT_FORMATS:
+        raise ValueError("--out writes a .npz archive; did you mean --thresholds or --prism?")
     paths = [path.resolve() for path in (args.thresholds, args.prism, args.out) if path]
     if len(set(paths)) < len(paths):
         raise ValueError("--out, --thresholds and --prism each need a file of their own")
     problem = problem_of(None, problem_keywords(args))
-    if (args.thresholds or args.prism) and not isinstance(problem, Link):
-        raise ValueError(f"--thresholds and --prism are for the single link, and not for {problem}")
     criterion = Criterion.checked(args.budget, args.horizon)
-    if criterion != LONG_RUN and (args.thresholds or args.prism):
-        raise ValueError("--thresholds and --prism exclude --budget and --horizon")
+    has_thresholds = isinstance(problem, Link) and criterion == LONG_RUN
+    if (args.thresholds or args.prism) and not has_thresholds:
+        raise ValueError(
+            "--thresholds and --prism are for the single link, and exclude --budget and --horizon"
+        )
     if criterion.horizon and args.out:
         raise ValueError(
             "--out excludes --horizon, since that policy changes from slot to slot. In Python, "
             "`solve(horizon=...).policy.at(slots_left)` is a table that can be saved"
         )
     best = optimum(problem, checked_tolerance(args.tolerance), criterion)
-    has_thresholds = isinstance(problem, Link) and criterion == LONG_RUN
     files: dict[str, bytes | str] = {}
     if args.thresholds:
         files[str(args.thresholds)] = best.thresholds.text(args.thresholds)
@@ -94,27 +90,17 @@ def run(args: argparse.Namespace) -> Output:
     listed = ", ".join(figure(age, error * age) for age in ages) or "n/a"
     ages_are = "ages are" if len(ages) > 1 else "age is"
     parts: list[ReportPart] = [
-        f"{problem}: the optimum's {ages_are} {listed}.",
-        f"The bounds on its cost are a relative {apart:.1e} apart; --json has them in full.",
+        *repr(best).splitlines(),
+        f"Its {ages_are} {listed}.",
         ReportTable(["policy", "average cost", "gap"], rows),
     ]
     if criterion.budget is not None:
         document |= {"budget": best.budget, "price": best.price, "resource_use": best.resource_use}
-        parts.append(
-            f"With a budget of {best.budget:g}, it uses {best.resource_use:.6g} a slot. The price "
-            f"of a unit of budget is about {best.price:.4g}."
-        )
     if criterion.horizon:
         document |= {"horizon": best.horizon, "episode_return": -criterion.horizon * optimal}
-        episode_return = figure(-criterion.horizon * optimal, criterion.horizon * width)
-        parts.append(
-            f"The best return of an episode of {best.horizon:,} slots is {episode_return}."
-        )
     if has_thresholds:
-        thresholds = best.thresholds
-        thresholds._usual_age = ages[0] if ages else math.inf
-        document["thresholds"] = thresholds._some_drop_ages()
-        parts += [thresholds._summary().title, ReportTable.summarising(thresholds)]
+        document["thresholds"] = best.thresholds._some_drop_ages()
+        parts += [best.thresholds._summary().title, ReportTable.summarising(best.thresholds)]
     if "lookahead" in costs:
         rule, excess = lookahead(problem).rule, scale_of(problem).gap(costs["lookahead"])
         document["lookahead"] = {"rule": rule, "gap": excess}

@@ -5,15 +5,14 @@ an agent may start processes of its own, and the scheduler sees nothing but byte
 """
 
 import concurrent.futures
-import io
 import multiprocessing
 import os
+import pickletools
 import sys
 import threading
 import traceback
 from collections.abc import Callable, Generator, Sequence
 from pathlib import Path
-from types import ModuleType
 
 import cloudpickle
 from pebble import ProcessExpired, ProcessPool
@@ -174,7 +173,9 @@ def _code_files(plan: Plan) -> dict[str, bytes]:
     """
     local = local_modules()
     classes = {type(source).__module__ for source in plan.keywords.get("sources", [])}
-    needed = (classes - {"__main__"}) | (_modules_in(plan) & local)
+    # A pickle names the module of every function and class that it holds or refers to.
+    texts = {own for _, own, _ in pickletools.genops(cloudpickle.dumps(plan)) if type(own) is str}
+    needed = (classes - {"__main__"}) | (texts & local)
     named = agent_files(plan.agent) | module_files(needed)
     files = {}
     for name, path in (module_files(local) | named).items():
@@ -182,22 +183,6 @@ def _code_files(plan: Plan) -> dict[str, bytes]:
         folder = "own" if name in named and not is_installed(path) else "spare"
         files[f"{folder}/{name.replace('.', '/')}{ending}"] = path.read_bytes()
     return files
-
-
-def _modules_in(plan: Plan) -> set[str]:
-    """The modules of all the functions and classes that the plan's pickle holds or refers to."""
-    modules = set()
-
-    class Noting(cloudpickle.CloudPickler):
-        def persistent_id(self, thing: object) -> None:
-            """Pickle calls this with every object that it meets."""
-            if isinstance(thing, ModuleType):
-                modules.add(thing.__name__)
-            elif callable(thing):
-                modules.add(getattr(thing, "__module__", ""))
-
-    Noting(io.BytesIO()).dump(plan)
-    return modules
 
 
 def _job(folder: Path) -> None:

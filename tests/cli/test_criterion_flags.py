@@ -9,14 +9,14 @@ def test_a_budget_is_solved_saved_and_scored(cli):
     scored = cli("evaluate best.npz --budget 0.5 --json")
     assert (scored["gap"], scored["resource_use"]) == pytest.approx((0, 0.5), abs=1e-7)
     assert cli("evaluate restart --budget 0.5 --json")["gap"] is None
-    assert "budget of 0.5, it uses 0.5 a slot" in cli("solve --budget 0.5")
+    assert "0.5, of which it uses 0.5" in cli("solve --budget 0.5")
     assert "budget" in cli("evaluate restart --budget 0.5")
 
 
 def test_an_episode(cli):
     best = cli("solve --horizon 50 --json")
     assert best["episode_return"] == pytest.approx(-50 * 12.58080363)
-    assert "episode of 50 slots is -629.0402" in cli("solve --horizon 50")
+    assert "return of 50 slots  -629.0402" in cli("solve --horizon 50")
     assert cli("evaluate optimal --horizon 50 --json")["gap"] == 0
     scored = cli("evaluate persistent --horizon 50 --json")
     assert scored["average_cost"] == pytest.approx(best["costs"]["persistent"])

@@ -158,7 +158,7 @@ def test_every_digit_shown_is_right(
 ):
     flags = f"--problem rough:pair --tolerance {tolerance}"
     solved = cli(f"solve {flags}")
-    assert re.search(r"a relative \d\.\de-\d+ apart", solved)
+    assert re.search(r"bounds +(a relative \de-\d+ apart|[\d.]+ to [\d.]+)", solved)
     scored = cli(f"evaluate max-age-first {flags}")
     trained = cli(f"train --agent rough:oldest {flags}")
     swept = cli(f"{SWEEP} {flags}")

@@ -155,9 +155,10 @@ def _draw_curves(
             label = f"fallback in over {STARVING_SHARE:.0%} of slots"
             axes.scatter(x[leans], np.median(heights, axis=1)[leans], 50, "0.6", label=label)
     axes.set(xlabel="training steps", xscale="log")
-    if learners := _learners([result for variant in variants for result in variant.results]):
-        first = min(result["learning_curve"][0]["steps"] for result in learners)
-        axes.set_xlim(0.7 * max(first, 1), 1.4 * max(axes.dataLim.x1, 10 * first))
+    axes.set_xticks([], minor=True)  # They would take a third of the time to draw.
+    results = [result for variant in variants for result in variant.results]
+    first = max(min(run["learning_curve"][0]["steps"] for run in _learners(results) or results), 1)
+    axes.set_xlim(0.7 * first, 1.4 * max(axes.dataLim.x1, 10 * first))
 
 
 @styled

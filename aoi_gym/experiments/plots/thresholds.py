@@ -85,36 +85,24 @@ def _name_of_the_optimum(entries: Sequence[Entry]) -> str:
     return "the true optimum" if any(entry.name == "optimal" for entry in entries) else "optimal"
 
 
-class Line(NamedTuple):
-    """What a policy does with the updates that hold l symbols, by the age at which they started."""
+def _line(
+    policies: Sequence[Policy], link: Link, start_ages: np.ndarray, l: int, last: int
+) -> np.ndarray:
+    """What is done with the updates that hold l symbols, by the age at which they started.
 
-    drop_ages: np.ndarray  # inf if it never drops them
-    fallback_ages: np.ndarray  # the d from which the fallback policy acts, or inf
-    idles: np.ndarray  # whether it waits at that age, with nothing in flight
-
-    @classmethod
-    def of(
-        cls, policies: Sequence[Policy], link: Link, start_ages: np.ndarray, l: int, last: int
-    ) -> "Line":
-        """At each age, the median of the seeds, or the lower of the two in the middle."""
-        d = np.arange(oldest_solved(link) + 1)
-        states = states_of(link, start_ages[:, None] + d, d, np.where(d, l, 0), last)
-        is_asked = (d == 0) | ((d >= l) & (states[..., AGE] <= d[-1]))
-        seeds = []
-        for policy in policies:
-            starts, is_left = np.zeros((2, *is_asked.shape), bool)
-            starts[is_asked] = _starts(policy, states[is_asked])
-            is_left[is_asked] = policy.falls_back(states[is_asked])
-            drop_ages = np.where(starts & ~is_left & (d > 0), d, np.inf).min(axis=1)
-            seeds.append([drop_ages, np.where(is_left, d, np.inf).min(axis=1), ~starts[:, 0]])
-        drop_ages, fallback_ages, idles = np.sort(seeds, axis=0)[(len(seeds) - 1) // 2]
-        return cls(drop_ages, fallback_ages, idles == 1)
-
-    def remarks(self, top: float) -> dict[str, np.ndarray]:
-        """Where each of the things happens that a line up to d = `top` cannot show."""
-        is_left = self.fallback_ages <= np.minimum(self.drop_ages, top)
-        never = np.isinf(self.drop_ages) & ~is_left
-        return {"never": never, "fallback": is_left, "idles": self.idles}
+    The rows are the d at which they are dropped, the d from which the fallback policy acts, and
+    whether the source idles. Each is the median of the seeds, or the lower of the middle two.
+    """
+    d = np.arange(oldest_solved(link) + 1)
+    states = states_of(link, start_ages[:, None] + d, d, np.where(d, l, 0), last)
+    is_asked = (d == 0) | ((d >= l) & (states[..., AGE] <= d[-1]))
+    asked, seeds = states[is_asked], []
+    for policy in policies:
+        starts, is_left = np.zeros((2, *is_asked.shape), bool)
+        starts[is_asked], is_left[is_asked] = _starts(policy, asked), policy.falls_back(asked)
+        drop_ages = np.where(starts & ~is_left & (d > 0), d, np.inf).min(axis=1)
+        seeds.append([drop_ages, np.where(is_left, d, np.inf).min(axis=1), ~starts[:, 0]])
+    return np.asarray(np.sort(seeds, axis=0)[(len(seeds) - 1) // 2])
 
 
 @styled
@@ -141,7 +129,7 @@ def threshold_panels(
     groups = [[optimum(link).policy], *(entry.policies for entry in entries)]
     rows = 0
     for axes, (l, last) in zip(all_axes, places, strict=True):
-        lines = [Line.of(policies, link, x, l, last) for policies in groups]
+        lines = [_line(policies, link, x, l, last) for policies in groups]
         rows = max(rows, _draw_lines(axes, x, lines, list(styles.values()), drop_ages))
     for axes, (l, last) in zip(all_axes, places, strict=True):
         outcome = ("\nafter an erasure", "\nafter a delivery")[last] if model.bursty else ""
@@ -154,27 +142,29 @@ def threshold_panels(
 def _draw_lines(
     axes: Axes,
     x: np.ndarray,
-    lines: Sequence[Line],
+    lines: Sequence[np.ndarray],
     styles: Sequence[Style],
     limits: tuple[float, float] | None,
 ) -> int:
     """The first line is the optimum's. Returns the number of rows that it drew above the axes."""
-    best, *others = (line.drop_ages[np.isfinite(line.drop_ages)].max(initial=0) for line in lines)
+    drop_ages, fallback_ages, idles = np.swapaxes(lines, 0, 1)
+    best, *others = np.nan_to_num(drop_ages, posinf=0).max(axis=1)
     bottom, top = limits or (0, 1.08 * max(best, min(max(others, default=0), 2 * best), 5))
     every = math.ceil(len(x) / MOST_MARKERS)
     # Side by side, so that those that agree do not hide each other.
     shifts = [0, *np.linspace(-0.4, 0.4, 2 * len(others) + 1)[1::2]]
-    for line, style, shift in zip(lines, styles, shifts, strict=True):
-        axes.plot(x + shift, line.drop_ages, markevery=every, **style)
+    for line, style, shift in zip(drop_ages, styles, shifts, strict=True):
+        axes.plot(x + shift, line, markevery=every, **style)
     axes.set(xlim=(x[0] - 1, x[-1] + 1), ylim=(bottom, top))
     axes.set(xlabel="age at the update's start, δ − d", ylabel="dropped at the age d")
     whole_ticks(axes.xaxis, axes.yaxis)
 
+    # What the lines cannot show
+    is_left = fallback_ages <= np.minimum(drop_ages, top)
+    remarks = {"never": np.isinf(drop_ages) & ~is_left, "fallback": is_left, "idles": idles == 1}
     row = 0
-    remarks = [line.remarks(top) for line in lines]
-    for word in remarks[0]:
-        pairs = zip(remarks, styles, strict=True)
-        shown = [(own[word], style) for own, style in pairs if own[word].any()]
+    for word, marked in remarks.items():
+        shown = [(own, style) for own, style in zip(marked, styles, strict=True) if own.any()]
         if shown:
             middle = ROW_POINTS * (row + (len(shown) + 1) / 2)
             place: Style = {"xycoords": "axes fraction", "textcoords": "offset points"}
