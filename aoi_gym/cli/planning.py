@@ -74,7 +74,7 @@ def evaluators_of(plans: Sequence[Plan], args: Namespace) -> list[Evaluator]:
         if args.test_p and (plan.task or not isinstance(plan.keywords.get("p"), float)):
             raise ValueError("--test-p is for a link with one p, not a suite, trace or network")
         for p in args.test_p:
-            keywords = plan.keywords | {"p": number_in("test_p", p, "(0, 1]")}
+            keywords: Json = plan.keywords | {"p": number_in("test_p", p, "(0, 1]")}
             scale_of(configure(**keywords).problem, plan.tolerance)
     if args.tensorboard:
         check_can_log(args.tensorboard)

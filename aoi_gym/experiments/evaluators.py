@@ -245,7 +245,7 @@ class SimulatedEvaluator(Evaluator):
     def _point(self, policy: Policy, steps: int) -> Json | None:
         slots = min(int(CURVE_SHARE * steps), CURVE_STEPS)
         run = rough_averages(policy, self._problem, slots, self.max_age)
-        return run and self._as_point(Handover(run, self._last_ages, policy.may_starve))
+        return self._as_point(Handover(run, self._last_ages, policy.may_starve)) if run else None
 
     def _figures(self, policy: Policy, found: Handover) -> Json:
         bound, _ = simulated_baselines(self._problem, self._tolerance)

@@ -116,7 +116,7 @@ def image(figure: Figure, kind: str = "png", dpi: int | None = None) -> bytes:
 
 def picture_files(figures: Mapping[str, Figure]) -> dict[str, bytes]:
     """Each as PNG and as PDF."""
-    files = {}
+    files: dict[str, bytes] = {}
     for name, figure in figures.items():
         with _our_style():  # With a layout engine, each saving would lay it out and draw it twice.
             if engine := figure.get_layout_engine():

@@ -288,8 +288,8 @@ def distances_to_bound(results: Sequence[RunResult]) -> Figure:
     places = np.arange(len(NETWORK_TASKS))
     for row, dashes in zip(network_baseline_rows(), (":", "--", "-"), strict=True):
         levels = [100 * cell.get("above_bound", np.nan) for cell in row["tasks"].values()]
-        name = with_knowledge(row["agent"], row["knows"])
-        axes.hlines(levels, places - 0.42, places + 0.42, "0.35", dashes, name)
+        style: Style = {"linestyle": dashes, "label": with_knowledge(row["agent"], row["knows"])}
+        axes.hlines(levels, places - 0.42, places + 0.42, color="0.35", **style)
     axes.set_ylabel("simulated cost above the bound")
     axes.yaxis.set_major_formatter("{x:,g}%")
     legend(figure, entries)
