@@ -119,7 +119,10 @@ class Branch(NamedTuple):
 
 
 def prism_text(model: Model, cap: int) -> str:
-    cost = _cost(model)
+    cost = "age" if model.age_exponent == 1 else f"pow(1.0 * age, {model.age_exponent!r})"
+    if model.deadline:
+        cost = f"(age > {model.deadline} ? 1 : 0)"
+    p = f"last = 1 ? {model.p_after_success!r} : {model.p_after_erasure!r}"
     channel = ["  last : [0..1] init 1;"] if model.bursty else []
     starting = _sending(model, next_d="1", held="0")
     keeping = _sending(model, next_d="d + 1", held="l")
@@ -129,7 +132,7 @@ def prism_text(model: Model, cap: int) -> str:
         "mdp",
         f"const int k = {model.k};",
         f"const int cap = {cap};",
-        f"formula p = {_delivery(model)};",
+        f"formula p = {p if model.bursty else repr(model.p)};",
         "formula older = min(age + 1, cap);",
         "module link",
         "  age : [k..cap] init k;",
@@ -147,18 +150,6 @@ def prism_text(model: Model, cap: int) -> str:
         "endrewards",
     ]
     return "\n".join(lines) + "\n"
-
-
-def _delivery(model: Model) -> str:
-    if model.bursty:
-        return f"last = 1 ? {model.p_after_success!r} : {model.p_after_erasure!r}"
-    return repr(model.p)
-
-
-def _cost(model: Model) -> str:
-    if model.deadline:
-        return f"(age > {model.deadline} ? 1 : 0)"
-    return "age" if model.age_exponent == 1 else f"pow(1.0 * age, {model.age_exponent!r})"
 
 
 def _sending(model: Model, next_d: str, held: str) -> list[Branch]:

@@ -256,8 +256,8 @@ def _least_use(problem: Problem) -> float:
             continue
         for_use = table.mdp._replace(costs=table.resource_uses)
         start = (table.states == source.shape.start).all(axis=1).argmax()
-        found = iterate_policies(for_use, for_use.mask.argmax(axis=1))
-        least += sources.count(source) * float(found.gains[start])
+        found = iterate_policies(for_use, for_use.mask.argmax(axis=1), int(start))
+        least += sources.count(source) * found.gain
     return least
 
 

@@ -30,3 +30,11 @@ def test_the_advantage_agrees_with_value_iteration(keywords):
     best = solve(**keywords)
     assert best.advantage(reference.mdp.states[young]) == pytest.approx(expected, abs=1e-6)
     assert best.advantage((900, 3, 1, 1)[: len(best.model.start)]).shape == (2,)
+
+
+def test_a_table_that_starts_from_an_earlier_one_gives_the_same_advantages():
+    keywords = {"k": [1, 2], "p": [0.9, 0.8]}
+    old = (70, 0, 0, 60, 9, 1)
+    best = solve(**keywords)
+    best.advantage((1, 0, 0, 2, 0, 0))
+    assert best.advantage(old) == pytest.approx(solve(**keywords).advantage(old), abs=1e-8)

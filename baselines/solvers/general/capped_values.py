@@ -14,8 +14,9 @@ import numpy as np
 from aoi_gym._utils import progress
 from aoi_gym._utils.checks import TooLarge
 from aoi_gym._utils.jit import compiled
-from aoi_gym.baselines.solvers.tabular.optimum import LEAP, Solved, Sweepable, solve_table
-from aoi_gym.baselines.solvers.tabular.value_iteration import Cycles
+from aoi_gym.baselines.solvers.tabular.optimum import Sweepable, solve_table
+from aoi_gym.baselines.solvers.tabular.policy_iteration import LEAP
+from aoi_gym.baselines.solvers.tabular.value_iteration import Cycles, Solved
 from aoi_gym.core.layout import Numbering
 from aoi_gym.core.mdp import ProductMDP
 from aoi_gym.core.problem import Problem

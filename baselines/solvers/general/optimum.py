@@ -28,7 +28,7 @@ from aoi_gym.baselines.solvers.lagrangian.index_policy import IndexPolicy
 from aoi_gym.baselines.solvers.lagrangian.relaxation import relaxation
 from aoi_gym.baselines.solvers.results import LOOSEST_BOUNDS, Optimum, allowed_width
 from aoi_gym.baselines.solvers.tabular.older_ages import AgeBenefit, OlderAges
-from aoi_gym.baselines.solvers.tabular.optimum import Solved
+from aoi_gym.baselines.solvers.tabular.value_iteration import Solved
 from aoi_gym.core.layout import Numbering, in_batches
 from aoi_gym.core.mdp import ProductMDP
 from aoi_gym.core.problem import LONGEST_SERVICE, Act, Problem

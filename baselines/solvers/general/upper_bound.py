@@ -33,8 +33,7 @@ from aoi_gym.baselines.solvers.general.chain import (
 from aoi_gym.baselines.solvers.general.long_run import NoLimit, mean_of, starved_run, steps_of
 from aoi_gym.baselines.solvers.general.starvation import StarvationSearch
 from aoi_gym.baselines.solvers.tabular.older_ages import OlderAges
-from aoi_gym.baselines.solvers.tabular.optimum import Solved
-from aoi_gym.baselines.solvers.tabular.value_iteration import Cycles
+from aoi_gym.baselines.solvers.tabular.value_iteration import Cycles, Solved
 from aoi_gym.core.mdp import ProductMDP, TabularMDP, factors_of
 from aoi_gym.core.problem import LEAST_TESTED_AGE, RARELY, Problem
 from aoi_gym.policies.stored import TablePolicy

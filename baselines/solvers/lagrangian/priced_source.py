@@ -9,15 +9,10 @@ import numpy as np
 
 from aoi_gym._utils.jit import compiled
 from aoi_gym.baselines.solvers.tabular.older_ages import OlderAges
-from aoi_gym.baselines.solvers.tabular.optimum import (
-    Solved,
-    Sweepable,
-    solve_by_policies,
-    solve_table,
-)
+from aoi_gym.baselines.solvers.tabular.optimum import Sweepable, solve_table
 from aoi_gym.baselines.solvers.tabular.policy_iteration import iterate_policies
 from aoi_gym.baselines.solvers.tabular.stationary import long_run_shares
-from aoi_gym.baselines.solvers.tabular.value_iteration import SMALLEST_COST, Cycles
+from aoi_gym.baselines.solvers.tabular.value_iteration import SMALLEST_COST, Cycles, Solved
 from aoi_gym.core.mdp import TabularMDP
 from aoi_gym.core.problem import RARELY, IndependentSource, SourceTable, grown_table
 
@@ -127,7 +122,7 @@ class PricedSource:
         if table.mask[:, 0].all():
             return 0.0
         for_service = _priced(table.weighted(0.0), 1.0)
-        return float(iterate_policies(for_service, table.mask.argmax(axis=1)).lower[self._start])
+        return iterate_policies(for_service, table.mask.argmax(axis=1), self._start).lower
 
     def cost_at(self, price: float) -> float:
         """With the caps as they are."""
@@ -144,7 +139,7 @@ class PricedSource:
             solved = self._solve_by_sweeps(price)
         else:
             priced = _priced(self.table.mdp, price)
-            solved = solve_by_policies(priced, self._last_actions, self._start)
+            solved = iterate_policies(priced, self._last_actions, self._start)
         self._last = solved.gain, solved.carried
         self._last_actions = None if solved.sweeps else solved.actions
         return solved

@@ -4,8 +4,6 @@ The price is raised from 0. Under a fixed policy, what serving saves is linear i
 so the next state in which the source stops asking for service can be read off.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -21,13 +19,6 @@ NEARLY_EQUAL = (0.03, 0.25)  # Indices within a ratio in this range are nearly e
 STATES_A_RATIO = 40_000  # A table's size over this is that ratio.
 LEAK = 1e-11  # This discount keeps the equations regular when a policy has several classes.
 NOISE = 1e-7  # A smaller saving is only rounding.
-
-
-class Savings(NamedTuple):
-    """In each state, serving saves `cost − price · work` over waiting."""
-
-    cost: np.ndarray
-    work: np.ndarray
 
 
 def whittle_table(
@@ -51,19 +42,24 @@ def whittle_table(
     price = 0.0
     while (served & has_a_choice).any():
         progress.report("Whittle's indices", 1 - served.mean())
-        savings = _savings(table, served)
-        stopping = served & has_a_choice & (savings.work > NOISE)
+        cost, work = _savings(table, served)
+        stopping = served & has_a_choice & (work > NOISE)
         if not stopping.any():
             break
         crossings = np.full(table.size, np.inf)
-        crossings[stopping] = np.maximum(savings.cost[stopping] / savings.work[stopping], price)
+        crossings[stopping] = np.maximum(cost[stopping] / work[stopping], price)
         price = float(crossings.min())
-        size = abs(savings.cost) + price * (1 + abs(savings.work))
-        asks_again = savings.cost - price * savings.work > (2 * step + 1e-6) * size + NOISE
+        size = abs(cost) + price * (1 + abs(work))
+        asks_again = cost - price * work > (2 * step + 1e-6) * size + NOISE
         returning = young & has_a_choice & ~served & asks_again
         if returning.any() and (served & has_a_choice & young).any():
             row = returning.argmax()
-            raise _not_indexable(source, states[row], indices[row], price)
+            named = ", ".join(map("{}={}".format, source.shape.entries, states[row].tolist()))
+            raise ValueError(
+                f"{source} is not indexable: in the state ({named}) it waits at the price "
+                f"{indices[row]:.4g}, but asks to be served at the higher price {price:.4g}. Use "
+                "`gain_index`, which needs no indexability"
+            )
         stopped = crossings <= price * (1 + step)
         indices[stopped] = crossings[stopped]
         served &= ~stopped
@@ -77,11 +73,12 @@ def _served_for_free(table: TabularMDP) -> np.ndarray:
     may_wait, may_be_served = table.mask.T
     best = iterate_policies(table, may_be_served.astype(np.int64)).actions
     noise = NOISE * (table.costs.mean(axis=1) + 1e-3)
-    return np.asarray((_savings(table, best == 1).cost > noise) | ~may_wait)
+    cost, _ = _savings(table, best == 1)
+    return np.asarray((cost > noise) | ~may_wait)
 
 
-def _savings(table: TabularMDP, served: np.ndarray) -> Savings:
-    """From the relative values of the policy's cost and of its work, with state 0 as reference."""
+def _savings(table: TabularMDP, served: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In each state, serving saves `cost − price · work` over waiting. Returns those two."""
     actions = served.astype(np.int64)
     balance = sparse.eye_array(table.size) - (1 - LEAK) * table.matrix(actions)
     # State 0's value is 0, so its column is free to stand for the average.
@@ -92,15 +89,4 @@ def _savings(table: TabularMDP, served: np.ndarray) -> Savings:
     values[0] = 0.0  # Its place held the averages.
     q_cost = table.costs + table.expected(values[:, 0])
     q_work = table.expected(values[:, 1])
-    return Savings(q_cost[:, 0] - q_cost[:, 1], 1 + q_work[:, 1] - q_work[:, 0])
-
-
-def _not_indexable(
-    source: IndependentSource, state: np.ndarray, low: float, high: float
-) -> ValueError:
-    named = ", ".join(map("{}={}".format, source.shape.entries, state.tolist()))
-    return ValueError(
-        f"{source} is not indexable: in the state ({named}) it waits at the price {low:.4g}, but "
-        f"asks to be served at the higher price {high:.4g}. Use `gain_index`, which needs no "
-        "indexability"
-    )
+    return q_cost[:, 0] - q_cost[:, 1], 1 + q_work[:, 1] - q_work[:, 0]

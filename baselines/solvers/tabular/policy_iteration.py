@@ -9,38 +9,25 @@ The policy is improved on the gain where that is possible, and otherwise on the 
 multichain algorithm of Puterman, Markov Decision Processes (1994), section 9.2.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from aoi_gym._utils import progress
 from aoi_gym.baselines.solvers.tabular.stationary import classes_of
-from aoi_gym.baselines.solvers.tabular.value_iteration import ROUNDING
+from aoi_gym.baselines.solvers.tabular.value_iteration import ROUNDING, Solved
 from aoi_gym.core.mdp import TabularMDP
 
 MAX_IMPROVEMENTS = 200
 TIE = 1e-11  # A share of a gain, or of a slot's cost, that is too small to change an action for.
 TINY_COST = 1e-12  # added to a cost that serves as a scale, since that may be 0
 LEAK = 1e-14
+LEAP = 10**5  # slots that are skipped at once, where the values change at a steady rate
 
 
-class Iterated(NamedTuple):
-    """An optimal policy, with its gain and its bias in each state.
-
-    Attributes:
-        lower: For each state, a proved bound on the gain that any policy has from there.
-    """
-
-    actions: np.ndarray
-    gains: np.ndarray
-    biases: np.ndarray
-    lower: np.ndarray
-
-
-def iterate_policies(table: TabularMDP, actions: np.ndarray) -> Iterated:
-    """Improve the policy `actions` until no state has a better action."""
+def iterate_policies(table: TabularMDP, first: np.ndarray, start: int = 0) -> Solved:
+    """Improve the policy `first` until no state has a better action. The arrays get its shape."""
+    actions = first.ravel()
     rows = np.arange(table.size)
     for _ in range(MAX_IMPROVEMENTS):
         progress.report(f"policy iteration over {table.size:,} states")
@@ -59,7 +46,11 @@ def iterate_policies(table: TabularMDP, actions: np.ndarray) -> Iterated:
     slack = q - (biases + gains + rounding)[:, None]
     scale = table.costs + abs(gains)[:, None] + TINY_COST
     error = max(float((-slack / scale).max()), 0.0) if keeps_gain[rows, actions].all() else 1.0
-    return Iterated(actions, gains, biases, np.maximum(gains * (1 - 2 * error), 0.0))
+    gain = float(gains[start])
+    values = biases + LEAP * (gains - gain)  # A difference in the gains outweighs any bias.
+    values, actions, gains = (own.reshape(first.shape) for own in (values, actions, gains))
+    lower = max(gain * (1 - 2 * error), 0.0)
+    return Solved(gain, lower, gain, values, actions.astype(first.dtype), gains=gains)
 
 
 def _leads_to_the_least_gain(table: TabularMDP, gains: np.ndarray) -> np.ndarray:

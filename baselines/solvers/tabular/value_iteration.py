@@ -44,14 +44,29 @@ class Cycles(NamedTuple):
         return cls(carried, np.append(np.tile(backwards[: table.size - top], repeats), backwards))
 
 
-class IteratedValues(NamedTuple):
-    """The optimum is at least `lower`, and the last sweep's policy costs at most `upper`."""
+class Solved(NamedTuple):
+    """The g and V of g + V = min over a of [cost + E V′], and a policy that attains the minimum.
+
+    Attributes:
+        gain: The optimal cost from the start, which is proved to be at least `lower`.
+        upper: The policy of `actions` costs no more.
+        sweeps: How many value iteration took, or None if another method was needed.
+        carried: The values from which further sweeps can go on.
+        gains: Where the states may differ in their gains, a lower bound on each one's.
+    """
 
     gain: float
     lower: float
-    carried: np.ndarray
     upper: float
-    sweeps: int
+    values: np.ndarray = np.zeros(0)
+    actions: np.ndarray = np.zeros(0)
+    sweeps: int | None = None
+    carried: np.ndarray = np.zeros(0)
+    gains: np.ndarray | None = None
+
+    def is_near(self, bound: float, tolerance: float) -> bool:
+        """Whether the gain came near one of its bounds, for an iteration with this `tolerance`."""
+        return abs(self.gain - bound) <= 100 * max(tolerance, 1e-9) * (self.lower + SMALLEST_COST)
 
 
 def iterate_values(
@@ -62,14 +77,15 @@ def iterate_values(
     tolerance: float,
     most_sweeps: int = MAX_SWEEPS,
     trusts_gain: bool = False,
-) -> IteratedValues:
+) -> Solved:
     """Find the gain g and the carried values x that solve x = T(x, g).
 
     T is one `sweep` of V(s) = min over a of [c(s, a) − g + E V(s')]. A value falls by 1 for each
     slot that it spans when g rises by 1, so T(x, g + Δ) ≈ T(x, g) − Δ · spans. Each round takes the
     Δ that makes a weighted mean of T(x, g + Δ) − x zero, and then sets x to T(x, g + Δ).
 
-    The bounds hold in every round. The last call of `sweep` is at the values that are returned.
+    The bounds hold in every round. The last call of `sweep` is at the carried values that are
+    returned, and the caller has the other values and the actions from it.
 
     Args:
         sweep: From the carried values and g to the new carried values.
@@ -118,4 +134,4 @@ def iterate_values(
         damping = 1.0 if count < UNDAMPED_SWEEPS else 0.5
         gain += damping * step
         carried = carried + damping * (change - step * spans)
-    return IteratedValues(gain, float(lower), carried, float(upper), count + 1)
+    return Solved(gain, float(lower), float(upper), sweeps=count + 1, carried=carried)

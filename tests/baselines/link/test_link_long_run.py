@@ -98,3 +98,13 @@ def test_a_policy_that_waits_for_the_channel():
 def test_the_table_of_a_network_with_one_source_suits_the_link():
     policy = solve(k=(3,), p=0.5).policy
     assert evaluate(policy, Model(3, 0.5)).average_age == pytest.approx(7.876209, abs=1e-6)
+
+
+@pytest.mark.parametrize("channel", [{"p": 0.5}, {"p_after_success": 0.5, "p_after_erasure": 0.5}])
+def test_long_idling_against_the_renewal_sum(channel):
+    tau = np.zeros((1501, 1), int)
+    tau[1500] = 1
+    # A cycle idles for 1,499 slots, and then sends for a time with the mean 2 and the variance 2.
+    expected = (1501**2 + 2 + 1501) / 2 / 1501
+    result = evaluate(ThresholdPolicy(tau), k=1, **channel)
+    assert result.average_age == pytest.approx(expected, rel=1e-10)

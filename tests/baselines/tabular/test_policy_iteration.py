@@ -36,6 +36,7 @@ def test_no_policy_has_a_lower_gain_though_the_gains_differ_hugely():
     for _ in range(40):
         table = random_table(rng)
         least = np.min([gains_by_squaring(table, policy) for policy in every_policy], axis=0)
-        found = iterate_policies(table, rng.integers(2, size=STATES))
+        start = rng.integers(STATES)
+        found = iterate_policies(table, rng.integers(2, size=STATES), start)
         assert found.gains == pytest.approx(least, rel=1e-6)
-        assert (found.lower <= least * (1 + 1e-6)).all()
+        assert found.lower <= least[start] * (1 + 1e-6)
