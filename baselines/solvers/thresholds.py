@@ -1,6 +1,5 @@
 """A policy read as thresholds, in the paper's form and as the ages at which it drops."""
 
-import itertools
 import json
 import math
 from collections.abc import Callable
@@ -12,6 +11,7 @@ import numpy as np
 from aoi_gym._utils.checks import whole_number
 from aoi_gym._utils.display import Displayed, Summary
 from aoi_gym._utils.files import csv_text, write_files
+from aoi_gym._utils.types import Json
 from aoi_gym.policies.stored import ThresholdPolicy, link_layout, link_policy
 
 FORMAT_VERSION = 5
@@ -138,17 +138,32 @@ class Thresholds(Displayed):
     def _summary(self) -> Summary:
         held = range(0, self.k, math.ceil(self.k / SHOWN_COLUMNS))
         header = ["started at age", "last slot"][: 1 + self._bursty] + [f"l = {l}" for l in held]
-        usual = min(self._usual_age or self.max_age / 8, self.max_age / 2)
-        ages = {max(round(usual * share), self.k) for share in (0, 0.5, 0.75, 1, 1.5)}
         rows = []
-        for age, last in itertools.product(sorted(ages), self._outcomes):
-            place = [str(age), "delivered" if last else "erased"][: 1 + self._bursty]
-            drop_ages = self.drop_ages(age, last)
-            rows.append(place + [str(drop_ages[l] or "-") for l in held])
+        for record in self._some_drop_ages():
+            place = [str(record["start_age"]), "delivered" if record["last_outcome"] else "erased"]
+            rows.append(
+                place[: 1 + self._bursty] + [str(record["drop_ages"][l] or "-") for l in held]
+            )
         title = "An update with l symbols is dropped at this age."
         if any("-" in row for row in rows):
             title += f" A dash means not by age {self.max_age}."
         return Summary(title, rows, header)
+
+    def _some_drop_ages(self) -> list[Json]:
+        """At a few starting ages, around the usual one."""
+        usual = min(self._usual_age or self.max_age / 8, self.max_age / 2)
+        ages = sorted(
+            {self.k, *(max(round(usual * share), self.k) for share in (0.5, 0.75, 1, 1.5))}
+        )
+        return [
+            {
+                "start_age": age,
+                "last_outcome": last if self._bursty else None,
+                "drop_ages": self.drop_ages(age, last),
+            }
+            for age in ages
+            for last in self._outcomes
+        ]
 
     def _taus(self, start_age: int, last: int) -> np.ndarray:
         """[d]: how many values of l in a row, from 0 up, make the policy start anew."""
