@@ -2,7 +2,7 @@ import numpy as np
 import oracle
 import pytest
 
-from aoi_gym import Model
+from aoi_gym import Model, ThresholdPolicy
 from aoi_gym.baselines import (
     evaluate,
     persistent,
