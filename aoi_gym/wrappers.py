@@ -8,7 +8,7 @@ from gymnasium.vector.utils import batch_space
 
 from aoi_gym._utils.types import AgeScale, MaxAge
 from aoi_gym.core.layout import Layout
-from aoi_gym.envs.observations import DiscreteView, scaled_view
+from aoi_gym.envs.observations import DiscreteView, View, scaled_view
 
 __all__ = [
     "DiscreteObservation",
@@ -39,7 +39,7 @@ class DiscreteObservation(gym.ObservationWrapper[Any, Any, Any], gym.utils.Recor
         self.observation_space = self.view.space
 
     def observation(self, observation: np.ndarray) -> Any:
-        return self.view(observation)
+        return _shown(self.view, np.asarray(observation))
 
 
 class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -65,8 +65,8 @@ class ScaledFeatures(gym.ObservationWrapper[Any, Any, Any], gym.utils.RecordCons
         self.age_scale = self.view.age_scale
         self.observation_space = self.view.space
 
-    def observation(self, observation: np.ndarray) -> np.ndarray:
-        return self.view(observation)
+    def observation(self, observation: np.ndarray) -> Any:
+        return _shown(self.view, np.asarray(observation))
 
 
 class VectorDiscreteObservation(gym.vector.VectorObservationWrapper):
@@ -95,6 +95,10 @@ class VectorScaledFeatures(gym.vector.VectorObservationWrapper):
 
     def observations(self, observations: np.ndarray) -> np.ndarray:
         return self.view(observations)
+
+
+def _shown(view: View, states: np.ndarray) -> Any:
+    return view.of_one(tuple(states.tolist())) if states.ndim == 1 else view(states)
 
 
 def _layout(env: gym.Env | gym.vector.VectorEnv) -> Layout:

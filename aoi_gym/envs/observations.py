@@ -1,5 +1,6 @@
 """Other ways to show a state: one number for tabular code, and scaled features for networks."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,15 +15,46 @@ from aoi_gym.rateless.layout import RatelessLayout
 
 FEATURE_RANGE = 4.0  # Ages are clipped at this multiple of the age scale.
 MOST_ONE_HOT = 16  # An entry with more values is shown as one number.
+REMEMBERED_BYTES = 2**23  # of states and their observations
 
 
-class DiscreteView:
+class View(ABC):
+    """What an env shows in place of its states."""
+
+    def __init__(self, space: spaces.Space[Any]) -> None:
+        self.space = space
+        self._remembered: dict[tuple[int, ...], Any] = {}
+        state_bytes = 300 + 4 * math.prod(space.shape or ())  # about, with Python's overhead
+        self._room = REMEMBERED_BYTES // state_bytes
+
+    @abstractmethod
+    def __call__(self, states: np.ndarray) -> Any:
+        """The observations of states (..., entries)."""
+
+    @abstractmethod
+    def could_show(self, observations: np.ndarray) -> bool:
+        """Whether these are the observations of some states, with this view's settings."""
+
+    def of_one(self, state: tuple[int, ...]) -> Any:
+        """One env's states recur, and copying an observation is faster than computing it."""
+        shown = self._remembered.get(state)
+        if shown is None:
+            if len(self._remembered) > self._room:
+                self._remembered.clear()
+            shown = self._remembered[state] = self(np.array(state))
+        return shown.copy() if shown.ndim else shown  # A number cannot be written to.
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_remembered": {}}
+
+
+class DiscreteView(View):
     """The state's row in a table. Older states share the last age's rows."""
 
     def __init__(self, layout: Layout, max_age: MaxAge | None = None) -> None:
         self.numbering = layout.numbering(layout.discrete_ages if max_age is None else max_age)
         self.max_age = self.numbering.max_age
-        self.space: spaces.Space[Any] = spaces.Discrete(self.numbering.size)
+        super().__init__(spaces.Discrete(self.numbering.size))
 
     def __call__(self, states: np.ndarray) -> Any:
         return self.numbering.rows(states) if np.ndim(states) == 2 else self.numbering.index(states)
@@ -31,7 +63,7 @@ class DiscreteView:
         return bool((observations % 1 == 0).all())
 
 
-class ScaledView(ABC):
+class ScaledView(View):
     """A state as float32 features of about unit size. `scaled_view` makes one.
 
     Attributes:
@@ -41,29 +73,17 @@ class ScaledView(ABC):
         entry_ranges: [entry]: the lowest and highest value of a user's sources' entries.
     """
 
-    width: int
     one_hots: list[np.ndarray]
     log_places: np.ndarray
     entry_ranges = np.zeros((0, 2), int)
 
-    def __init__(self, layout: Layout, age_scale: AgeScale) -> None:
+    def __init__(self, layout: Layout, age_scale: AgeScale, width: int) -> None:
         scales = for_each(layout.source_count, "age_scale", age_scale)
         self.scales = np.array([number_in("age_scale", scale, "(0, inf)") for scale in scales])
         self.age_scale = one_or_all(self.scales.tolist())
-
-    @property
-    def space(self) -> spaces.Space[Any]:
-        space = spaces.Box(-2.0, 2 * FEATURE_RANGE, (self.width,), np.float32)
-        vars(space)["aoi_gym_age_scale"] = self.age_scale  # SB3 saves the space with a model.
-        return space
-
-    @abstractmethod
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        """The features of states (..., entries)."""
-
-    @abstractmethod
-    def could_show(self, observations: np.ndarray) -> bool:
-        """Whether these are the features of some states, at this scale."""
+        self.width = width
+        super().__init__(spaces.Box(-2.0, 2 * FEATURE_RANGE, (width,), np.float32))
+        vars(self.space)["aoi_gym_age_scale"] = self.age_scale  # SB3 saves the space with a model.
 
     def _are_whole(self, shares: np.ndarray, scales: np.ndarray, flags: np.ndarray) -> bool:
         """Whether the shares of `scales` are whole slots or clipped, and the flags are 0 or 1."""
@@ -78,7 +98,6 @@ class RatelessFeatures(ScaledView):
     def __init__(self, layout: RatelessLayout, age_scale: AgeScale | None = None) -> None:
         if age_scale is None:
             age_scale = [1.5 * (k + sum(layout.sizes)) for k in layout.sizes]
-        super().__init__(layout, age_scale)
 
         # Each feature reads one entry. A flag is 1 where that entry has the feature's value.
         features: list[tuple[int, int]] = []
@@ -91,7 +110,7 @@ class RatelessFeatures(ScaledView):
             features += [(age, 0), (d, 0), (d, 0), *((l, value) for value in range(k))]
         features += [(bit, 1) for bit in range(3 * len(firsts), len(layout.start))]
         self._columns, self._values = np.array(features).T.copy()
-        self.width = len(features)
+        super().__init__(layout, age_scale, width=len(features))
         self.log_places = np.add(firsts, 1)  # of d: the close decisions come early in an update
 
         # The features of δ and d are no flags. They are 2 min(entry / scale, 4) − centre.
@@ -129,9 +148,7 @@ class SourceFeatures(ScaledView):
     ) -> None:
         if age_scale is None:
             age_scale = 6 + 2 * layout.source_count / layout.channels
-        super().__init__(layout, age_scale)
         self._ages = layout.unbounded_columns
-        self._age_scales = self.scales[layout.column_sources[self._ages]]
         self.entry_ranges = layout.entry_ranges if entry_ranges is None else entry_ranges
         self._lowest, highest = self.entry_ranges.T
         self._spans = highest - self._lowest
@@ -147,27 +164,26 @@ class SourceFeatures(ScaledView):
         hot_places = self._first_flag + np.arange(len(self._hot_values))
         self.one_hots = [hot_places[self._hot_columns == column] for column in narrow]
         self.log_places = np.zeros(0, int)
-        self.width = self._first_flag + len(self._hot_values) + len(self._signed)
+        width = self._first_flag + len(self._hot_values) + len(self._signed)
+        super().__init__(layout, age_scale, width)
+        self._age_scales = self.scales[layout.column_sources[self._ages]]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         states = np.asarray(states)
-        ages = np.maximum(states[..., self._ages], 0)
-        shares = (states[..., self._wide] - self._lowest[self._wide]) / self._spans[self._wide]
+        ages = np.maximum(states.take(self._ages, -1), 0)
+        shares = (states.take(self._wide, -1) - self._lowest[self._wide]) / self._spans[self._wide]
         groups = [
             2 * np.minimum(ages / self._age_scales, FEATURE_RANGE) - 2,
-            np.clip(np.log((1 + ages) / (1 + self._age_scales)), -2, 2 * FEATURE_RANGE),
-            np.clip(2 * shares - 1, -2, 2),
+            np.log((1 + ages) / (1 + self._age_scales)).clip(-2.0, 2 * FEATURE_RANGE),
+            (2 * shares - 1).clip(-2.0, 2.0),
             states[..., self._hot_columns] == self._hot_values,
-            states[..., self._signed] < 0,
+            states.take(self._signed, -1) < 0,
         ]
         return np.concatenate(groups, axis=-1, dtype=np.float32)
 
     def could_show(self, observations: np.ndarray) -> bool:
         shares = (observations[..., : len(self._ages)] + 2) / 2
         return self._are_whole(shares, self._age_scales, observations[..., self._first_flag :])
-
-
-View = DiscreteView | ScaledView
 
 
 def scaled_view(

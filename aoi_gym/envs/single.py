@@ -9,12 +9,9 @@ from numpy.typing import ArrayLike
 
 from aoi_gym._utils.types import Info
 from aoi_gym.envs.base import ProblemEnv
-from aoi_gym.envs.observations import View
 from aoi_gym.envs.rendering import renderer
 
 BLOCK = 256  # An episode takes whole blocks of so many draws. The ids' seeded paths rest on that.
-REMEMBERED_BYTES = 2**23  # of states and their observations
-BOOKKEEPING_BYTES = 250  # for each of them
 INT64 = np.dtype(np.int64)
 
 State = tuple[int, ...]
@@ -37,7 +34,6 @@ class SingleEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         self.render_mode = render_mode
         self.metadata = dict(self.metadata)  # Before Gymnasium 1.4, vector envs write to it.
         self._renderer = renderer(layout, self.metadata["render_fps"]) if render_mode else None
-        self._shown = _Shown(self.view) if self.view else None
         # Looking an action up here is the quickest way to check it and make it a plain int.
         self._actions: dict[Any, int] = {}
         self._full_mask = np.ones((*layout.action_shape, layout.action_count), np.int8)
@@ -75,10 +71,7 @@ class SingleEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
         return plain
 
     def _observe(self) -> np.ndarray:
-        if self._shown is None:
-            return np.array(self._state, INT64)
-        shown = self._shown[self._state]
-        return shown.copy() if shown.ndim else shown  # A number cannot be written to.
+        return self.view.of_one(self._state) if self.view else np.array(self._state, INT64)
 
     def action_masks(self) -> np.ndarray:
         """For sb3-contrib: whether each action is allowed, for each channel in turn."""
@@ -111,23 +104,3 @@ class SingleEnv(ProblemEnv, gym.Env[np.ndarray, Any]):
     def close(self) -> None:
         if self._renderer:
             self._renderer.close()
-
-
-class _Shown(dict[State, np.ndarray]):
-    """What a view shows of each state. States recur, and copying is faster than computing."""
-
-    def __init__(self, view: View) -> None:
-        self._view = view
-        self._bytes = 0
-
-    def __missing__(self, state: State) -> np.ndarray:
-        if self._bytes > REMEMBERED_BYTES:
-            self.clear()
-            self._bytes = 0
-        entries = np.array(state, INT64)
-        self[state] = shown = self._view(entries)
-        self._bytes += entries.nbytes + shown.nbytes + BOOKKEEPING_BYTES
-        return shown
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Shown, (self._view,)  # A copy of the env begins afresh.

@@ -178,14 +178,15 @@ def test_observations_and_infos_are_fresh_objects():
 
 
 def test_a_remembered_observation_is_the_callers_own_and_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr("aoi_gym.envs.single.REMEMBERED_BYTES", 2500)
+    monkeypatch.setattr("aoi_gym.envs.observations.REMEMBERED_BYTES", 2500)
     env = gym.make("RatelessAoIScaled-v0")
     first = env.reset(seed=0)[0]
     expected = first.tolist()
     first[:] = 9
     assert env.reset()[0].tolist() == expected
     rollout(env, lambda _: 0, 50)
-    assert len(env.unwrapped._shown) <= 10
+    assert len(env.unwrapped.view._remembered) <= 10
+    assert pickle.loads(pickle.dumps(env)).reset()[0].tolist() == expected
 
 
 @pytest.mark.parametrize("name, keywords", [(ID, {}), ("AoI-v0", {"sources": [AtWill(0.5)]})])
