@@ -292,8 +292,9 @@ class Layout(ABC):
         Both arguments are (..., sources). If the channel may idle, a source is passed over when
         its priority is not positive, or its own action is 0. The first source wins a tie.
         """
-        own_actions = np.broadcast_to(own_actions, priorities.shape)
-        ranks = np.where(own_actions > 0, priorities, -np.inf)
+        shape = (*priorities.shape[:-1], *self.action_shape)
+        own = np.broadcast_to(own_actions, priorities.shape).reshape(-1, self.source_count)
+        ranks = np.where(own > 0, priorities.reshape(own.shape), -np.inf)
         if self.channels == 1:
             chosen = ranks.argmax(axis=-1)[..., None]
         elif self.forbids_actions:  # The first channels are kept if there are too few for all.
@@ -302,12 +303,13 @@ class Layout(ABC):
             ranks *= 1 - TIE_BREAK * np.arange(self.source_count)
             count = min(self.channels, self.source_count)
             chosen = np.sort(np.argpartition(ranks, -count, axis=-1)[..., -count:], axis=-1)
-        served = self.first_actions[chosen] + np.take_along_axis(own_actions, chosen, -1) - 1
+        rows = np.arange(len(chosen))[:, None]
+        served = self.first_actions[chosen] + own[rows, chosen] - 1
         if self.may_idle:
-            served *= np.take_along_axis(ranks, chosen, -1) > 0
-        actions = np.zeros((*priorities.shape[:-1], self.channels), np.int64)
-        actions[..., : served.shape[-1]] = served
-        return actions.reshape((*priorities.shape[:-1], *self.action_shape))
+            served *= ranks[rows, chosen] > 0
+        actions = np.zeros((len(served), self.channels), np.int64)
+        actions[:, : served.shape[1]] = served
+        return actions.reshape(shape)
 
     @cached_property
     def distinct_actions(self) -> np.ndarray:

@@ -349,8 +349,9 @@ def _checked(source: object, peers: int = 1) -> CheckedSource:
         raise TypeError(f"a source must be of a subclass of aoi_gym.Source, got {short(source)}")
     with contextlib.suppress(TypeError):  # It may hold something that cannot be copied.
         source = copy.deepcopy(source)
+    if records.is_shipped(source):  # Ours pass the checks, so their tables can wait for a use.
+        return CheckedSource(source, peers)
     check_spelling(source)
     checked = CheckedSource(source, peers)
-    if not checked.is_shipped:  # Ours pass the checks, so their tables can wait for a use.
-        checked.overview  # noqa: B018
+    checked.overview  # noqa: B018
     return checked

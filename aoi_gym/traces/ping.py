@@ -10,7 +10,7 @@ from aoi_gym.traces.counters import MAX_LATENESS, padded, slots_of, to_trace
 from aoi_gym.traces.request import Request
 
 # The text is in lower case, and a time may stand before each line.
-_HEADER = r"\bping(?:6|ing)?[ (].*\d.* bytes"
+_HEADER = r"ping(?<!\wping)(?=(?:6|ing)?[ (].*\d.* bytes)"  # A search for a word is quick.
 _NUMBERED = re.compile(r"(?m)^(.*(?:icmp_[sr]eq[= ]|: seq=)(\d{1,15}).*)")
 _REPLY = re.compile(r"from (\S+).*[:,] .*(?:ttl=|hlim=|time[=<])\d(?!.*(?:checksum|dup))")
 _UNNUMBERED = re.compile(r"(?m)^.*(?:reply from|timed out|fail|unreach|error|resources|negotiat).*")
@@ -25,7 +25,7 @@ def recognises(text: str) -> bool:
 def read(text: str, request: Request) -> np.ndarray:
     request.reject("ping output", "ones", "column", "delivered", "counter_step")
     request.notes.append("ping output")
-    runs = re.split(f"(?={_HEADER})", text.lower())
+    runs = re.sub(_HEADER, "\0ping", text.lower()).split("\0")  # The text itself has no NUL.
     runs = [run for run in runs if re.match(_HEADER, run) or _REPLY.search(run)]
     for key, hosts in request.where.items():
         runs = [run for run in runs if set(hosts) & set(re.split(r"[ ()[\]]", run.split("\n")[0]))]
@@ -40,7 +40,8 @@ def read(text: str, request: Request) -> np.ndarray:
 
 
 def _run(text: str, request: Request) -> np.ndarray:
-    totals = _TOTALS.findall(text)
+    counts = (line for line in text.split("\n") if "transmitted" in line or "received" in line)
+    totals = _TOTALS.findall("\n".join(counts))
     errors = 0
     if lines := _NUMBERED.findall(text):
         trace, first = _numbered(lines, request)
