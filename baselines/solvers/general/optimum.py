@@ -316,7 +316,7 @@ def table_policy(problem: Problem, product: ProductMDP, numbers: np.ndarray) -> 
     """`numbers` [i, j] are rows of the layout's distinct actions."""
     distinct = problem.layout.distinct_actions
     compact = distinct.astype(np.min_scalar_type(distinct.max()))
-    in_order = np.concatenate(
+    in_order = np.concatenate(  # In batches, since `take` widens its indices to 64 bits.
         [compact.take(own, 0) for own in in_batches(product.in_numbering(numbers))]
     )
     has_equal_sources = len(set(problem.independent_sources)) < len(problem.independent_sources)

@@ -79,12 +79,16 @@ def _served_for_free(table: TabularMDP) -> np.ndarray:
 
 def _savings(table: TabularMDP, served: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In each state, serving saves `cost − price · work` over waiting. Returns those two."""
-    actions = served.astype(np.int64)
-    balance = sparse.eye_array(table.size) - (1 - LEAK) * table.matrix(actions)
-    # State 0's value is 0, so its column is free to stand for the average.
-    columns = [np.ones((table.size, 1)), sparse.csc_array(balance)[:, 1:]]
-    system = sparse.hstack(columns, format="csc")
-    each_slot = np.column_stack([table.costs[np.arange(table.size), actions], served])
+    states = np.arange(table.size)
+    taken = states, served.astype(np.int64)
+    # The system is I − P, in one construction. State 0 is the reference, with the value 0, so its
+    # column is free to stand for the average.
+    columns = np.column_stack([states, table.targets[taken], 0 * states])
+    entries = np.pad((LEAK - 1) * table.probabilities[taken], [(0, 0), (1, 1)], constant_values=1)
+    entries[:, :-1] *= columns[:, :-1] > 0
+    used = np.nonzero(entries)
+    system = sparse.csc_matrix((entries[used], (used[0], columns[used])), (table.size,) * 2)
+    each_slot = np.column_stack([table.costs[taken], served])
     values = splu(system).solve(each_slot)
     values[0] = 0.0  # Its place held the averages.
     q_cost = table.costs + table.expected(values[:, 0])

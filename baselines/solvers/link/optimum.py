@@ -181,9 +181,7 @@ class CycleIteration:
             new = self._gain_from_the_cap(sweep)
         else:
             new, change = self._gain_from_the_decodings(sweep.values, change)
-        if self._sweeps > UNDAMPED_SWEEPS:
-            new = RelativeValues(*map(lambda old, own: (old + own) / 2, self.values, new))
-        self.values = new
+        self.values = new if self._sweeps <= UNDAMPED_SWEEPS else _halfway(self.values, new)
         moved = float(self._weights @ abs(change)) / max(self.capped.model.k / 8, 1)
         self._error_before = self._error
         self._error = moved / (self.values.gain + SMALLEST_COST)
@@ -211,6 +209,11 @@ class CycleIteration:
         excess = float(swept.at_cap[-1] - at_cap[-1])
         step = min(excess / self._slots_at_cap, self._highest - swept.gain)
         return RelativeValues(swept.gain + step, swept.decoded - step * self._slots, at_cap)
+
+
+def _halfway(old: RelativeValues, new: RelativeValues) -> RelativeValues:
+    decoded, at_cap = (old.decoded + new.decoded) / 2, (old.at_cap + new.at_cap) / 2
+    return RelativeValues((old.gain + new.gain) / 2, decoded, at_cap)
 
 
 def _begin_at_small_caps(model: Model, service: Service, floor: int, cap: int) -> CycleIteration:

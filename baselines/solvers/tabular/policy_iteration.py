@@ -27,7 +27,7 @@ LEAP = 10**5  # slots that are skipped at once, where the values change at a ste
 
 def iterate_policies(table: TabularMDP, first: np.ndarray, start: int = 0) -> Solved:
     """Improve the policy `first` until no state has a better action. The arrays get its shape."""
-    actions = first.ravel()
+    actions: np.ndarray = first.ravel()
     rows = np.arange(table.size)
     for _ in range(MAX_IMPROVEMENTS):
         progress.report(f"policy iteration over {table.size:,} states")
