@@ -140,7 +140,7 @@ class AdaptedPolicy:
         layout = self.problem.layout
         shape = probabilities.shape[1:]
         wanted = (*layout.action_shape, layout.action_count)
-        if any(stage.changes_actions for stage in self.stack.stages):
+        if any(stage.act for stage in self.stack.stages):
             if layout.channels > 1:
                 raise ValueError(
                     "on several channels, a random policy cannot act through a wrapper"
@@ -170,8 +170,9 @@ class AdaptedPolicy:
 
     def _trial_run(self, last_ages: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The states and actions of some episodes. One that passes `last_ages` ends there."""
+        # A function's memory may show only in one env. A random policy's run only finds states.
         is_for_batches = self.batched and self.batched.for_batches and self.stack.trusted
-        loop = self.loop(EPISODES if is_for_batches else 1, seed=0, fills_gaps=True)
+        loop = self.loop(EPISODES if self.random or is_for_batches else 1, seed=0, fills_gaps=True)
         states, actions = [], []
         while len(states) < EPISODES * EPISODE_SLOTS:
             loop.reset(seed=len(states))

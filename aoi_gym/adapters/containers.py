@@ -133,7 +133,7 @@ def from_array(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Indexed by observation, and then perhaps by action, in which case the largest is taken."""
     layout = stack.problem.layout
-    if stack.view or any(stage.changes_observations for stage in stack.stages):
+    if stack.view or any(stage.observe for stage in stack.stages):
         grid = _grid_of(stack.space)
         if grid is None or (table := _chosen(array, grid[1], layout)) is None:
             raise ValueError(

@@ -87,7 +87,7 @@ class _Tap(gym.Wrapper):
 
     def step(self, action: Any) -> Any:
         after, reward, _, _, info = self.env.step(action)
-        taken = np.reshape(action, self._action_shape)
+        taken = np.asarray(action).reshape(self._action_shape)
         self.slots.append((self.state, taken, 0.0 - float(reward)))
         self.state = after
         return self._view(after), reward, False, False, info

@@ -191,7 +191,7 @@ def _check_inputs(model: SB3Model, stack: Stack, attached: Stack | None) -> None
     is_on_policy = not hasattr(model, "replay_buffer")  # Any other always has `original`.
     could_show = stack.view.could_show if stack.view else stack.problem.layout.are_states
     has_vec_normalize = any(isinstance(each, sb3("VecNormalize")) for each in stack.wrappers)
-    stages = [each for each in stack.stages if each.changes_observations or each.obstacle]
+    stages = [each for each in stack.stages if each.observe or each.obstacle]
 
     if normaliser := next(filter(_is_normaliser, stages), None):
         _check_can_normalise(model, normaliser.wrapper)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from reprlib import repr as short
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -88,13 +88,8 @@ OUR_WRAPPERS = {
 }
 
 
-def _unchanged(batch: np.ndarray) -> np.ndarray:
-    return batch
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One wrapper, as functions of batches of any size.
+class Stage(NamedTuple):
+    """One wrapper, as functions of batches of any size. It lacks one for what it leaves alone.
 
     Attributes:
         trusted: Whether it is known to be a function of its input alone.
@@ -103,19 +98,11 @@ class Stage:
     """
 
     wrapper: Any
-    observe: Transform = _unchanged
-    act: Transform = _unchanged
+    observe: Transform | None = None
+    act: Transform | None = None
     trusted: bool = True
     obstacle: str | None = None
     meddles: bool = False
-
-    @property
-    def changes_observations(self) -> bool:
-        return self.observe is not _unchanged
-
-    @property
-    def changes_actions(self) -> bool:
-        return self.act is not _unchanged
 
 
 def _verdict(wrapper: Any) -> Verdict:
@@ -252,12 +239,12 @@ class Stack:
     def observe(self, states: np.ndarray) -> np.ndarray:
         shown = self.view(states) if self.view else states
         for stage in self.stages:
-            shown = stage.observe(shown)
+            shown = stage.observe(shown) if stage.observe else shown
         return shown
 
     def act(self, actions: np.ndarray) -> np.ndarray:
         for stage in reversed(self.stages):
-            actions = stage.act(actions)
+            actions = stage.act(actions) if stage.act else actions
         return actions
 
     def under(self, wrapper: Any) -> "Stack":
@@ -284,7 +271,7 @@ class Stack:
         if self.meddler:
             return self.meddler.obstacle
         for stage in self.stages:
-            if stage.changes_actions and not _reaches_every_action(stage):
+            if stage.act and not _reaches_every_action(stage.wrapper, stage.act):
                 name = type(stage.wrapper).__name__
                 return f"the wrapper {name} rules out some actions. {OWN_DYNAMICS_REMEDY}"
         if self._hides_the_state():
@@ -297,7 +284,7 @@ class Stack:
     @property
     def relabels(self) -> bool:
         """Whether some action means another one to the env."""
-        if not any(stage.changes_actions for stage in self.stages):
+        if not any(stage.act for stage in self.stages):
             return False
         layout = self.problem.layout
         actions = np.multiply.outer(
@@ -322,14 +309,12 @@ class Stack:
         return len(np.unique(self.observe(states), axis=0)) < len(states)
 
 
-def _reaches_every_action(stage: Stage) -> bool:
-    outer, inner = (
-        getattr(env, "single_action_space", env.action_space)
-        for env in (stage.wrapper, stage.wrapper.env)
-    )
+def _reaches_every_action(wrapper: Any, act: Transform) -> bool:
+    envs = wrapper, wrapper.env
+    outer, inner = (getattr(env, "single_action_space", env.action_space) for env in envs)
     if not (isinstance(outer, gym.spaces.Discrete) and isinstance(inner, gym.spaces.Discrete)):
         return True
-    return bool(len(np.unique(stage.act(outer.start + np.arange(outer.n)))) == inner.n)
+    return bool(len(np.unique(act(outer.start + np.arange(outer.n)))) == inner.n)
 
 
 def read_env(env: Any) -> Stack:

@@ -53,11 +53,11 @@ class BatchedFunction:
         self._gives_numbers = not rank
 
     def __call__(self, observations: np.ndarray) -> np.ndarray:
-        if not self.singly and len(observations) != 1:
-            answers = self._at_once(observations)
-            if answers is not None:
-                return answers
-        if self._gives_numbers and len(observations) > 1:
+        if len(observations) == 1:
+            return self.one(observations[0])[None]
+        if not self.singly and (answers := self._at_once(observations)) is not None:
+            return answers
+        if self._gives_numbers and len(observations):
             with contextlib.suppress(Exception):  # `one` explains a fault, but takes twice as long.
                 answers = np.array(list(map(self.function, observations.copy())))
                 if answers.ndim == 1 and answers.dtype.kind in "biuf":
@@ -87,6 +87,8 @@ class BatchedFunction:
         return self._single_answer(answer)
 
     def _single_answer(self, answer: object) -> np.ndarray:
+        if type(answer) in WHOLE_NUMBERS and not self._rank:
+            return np.asarray(answer)
         if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
             raise ValueError(
                 f"a policy must give only its action, got {short(answer)}. If that is from SB3's "
@@ -126,6 +128,8 @@ class BatchedFunction:
         extremes = int(last.argmin()), int(last.argmax())
         for row in {0, len(answers) // 2, len(answers) - 1, *extremes}:
             alone = self.one(observations[row])
+            if alone.tolist() == answers[row].tolist():  # far quicker than the test for rounding
+                continue
             if alone.shape != answers[row].shape or _differ(alone[None], answers[row][None]).any():
                 return None
         return answers
