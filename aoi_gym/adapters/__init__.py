@@ -73,7 +73,7 @@ def _with_our_optimum(env: EnvLike | None, keywords: Keywords) -> Stack:
 
 def policy_in(given: object) -> object:
     """The policy of a result, such as that of `solve` or `train`. Anything else is itself."""
-    if inspect.isfunction(given) and given.__module__.startswith("aoi_gym.baselines."):
+    if inspect.isfunction(given) and str(given.__module__).startswith("aoi_gym.baselines."):
         raise TypeError(
             f"{given.__name__} is no policy, but a function that makes one; pass what "
             f"{given.__name__}(...) returns"

@@ -173,7 +173,7 @@ class AdaptedPolicy:
         # A function's memory may show only in one env. A random policy's run only finds states.
         is_for_batches = self.batched and self.batched.for_batches and self.stack.trusted
         loop = self.loop(EPISODES if self.random or is_for_batches else 1, seed=0, fills_gaps=True)
-        states, actions = [], []
+        states, actions = list[np.ndarray](), list[np.ndarray]()
         while len(states) < EPISODES * EPISODE_SLOTS:
             loop.reset(seed=len(states))
             path = loop.run(EPISODE_SLOTS, last_ages)

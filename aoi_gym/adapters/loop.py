@@ -103,7 +103,7 @@ def _for_copies(stage: Stage, count: int) -> Stage:
     if isinstance(stage.wrapper, sb3("VecFrameStack")):
         own = stage.wrapper.stacked_obs
         frames = type(own)(count, own.n_stack, own.observation_space)
-        going_on = np.zeros(count, bool), [{}] * count
+        going_on: Any = np.zeros(count, bool), [{}] * count
         return Stage(stage.wrapper, lambda shown: frames.update(shown, *going_on)[0].copy())
     if stage.obstacle:
         raise ValueError(

@@ -36,7 +36,7 @@ def _calls(nodes: list[ast.AST], method: str) -> list[ast.Call]:
 
 def _holders(method: Callable[..., Any], nodes: list[ast.AST], before: Any) -> set[str]:
     """The variables that are sure to hold an argument, when the node `before` is reached."""
-    holders, spoilt = set(inspect.signature(method).parameters), set()
+    holders, spoilt = set(inspect.signature(method).parameters), set[str]()
     values = {node.targets[0]: node.value for node in nodes if isinstance(node, ast.Assign)}
     targets = (node for node in nodes if isinstance(node, ast.Name | ast.Subscript))
     for target in sorted(targets, key=lambda node: node.lineno):

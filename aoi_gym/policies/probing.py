@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from reprlib import repr as short
 from typing import Any
 
@@ -65,7 +65,7 @@ class BatchedFunction:
             self._gives_numbers = False
         return np.array([self.one(row) for row in observations])
 
-    def action(self, observation: np.ndarray) -> Hashable:
+    def action(self, observation: np.ndarray) -> object:
         """`one`, which passes a whole number on with no further look, for a loop over slots."""
         try:
             answer = (self.one if self._batches_only else self.function)(observation.copy())

@@ -1,7 +1,7 @@
 """Running a policy over a recorded trace. Nothing here is exact: a trace is one sample."""
 
 from array import array
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any, Unpack
@@ -120,7 +120,7 @@ def _ranks(model: Model, trace: np.ndarray, seed: int) -> np.ndarray:
     return np.where(trace, np.searchsorted(-model.novelty, -draws), -1)
 
 
-def _run(act: Callable[[np.ndarray], Hashable], layout: Layout, ranks: np.ndarray) -> np.ndarray:
+def _run(act: Callable[[np.ndarray], Any], layout: Layout, ranks: np.ndarray) -> np.ndarray:
     """For each slot, the observation and the action. An env's step would take most of the time."""
     k, is_markov = layout.start[0], layout.keywords["bursty"]
 
