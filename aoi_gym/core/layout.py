@@ -20,8 +20,8 @@ from aoi_gym._utils.checks import TooLarge, whole_number
 from aoi_gym._utils.types import MaxAge
 
 UNBOUNDED = 2**62  # An int64 Box with an infinite bound cannot be sampled once batched.
-FAR = 10**9  # This age stands for all very large ones.
-MAX_DISTINCT_ACTIONS = 2**12  # The exact methods take this many actions of all channels together.
+FAR = 10**9  # an age that stands for all very large ones
+MAX_DISTINCT_ACTIONS = 2**12  # of all channels together, for the exact methods
 TIE_BREAK = 1e-13  # Each source's priority is lowered by this share more than the one before.
 
 MAX_TABLE_STATES = 2**27

@@ -36,10 +36,10 @@ from aoi_gym.custom.validation import (
     survey,
 )
 
-KEPT_ANSWERS = 2 * 10**6  # A problem's sources keep this many answers in all.
-KEPT_CELLS = 3 * 10**6  # Their tables keep this many outcomes in all.
-TESTED_MULTIPLE = 4  # A source alone is tabulated to this multiple of its cap.
-MOST_TESTED_CELLS = 10**6  # That table has this many outcomes, unless the capped one nearly has.
+KEPT_ANSWERS = 2 * 10**6  # of all a problem's sources together
+KEPT_CELLS = 3 * 10**6  # outcomes in all their tables
+TESTED_MULTIPLE = 4  # of its cap, up to which a source alone is tabulated
+MOST_TESTED_CELLS = 10**6  # outcomes in that table, unless the capped one has nearly as many
 CHEAP_CELLS = 40_000  # While the sources' tables are this small in all, they go on to higher ages.
 FURTHEST_AGE = 4096  # Even a cheap table ends at this age.
 SAMPLED_AGE = 64  # The size of a huge table is estimated from one up to this age.

@@ -15,7 +15,7 @@ from aoi_gym.custom.restrictions import Restrictions
 from aoi_gym.custom.tabulation import Answers, padded
 
 MAX_ROWS = 2**19  # A fuller table is emptied, so that memory stays bounded while ages grow.
-MAX_OUTCOMES = 4096  # All the sources together may have this many outcomes in one slot.
+MAX_OUTCOMES = 4096  # of all the sources together, in one slot
 NOT_ASKED = -1
 _ARRAYS = "default_actions", "costs", "uses", "allowed", "counts", "targets", "probabilities"
 

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from aoi_gym.custom.growing import GrowingTable
 
 LEAST_URGENCY = 0.02  # No source counts for less beside one whose cost grows exponentially.
-DISCRETE_STATES = 10**6  # By default, the discrete observations take at most this many values.
-REMEMBERED_STATES = 2**14  # One env remembers what this many states of sources allow.
+DISCRETE_STATES = 10**6  # the most values that the discrete observations take by default
+REMEMBERED_STATES = 2**14  # of sources, whose allowed actions one env keeps
 
 
 class SourcesLayout(Layout):

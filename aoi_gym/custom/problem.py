@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from aoi_gym.custom.growing import GrowingTable
 
 COUNTED_STATES = 1e12  # A product that passes this is too large for any purpose.
-REMEMBERED_STEPS = 2**16  # One env remembers the outcomes of this many different steps.
+REMEMBERED_STEPS = 2**16  # of sources, whose outcomes one env keeps
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -24,11 +24,11 @@ Distribution = dict[State, float]  # each next state's probability
 Step = tuple[float, float, Distribution]  # the cost, the resource use and the next states
 Options = tuple[tuple[bool, ...], int]  # whether each action is allowed, and the default action
 LARGEST_ENTRY = 2**31 - 1  # Tables hold states in 32 bits.
-LARGEST_START = 10**8  # No entry may be larger at a reset.
-MOST_OUTCOMES = 100_000  # One state and action may have this many outcomes.
-ALWAYS_REPEATED = 4000  # Each of the first this many questions is asked again.
+LARGEST_START = 10**8  # of any entry at a reset
+MOST_OUTCOMES = 100_000  # of one state and action
+ALWAYS_REPEATED = 4000  # the first questions, each of which is asked again
 REPEAT_EVERY = 7  # After those, one question in this many is asked again.
-SUM_TOLERANCE = 1e-9  # The outcomes' probabilities may miss 1 by this much.
+SUM_TOLERANCE = 1e-9  # by which the outcomes' probabilities may miss 1
 FLOAT32_SUM_TOLERANCE = 1e-6
 SAMPLING_REMEDY = (
     "It must not draw random numbers or keep a memory. Give a cost's mean, and yield every outcome "

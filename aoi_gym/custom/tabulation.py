@@ -21,9 +21,9 @@ from aoi_gym.custom.queries import LARGEST_START, Distribution, SourceQueries, S
 if TYPE_CHECKING:
     from aoi_gym.core.state_index import StateIndex
 
-MAX_LISTED = 2_000_000  # One source may have this many states, each of which calls Python code.
+MAX_LISTED = 2_000_000  # states of one source, each of which calls Python code
 CELLS_A_STATE = 32  # A table of states with more outcomes than this may have fewer states.
-OLD_AGE = LARGEST_START  # It stands for any age that is higher than a state's other entries.
+OLD_AGE = LARGEST_START  # for any age that is higher than a state's other entries
 Asked = tuple[int, list[State]]  # a state's place among the answers, and all its next states
 
 

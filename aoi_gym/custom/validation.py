@@ -18,12 +18,12 @@ from aoi_gym.custom.queries import LARGEST_START, SAMPLING_REMEDY, SourceQueries
 from aoi_gym.custom.source import METHODS, Source
 from aoi_gym.custom.tabulation import TooManyStates, tabulate_source
 
-FIRST_SPAN = 8  # In the first search, the ages go this far past their start.
+FIRST_SPAN = 8  # of the ages past their start, in the first search
 LONGEST_SPAN = 2048  # A source may wait for nearly so long before it can be refreshed.
-MAX_SURVEYED = 120_000  # The checks look at this many states at most.
+MAX_SURVEYED = 120_000  # states that the checks look at
 REPEATS_AT_START = 200  # The first question is asked so often, to catch a source that samples.
 PROBED_AGES = (4096, 8192)  # An entry that differs between these follows the age.
-PROBED_STATES = 16  # This many states are taken to those ages.
+PROBED_STATES = 16  # that are taken to those ages
 GROWTH_AGES = (128, 32, 8)  # The first at which the cost does not overflow is used.
 DRAWING_TRIALS = 20  # A source is blamed only if it moves a generator in each of this many trials.
 OTHER_LIBRARIES_NAMES = {
