@@ -1,6 +1,7 @@
 """The `aoi-gym` command. Each subcommand is a module, imported only when it runs."""
 
 import argparse
+import atexit
 import contextlib
 import gc
 import importlib
@@ -73,6 +74,7 @@ def _run(args: argparse.Namespace) -> Output:
 @cache
 def _command(name: str) -> ModuleType:
     """Modules live to the end. Searching them for garbage would take a fifth of a short command."""
+    atexit.register(gc.freeze)
     gc.disable()
     try:
         return importlib.import_module(f"{__name__}.{name}")
