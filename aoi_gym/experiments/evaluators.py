@@ -14,6 +14,8 @@ import copy
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -50,6 +52,7 @@ from aoi_gym.problems import as_model, trace_keywords
 
 MOST_TABLED_SOURCES = 5  # With more, a table would end at ages that are all too usual.
 SIMULATED_STEPS = 10**6  # for a run's last policy, and for each baseline
+CURVE_ACCURACY = 1e-6  # relative, of an exact point of a learning curve
 CURVE_STEPS = 100_000  # A point of a learning curve is simulated this long at most.
 CURVE_SHARE = 0.3  # Nor is it simulated for more than this share of the steps since the last.
 FIGURES = ("average_age", "average_cost", "gap", "score")
@@ -149,9 +152,12 @@ class Evaluator(ABC):
         return _averages(run)
 
     def _point(self, policy: Policy, steps: int) -> Json | None:
+        return self._quick_point(policy, self._measure)
+
+    def _quick_point(self, policy: Policy, measure: Callable[[Policy, MaxAge | None], Any]) -> Json:
         """A checkpoint is not worth a search: a long wait counts as starving."""
         ages = self._last_ages if policy.may_starve or self._is_limited else None
-        return self._as_point(Handover(self._measure(policy, ages), ages, policy.may_starve))
+        return self._as_point(Handover(measure(policy, ages), ages, policy.may_starve))
 
     def _as_point(self, found: Handover) -> Json:
         left = {"time_past_table": found.run.time_past_table, "starves": found.starves}
@@ -310,8 +316,11 @@ class ExactEvaluator(Evaluator):
         return SimulatedEvaluator(self._problem, max_age, self._tolerance)
 
     def _point(self, policy: Policy, steps: int) -> Json | None:
+        accuracy = max(self._scale.policy_accuracy, CURVE_ACCURACY)
         try:
-            return super()._point(policy, steps)
+            return self._quick_point(
+                policy, replace(self._scale, policy_accuracy=accuracy).long_run
+            )
         except TooLarge:
             return self._sampling._point(policy, steps)
 
