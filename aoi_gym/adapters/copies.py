@@ -149,10 +149,15 @@ def discarding_output() -> Iterator[None]:
             vars(builtins)["open"] = vars(io)["open"] = real_open
 
 
+def all_objects() -> list[Any]:
+    gc.unfreeze()  # Our commands freeze what they import, which would hide it.
+    return gc.get_objects()
+
+
 def _sent_copy(core: gym.Env) -> bytes | str:
     """Runs in the env's own process. An env does not know its wrappers, so look for them."""
     try:
-        found = (each for each in gc.get_objects() if issubclass(type(each), gym.Wrapper))
+        found = (each for each in all_objects() if issubclass(type(each), gym.Wrapper))
         around = {id(vars(wrapper).get("env")): wrapper for wrapper in found}
         env = core
         while id(env) in around:

@@ -3,12 +3,11 @@
 A copy of it is stepped beside a copy of what it wraps or extends, on the same draws and actions.
 A run of any length could miss a rare intervention. So the run forces what could set one off: old
 ages, counters that have run for long, and chance, which shows as a draw from any generator. And
-its source must pass each action on untouched.
+its code must pass each action on untouched.
 """
 
 import contextlib
 import copy
-import gc
 import pickle
 import random
 import sys
@@ -23,8 +22,8 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from aoi_gym._utils.isolation import restoring_generators
-from aoi_gym.adapters.copies import copy_of, cores, discarding_output, inside, is_sb3
-from aoi_gym.adapters.syntax import may_replace_action
+from aoi_gym.adapters.bytecode import passes_action_on, returns_action
+from aoi_gym.adapters.copies import all_objects, copy_of, cores, discarding_output, inside, is_sb3
 from aoi_gym.envs.base import ProblemEnv
 
 ACTION_WRAPPERS = gym.ActionWrapper | gym.vector.VectorActionWrapper
@@ -220,12 +219,11 @@ def _script(env: Any) -> list[Any]:
 
 def _may_replace_actions(env: object, has_memory: bool) -> bool:
     """By the user's own code. A relabelling is fixed if nothing that it reads can change."""
-    names = ["step", "step_async"]
+    tests = dict.fromkeys(["step", "step_async"], passes_action_on)
     if has_memory and isinstance(env, ACTION_WRAPPERS):
-        names += ["action", "actions"]
+        tests |= dict.fromkeys(["action", "actions"], returns_action)
     owns = (vars(kind) for kind in type(env).__mro__ if not kind.__module__.startswith(LIBRARIES))
-    methods = (own.get(name) for own in owns for name in names)
-    return any(may_replace_action(method) for method in methods if callable(method))
+    return not all(tests[name](own[name]) for own in owns for name in tests.keys() & own.keys())
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -237,7 +235,7 @@ def _same(first: Any, second: Any) -> bool:
 def _watch_draws(but: list[np.random.Generator]) -> Callable[[], bool]:
     """Tells later whether any other generator has moved, wherever a wrapper may keep its own."""
     kinds = {random.Random, *np.random.BitGenerator.__subclasses__()}
-    found = {each for each in gc.get_objects() if type(each) in kinds}
+    found = {each for each in all_objects() if type(each) in kinds}
     watched = list(found - {each.bit_generator for each in but})
     torch = sys.modules.get("torch")
 

@@ -1,5 +1,6 @@
 """An env whose dynamics are not ours is refused, and one that is only watched is not."""
 
+import gc
 import random
 
 import gymnasium as gym
@@ -169,8 +170,9 @@ def test_other_dynamics_are_refused(name):
 
 
 @pytest.mark.parametrize("name", [name for name in FOREIGN if name != "in one rare state"])
-def test_the_run_alone_finds_them_in_a_class_that_has_no_source(name, monkeypatch):
-    monkeypatch.setattr("inspect.getsource", lambda _: "(")
+def test_the_run_alone_finds_them_too(name, monkeypatch):
+    monkeypatch.setattr("aoi_gym.adapters.dynamics._may_replace_actions", lambda *_, **__: False)
+    gc.freeze()  # as a command does
     test_other_dynamics_are_refused(name)
 
 

@@ -1,10 +1,8 @@
-"""Which methods pass their action on."""
-
-import runpy
+"""Which methods pass their action on. The cases are many, since each Python has other bytecode."""
 
 import pytest
 
-from aoi_gym.adapters.syntax import may_replace_action
+from aoi_gym.adapters.bytecode import passes_action_on, returns_action
 
 WATCHING = [
     "return self.env.step(a)",
@@ -45,23 +43,18 @@ MEDDLING = [
 ]
 
 
-@pytest.fixture
-def method(tmp_path):
-    def make(name, body):
-        path = tmp_path / f"wrapper{abs(hash(body))}.py"
-        head = f"class C:\n def {name}(self, a, *args, **kwargs):"
-        path.write_text("\n  ".join([head, *body.split("\n")]))
-        return getattr(runpy.run_path(str(path))["C"], name)
-
-    return make
+def method(body):
+    names = {}
+    exec("class C:\n def step(self, a, *args, **kwargs):\n  " + body.replace("\n", "\n  "), names)
+    return names["C"].step
 
 
 @pytest.mark.parametrize("body", WATCHING + MEDDLING)
-def test_a_step(method, body):
-    assert may_replace_action(method("step", body)) == (body in MEDDLING)
+def test_a_step(body):
+    assert passes_action_on(method(body)) == (body in WATCHING)
 
 
-def test_a_relabelling(method):
-    assert not may_replace_action(method("action", "self.n += 1\nreturn a"))
+def test_a_relabelling():
+    assert returns_action(method("self.n += 1\nreturn a"))
     for body in ("return a if self.x else 0", "return a * self.x", "if self.x: return 0\nreturn a"):
-        assert may_replace_action(method("action", body))
+        assert not returns_action(method(body))
