@@ -1,6 +1,7 @@
 """The commands' parser, and what the flags for a problem and for a log come to."""
 
 import argparse
+import contextlib
 import pkgutil
 import sys
 from collections.abc import Mapping
@@ -150,33 +151,22 @@ def _add(group: argparse._ActionsContainer, entries: Flags) -> None:
 
 def number(text: str) -> int | float:
     """Takes 1e6 too. The range is checked later, by what knows it."""
-    try:
-        return int(text)
-    except ValueError:
-        return float(text)
-
-
-def fraction(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        message = f"it takes a fraction, such as 1e-4, or 0.01 for 1%; got {text!r}"
-        raise argparse.ArgumentTypeError(message) from None
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    raise argparse.ArgumentTypeError(f"it takes a number, as 1e6, or 0.01 for 1%; got {text!r}")
 
 
 def source(text: str) -> tuple[float, ...]:
-    with_weight = f"{text},1" if text.count(",") == 1 else text
-    try:
-        k, p, weight = map(number, with_weight.split(","))
-        return k, p, weight
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"it takes K,P,WEIGHT or K,P; got {text!r}") from None
+    if text.count(",") not in (1, 2):
+        raise argparse.ArgumentTypeError(f"it takes K,P,WEIGHT or K,P; got {text!r}")
+    return (*map(number, text.split(",")), 1)[:3]  # The weight is 1 unless it is given.
 
 
 TYPES = {
     "N": number,
     "X": number,
-    "FRACTION": fraction,
+    "FRACTION": number,
     "K,P,WEIGHT": source,
     "FILE": Path,
     "DIR": Path,

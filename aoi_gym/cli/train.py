@@ -36,19 +36,17 @@ def run(args: argparse.Namespace) -> Output:
     evaluator = evaluators_of(plans, args)[0]
     references = evaluator.references()
 
-    is_alone = len(plans) == 1
     out = args.out or TrainingFolder.default_path(plans)
     check_writable(out)
     with locked(out):
         folder = TrainingFolder(out, plans, args.overwrite)
         runs = [_carry_out(plan, folder, args) for plan in plans]
-        for place, run in zip(folder.places.values(), runs, strict=True):
-            write_files(place, training_pictures([run], plans[0].problem, references))
-        if not is_alone:
-            write_files(out, training_pictures(runs, plans[0].problem, references))
+        drawn = {folder.places[plan]: [run] for plan, run in zip(plans, runs, strict=True)}
+        for place, own in (drawn | {out: runs}).items():
+            write_files(place, training_pictures(own, plans[0].problem, references))
 
     results = [run.result for run in runs]
-    document = results[0] if is_alone else {"runs": results}
+    document = results[0] if len(plans) == 1 else {"runs": results}
     parts += reports.comparison(plans[0].problem, references, results)
     parts.append(f"Policies, results and plots are in {out}")
     return Output(document | {"references": references, "folder": str(out)}, parts)

@@ -51,34 +51,36 @@ COLOUR_RANGE = 1e4  # A cell with a smaller part of the largest one's gap stays 
 
 
 class Axis(NamedTuple):
-    column: int
+    """An entry of some states. One that they lack has no name, and is 0."""
+
     name: str
+    values: np.ndarray
 
 
-def axes_of(layout: Layout, source: int) -> list[Axis]:
-    """A source's entries, with its reported age first."""
-    shape = layout.shapes[source]
-    first = int(layout.first_columns[source])
-    owner = f"source {source}'s " if layout.source_count > 1 else ""
-    names = dict.fromkeys([shape.ages[0], *shape.entries])
-    meanings = MEANINGS if shape.entries[:3] == ("age", "d", "l") else {}
-    return [
-        Axis(first + shape.entries.index(name), owner + meanings.get(name, name)) for name in names
-    ]
+def _plane(layout: Layout, states: np.ndarray) -> list[Axis]:
+    """x, y, and an entry by whose values a picture may be split."""
+
+    def entries(source: int) -> list[Axis]:
+        """With its reported age first."""
+        shape, own = layout.shapes[source], states[:, layout.first_columns[source] :]
+        owner = f"source {source}'s " if layout.source_count > 1 else ""
+        meanings = MEANINGS if shape.entries[:3] == ("age", "d", "l") else {}
+        return [
+            Axis(owner + meanings.get(name, name), own[:, shape.entries.index(name)])
+            for name in dict.fromkeys([shape.ages[0], *shape.entries])
+        ]
+
+    x, *others = entries(layout.source_count - 1)
+    if layout.source_count > 1:
+        others = [entries(0)[0], *others[-1:]]
+    lacking = Axis("", np.zeros(len(states), int))
+    return [x, *others, lacking, lacking][:3]
 
 
-def plane_of(layout: Layout) -> list[Axis | None]:
-    """x, y, and an entry by whose values a picture may be split. A state may lack the last two."""
-    last = axes_of(layout, layout.source_count - 1)
-    if layout.source_count == 1:
-        return [*last, None, None][:3]
-    return [last[0], axes_of(layout, 0)[0], last[-1] if len(last) > 1 else None]
-
-
-def _name_the_axes(axes: Axes, x: Axis | None, y: Axis | None) -> None:
-    axes.set(xlabel=x.name if x else "", ylabel=y.name if y else "")
+def _name_the_axes(axes: Axes, x: Axis, y: Axis) -> None:
+    axes.set(xlabel=x.name, ylabel=y.name)
     whole_ticks(axes.xaxis, axes.yaxis)
-    axes.yaxis.set_visible(y is not None)
+    axes.yaxis.set_visible(bool(y.name))
 
 
 @styled
@@ -86,20 +88,20 @@ def policy_maps(problem: Problem, entries: Sequence[Entry]) -> Figure:
     """A panel for each entry: how often the first source takes some actions, in a seeded run."""
     layout = problem.layout
     names = layout.shapes[0].actions
-    x_axis, y_axis, third = plane_of(layout)
     if layout.source_count > 1:
         actions, meaning = range(1, len(names)), "share of slots that serve source 0"
     else:
         actions, meaning = range(len(names))[-1:], f"share of slots with “{printable(names[-1])}”"
-        if len(names) > 2 and third:  # The choice between ways to be served tells the most.
-            x_axis, y_axis = y_axis, third
 
     samples = []
     for entry in entries:
         states, joint = seeded_run(problem, entry.policies[0])
         taken = np.isin(layout.taken_actions(states, joint)[:, 0], actions)
         is_own = ~entry.policies[0].falls_back(states)
-        samples.append([_entries(states, x_axis), _entries(states, y_axis), taken, is_own])
+        x_axis, y_axis, third = _plane(layout, states)
+        if layout.source_count == 1 and len(names) > 2 and third.name:
+            x_axis, y_axis = y_axis, third  # The choice between ways to be served tells the most.
+        samples.append([x_axis.values, y_axis.values, taken, is_own])
     edges = [_edges(np.concatenate([own[axis] for own in samples])) for axis in (0, 1)]
     title = f"{heading(problem)}\n(white: it seldom acts there)"
     figure, all_axes = panels(len(entries), height=2.3, title=title)
@@ -191,8 +193,8 @@ def gap_map(
     """
     split = split_gap(policy, problem, max_age=max_age, tolerance=tolerance)
     error = 0.0 if is_the_link(problem.record) else split.accuracy
-    x_axis, y_axis, third_axis = plane = plane_of(problem.layout)
-    x, y, third = (_entries(split.states, axis) for axis in plane)
+    x_axis, y_axis, third_axis = _plane(problem.layout, split.states)
+    x, y, third = x_axis.values, y_axis.values, third_axis.values
     lowest_y = min(int(y.min()), 0)
     y = y - lowest_y
     total = split.gap.sum()
@@ -231,7 +233,7 @@ def gap_map(
             norm=LogNorm(faintest, largest),
             extent=(-0.5, right - 0.5, lowest_y - 0.5, lowest_y + top - 0.5),
         )
-        if third_axis:
+        if third_axis.name:
             which = f"{group[0]} to {group[-1]}" if len(group) > 1 else group[0]
             lost = split.gap[np.isin(third, group)].sum()
             axes.set_title(f"{third_axis.name} = {which}\n{_share(lost, 2, error)} is lost here")
@@ -247,10 +249,6 @@ def _share(gap: float, significant: int, error: float) -> str:
         return f"{100 * gap:.{significant}g}%"
     decimals = significant - 1 - int(np.floor(np.log10(100 * gap)))
     return percent(gap, max(decimals, 0), error)
-
-
-def _entries(states: np.ndarray, axis: Axis | None) -> np.ndarray:
-    return states[:, axis.column] if axis else np.zeros(len(states), int)
 
 
 def _extent(entries: np.ndarray, weights: np.ndarray) -> int:
