@@ -80,6 +80,7 @@ def _command(name: str) -> ModuleType:
         return importlib.import_module(f"{__name__}.{name}")
     finally:
         gc.freeze()
+        gc.unfreeze()  # They now count as old, and `gc.get_objects` still finds them.
         gc.enable()
 
 

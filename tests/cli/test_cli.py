@@ -1,5 +1,6 @@
 """What all commands share, and those that train nothing."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -61,6 +62,12 @@ def test_solve_and_evaluate(cli, tmp_path):
     assert (tmp_path / "map.pdf").read_bytes().startswith(b"%PDF")
     assert "age is 13.79237." in cli("solve")
     assert cli("solve --deadline 10 --energy-price 1 --json")["average_age"] == "inf"
+
+
+def test_a_command_hides_no_object_from_the_check_of_wrappers(cli):
+    cli("solve --k 2")
+    assert gc.isenabled()
+    assert not gc.get_freeze_count()
 
 
 def test_help_loads_nothing_heavy():
