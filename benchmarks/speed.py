@@ -5,6 +5,7 @@ results.md, and its headlines to docs/performance.md, which explains the method.
 """
 
 import gc
+import math
 import os
 import platform
 import re
@@ -61,7 +62,8 @@ def cells(row: Row) -> tuple[str, ...]:
 
 
 def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 10 else f"{value:#.2g}".rstrip(".")
+    """Two significant digits, or a whole number."""
+    return f"{value:,.{max(1 - math.floor(math.log10(value)), 0)}f}"
 
 
 def table(rows: list[tuple[str, ...]], columns: int = len(COLUMNS)) -> str:
@@ -99,29 +101,30 @@ def run(chosen: list[Case]) -> tuple[list[Row], list[str]]:
     return rows, failed
 
 
+def publish(worst_first: str, minutes: float) -> None:
+    names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    machine = (
+        f"Release {aoi_gym.__version__}, Python {platform.python_version()}, "
+        f"{names[0] if names else platform.machine()}. The run took {minutes:.0f} minutes."
+    )
+    record = f"# The last run of speed.py, with the worst ratio first\n\n{machine}\n\n{worst_first}"
+    RECORD.write_text(record, encoding="utf-8")
+    page = ON_THE_PAGE.sub(lambda _: headlines(record), PAGE.read_text(encoding="utf-8"))
+    PAGE.write_text(page, encoding="utf-8")
+
+
 def main(words: list[str]) -> None:
     chosen = [case for case in CASES if not words or any(word in case.name for word in words)]
     if not chosen:
         sys.exit("no case has such a name; there are\n" + "\n".join(case.name for case in CASES))
     start = time.perf_counter()
     rows, failed = run(chosen)
-    minutes = (time.perf_counter() - start) / 60
     worst_first = table([cells(row) for row in sorted(rows, key=lambda row: -row.ratio)])
     print(worst_first)
-    if failed:
-        sys.exit("these cases failed, so nothing was written:\n" + "\n".join(failed))
     if not words:
-        processor = re.findall(r"model name\s*: (.*)|$", Path("/proc/cpuinfo").read_text())[0]
-        machine = (
-            f"Release {aoi_gym.__version__}, Python {platform.python_version()}, one core of "
-            f"{processor or platform.machine()}; the run took {minutes:.0f} minutes."
-        )
-        record = (
-            f"# The last run of speed.py, with the worst ratio first\n\n{machine}\n\n{worst_first}"
-        )
-        RECORD.write_text(record, encoding="utf-8")
-        page = ON_THE_PAGE.sub(lambda _: headlines(record), PAGE.read_text(encoding="utf-8"))
-        PAGE.write_text(page, encoding="utf-8")
+        publish(worst_first, (time.perf_counter() - start) / 60)
+    if failed:
+        sys.exit("these cases failed, and lack rows:\n" + "\n".join(failed))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,8 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple, TypeVar
 
+from numba.core.event import install_recorder
+
 MOST_TURNS = 15
 SECONDS_OF_TURNS = 0.6  # No new turn begins once an input has taken this long.
 # A process inherits the peak memory of the one that starts it, so a tiny one goes between.
@@ -29,7 +31,7 @@ Prepare = TypeVar("Prepare", bound=Callable[..., tuple[Job, Job]])
 
 class Case(NamedTuple):
     name: str  # The public names that it times, and perhaps a colon and what is special.
-    beside: str  # "peer: …" does the same job. "floor: …" is plain code that does only its core.
+    beside: str  # "peer: …" is a program for such a job, and "floor: …" does only its core.
     inputs: dict[str, Any]  # By label, the small one first.
     prepare: Callable[[Any], tuple[Job, Job]]  # Makes our job and the other, outside the timing.
 
@@ -80,7 +82,7 @@ def measure(case: Case) -> Iterator[Row]:
         turns: list[list[Usage]] = []
         spent = 0.0
         while len(turns) < MOST_TURNS and spent < SECONDS_OF_TURNS:
-            turns.append([_usage(job) for job in jobs])
+            turns.append(_turn(jobs))
             spent += sum(side.seconds for side in turns[-1])
         ours, theirs = (
             Usage(median(each.seconds for each in side), max(each.peak_mb for each in side))
@@ -96,6 +98,13 @@ def python(*arguments: str) -> Usage:
     if done.returncode:
         raise RuntimeError(done.stderr)
     return Usage(*map(float, done.stdout.split()))
+
+
+def _turn(jobs: tuple[Job, Job]) -> list[Usage]:
+    """A large input can need code that the warm-up did not compile. Then the turn is repeated."""
+    with install_recorder("numba:compile") as compilations:
+        usages = list(map(_usage, jobs))
+    return list(map(_usage, jobs)) if compilations.buffer else usages
 
 
 def _usage(job: Job) -> Usage:

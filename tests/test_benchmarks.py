@@ -4,6 +4,7 @@ import inspect
 import re
 
 import gymnasium as gym
+import speed
 from cases import CASES
 from test_api_reference import LISTED, look_up
 
@@ -31,3 +32,12 @@ def test_every_command_has_a_case():
 
 def test_every_agent_has_a_case():
     assert {f"train: {name}" for name in AGENTS} <= {case.name for case in CASES}
+
+
+def test_the_manual_shows_the_record():
+    [shown] = speed.ON_THE_PAGE.findall(speed.PAGE.read_text(encoding="utf-8"))
+    assert shown == speed.headlines(speed.RECORD.read_text(encoding="utf-8"))
+
+
+def test_each_headline_is_a_case():
+    assert set(speed.HEADLINES) <= {(case.name, label) for case in CASES for label in case.inputs}

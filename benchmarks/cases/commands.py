@@ -50,7 +50,7 @@ def trace(rows):
 TRAIN = "train --agent q-learning --out {out} --steps "
 
 
-@case("aoi-gym train", "peer: from_scratch.py, and a figure", sizes("{} steps", 10**4, 10**5))
+@case("aoi-gym train", "floor: from_scratch.py and a figure", sizes("{} steps", 10**4, 10**5))
 def train(steps):
     return command(f"{TRAIN}{steps}"), script(SOLVING, learning(steps), "plain.figure()")
 
@@ -66,7 +66,7 @@ def first_run(steps):
     return job, job
 
 
-@case("aoi-gym benchmark", "peer: from_scratch.py, and a figure", sizes("{} seeds", 2, 20))
+@case("aoi-gym benchmark", "floor: from_scratch.py and a figure", sizes("{} seeds", 2, 20))
 def benchmark(seeds):
     words = f"benchmark --agents q-learning --k 3 --steps 1e4 --seeds {seeds} --jobs 1"
     return (

@@ -13,7 +13,8 @@ from aoi_gym.baselines import CappedModel, evaluate, simulate
 from aoi_gym.sources import AtWill
 
 POWER = "floor: sparse power iteration"  # It finds no optimum, and no state that starves.
-LINKS = {"k = 5": {"k": 5, "cap": 70}, "k = 30": {"k": 30, "cap": 180}}
+# These caps give the cost of `impatient` to about 1e-6.
+LINKS = {"k = 5": {"k": 5, "cap": 60}, "k = 30": {"k": 30, "cap": 175}}
 
 
 def scoring(policy, actions_in, cap, function=evaluate, **problem):
@@ -50,7 +51,7 @@ def table(link):
     return scoring(policy, impatient_on_arrays, **link)
 
 
-@case("evaluate, StochasticPolicy", POWER, {"k = 2": {"k": 2, "cap": 40}, "k = 5": LINKS["k = 5"]})
+@case("evaluate, StochasticPolicy", POWER, {"k = 2": {"k": 2, "cap": 36}, "k = 5": LINKS["k = 5"]})
 def random(link):
     def chances(states):
         return 0.99 * np.eye(2)[impatient_on_arrays(states).astype(int)] + 0.005
