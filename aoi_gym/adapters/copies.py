@@ -150,7 +150,7 @@ def discarding_output() -> Iterator[None]:
 
 
 def all_objects() -> list[Any]:
-    gc.unfreeze()  # Our commands freeze what they import, which would hide it.
+    gc.unfreeze()  # Frozen objects are not listed.
     return gc.get_objects()
 
 

@@ -232,9 +232,7 @@ def budget_optimum(problem: Problem, budget: float, tolerance: float | None) -> 
     last_ages = np.maximum(spending.max_age, saving.max_age)
     return Optimum(
         average_cost=run.average_cost,
-        lower_bound=min(
-            lower, run.average_cost
-        ),  # Past the check, they differ by rounding at most.
+        lower_bound=min(lower, run.average_cost),  # Past the check, this is only rounding.
         upper_bound=upper,
         policy=policy,
         max_age=one_or_all(last_ages.reshape(-1).tolist()),

@@ -172,7 +172,7 @@ def test_other_dynamics_are_refused(name):
 @pytest.mark.parametrize("name", [name for name in FOREIGN if name != "in one rare state"])
 def test_the_run_alone_finds_them_too(name, monkeypatch):
     monkeypatch.setattr("aoi_gym.adapters.dynamics._may_replace_actions", lambda *_, **__: False)
-    gc.freeze()  # as a command does
+    gc.freeze()  # as a user may have done
     test_other_dynamics_are_refused(name)
 
 
