@@ -97,7 +97,8 @@ class _Comparison:
             self._plain.__class__ = our_class(env)
         else:
             inner = inside(self._tested)
-            step = getattr(inner, name := "step_async" if is_sb3(inner) else "step")
+            name = "step_async" if is_sb3(inner) else "step"
+            step = getattr(inner, name)
             setattr(inner, name, lambda action: step(self._follow(action)))
 
     def verdict(self) -> Verdict:
@@ -117,6 +118,10 @@ class _Comparison:
             self._run(actions[: 4 * SHORT_RUN], self._make_old)
         if len(self._lengths) > 1 or self._lengths != limits:
             found.problem = "ends episodes by more than a time limit"
+        with contextlib.suppress(Exception):  # Memory in a list can only grow by running.
+            for action in actions:
+                self._run([action])
+            self._run(actions)
         for count in COUNTS if counters else ():
             with contextlib.suppress(Exception):  # Such a count may be the index of a buffer.
                 self._set(counters, count)  # for a count of episodes
@@ -129,16 +134,9 @@ class _Comparison:
         return found
 
     def _numbers(self) -> dict[tuple[str, Any], Real]:
-        """The layer's own: those among its attributes, under the name "", and in its dicts."""
-        inherited = vars(self._plain) if self._is_subclass else {}
-        own = {name: each for name, each in vars(self._tested).items() if name not in inherited}
-        holders = {"": own} | {name: each for name, each in own.items() if isinstance(each, dict)}
-        return {
-            (name, key): value
-            for name, holder in holders.items()
-            for key, value in holder.items()
-            if isinstance(value, Real) and not isinstance(value, bool)
-        }
+        """The layer's own. Those that a subclass has from our env are alike in both copies."""
+        alike = _numbers_of(self._plain) if self._is_subclass else {}
+        return {key: own for key, own in _numbers_of(self._tested).items() if alike.get(key) != own}
 
     def _set(self, counters: list[tuple[str, Any]], count: int) -> None:
         for name, key in counters:
@@ -207,6 +205,17 @@ class _Comparison:
                 self._lengths.add(self._slots)
             else:
                 self._found.problem = "ends episodes by more than a time limit"
+
+
+def _numbers_of(env: object) -> dict[tuple[str, Any], Real]:
+    """Those among its attributes, under the name "", and in its dicts."""
+    dicts = {name: each for name, each in vars(env).items() if isinstance(each, dict)}
+    return {
+        (name, key): value
+        for name, holder in (dicts | {"": vars(env)}).items()
+        for key, value in holder.items()
+        if isinstance(value, Real) and not isinstance(value, bool)
+    }
 
 
 def _script(env: Any) -> list[Any]:

@@ -122,6 +122,32 @@ class VectorMeddles(gym.vector.VectorWrapper):
         return self.env.step(actions * (SHARED.random(self.num_envs) > 1e-7))
 
 
+class Tires(RatelessAoIEnv):
+    steps = 0
+
+    def step(self, action):
+        self.steps += 1
+        state, reward, *rest = super().step(action)
+        return state, reward - action * (self.steps > 5000), *rest
+
+
+class Curriculum(gym.Wrapper):
+    """It counts only by the length of a list."""
+
+    def __init__(self, env, of, most):
+        super().__init__(env)
+        self.history, self.of, self.most = [], of, most
+
+    def reset(self, **options):
+        self.history.append("reset")
+        return self.env.reset(**options)
+
+    def step(self, action):
+        self.history.append("step")
+        state, reward, *rest = self.env.step(action)
+        return state, reward - action * (self.history.count(self.of) > self.most), *rest
+
+
 def patched():
     env = link()
     step = env.unwrapped.step
@@ -152,6 +178,9 @@ FOREIGN = {
     "seldom starts old": lambda: StartsOld(link(), every=700),
     "a subclass": lambda: Lossy(k=2),
     "a subclass with other rewards": lambda: Dear(k=2),
+    "a subclass that counts": lambda: Tires(k=2),
+    "a list of steps": lambda: Curriculum(link(), "step", 1000),
+    "a list of episodes": lambda: Curriculum(link(), "reset", 100),
     "patched": patched,
     "never starts": lambda: wrappers.TransformAction(link(), lambda _: 0, None),
     "late": lambda: wrappers.DelayObservation(link(), 2),
