@@ -5,6 +5,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from numbers import Real
 from reprlib import repr as short
 from typing import TYPE_CHECKING, Any, TypeGuard
 
@@ -87,9 +88,8 @@ def _evaluating(parts: list["torch.nn.Module"]) -> Iterator[None]:
 
 def from_mapping(table: Mapping[Any, Any], layout: Layout) -> Callable[[np.ndarray], np.ndarray]:
     """Keys are observations, as tuples or numbers. Values are actions, or their values."""
-    absent = np.full(layout.action_shape, MISSING).tolist()
-    if isinstance(table, defaultdict) and table.default_factory:
-        absent = _choice(table.default_factory(), layout)
+    default = table.default_factory if isinstance(table, defaultdict) else None
+    absent = _choice(default() if default else {}, layout)
     actions = {key: _choice(value, layout) for key, value in table.items()}
 
     def act(observations: np.ndarray) -> np.ndarray:
@@ -106,8 +106,8 @@ def check_keys(table: Mapping[Any, Any], stack: Stack) -> None:
     example = shown if isinstance(shown, tuple) else shown.tolist()
     key = next(iter(table), None)
     parts = np.array(key, object)
-    has_its_shape = parts.shape == np.array(example, object).shape and key is not None
-    if not has_its_shape or any(isinstance(part, str | bytes | tuple) for part in parts.flat):
+    has_its_shape = parts.shape == np.array(example, object).shape
+    if not (has_its_shape and all(isinstance(part, Real | np.bool_) for part in parts.flat)):
         raise ValueError(
             f"the dict's keys must be the env's observations, such as {short(example)} as a tuple "
             f"or a number, and its values actions or their values; its first key is {short(key)}. "
@@ -120,7 +120,10 @@ def _choice(value: Any, layout: Layout) -> Any:
     if np.isnan(np.asarray(list(value.values()) if isinstance(value, Mapping) else value)).any():
         raise ValueError(NAN_VALUES)
     if isinstance(value, Mapping):
-        value = max(value, key=value.__getitem__, default=MISSING)
+        if not value:
+            return np.full(layout.action_shape, MISSING).tolist()
+        best = layout.checked_actions(max(value, key=value.__getitem__))
+        return best.reshape(layout.action_shape)
     if layout.channels == 1:
         return np.argmax(value) if np.ndim(value) else value
     if np.shape(value) == (layout.action_count,) * layout.channels:

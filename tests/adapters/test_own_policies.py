@@ -292,6 +292,8 @@ def test_arrays_dicts_and_modules():
     ]:
         assert evaluate(policy, env, max_age=60).gap == gap
     assert evaluate(table).gap == pytest.approx(gap, abs=1e-12)
+    by_action = {state: {(0,): go_on, (1,): start} for state, (go_on, start) in table.items()}
+    assert evaluate(by_action).gap == pytest.approx(gap, abs=1e-12)
     assert split_gap(grid, max_age=30).gap.sum() == pytest.approx(evaluate(BEST, max_age=30).gap)
     assert evaluate(relative_value_iteration(mdp).policy.actions, mdp).gap < 1e-6
 
