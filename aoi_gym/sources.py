@@ -31,7 +31,7 @@ class _Priced(Source):
         number_in("energy_price", self.energy_price, "[0, 1e12]")
 
     def cost(self, state: Any, action: int) -> float:
-        return float(state.age**self.age_exponent + self.energy_price * (action != WAIT))
+        return float(float(state.age) ** self.age_exponent + self.energy_price * (action != WAIT))
 
     def _check(self, **intervals: str) -> None:
         _Priced.__post_init__(self)

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from helpers import long_case, seeds
 from own_sources import RandomSource, plain_optimum, source_with
@@ -188,3 +189,9 @@ def test_a_small_risk_of_failing_for_good_is_never_worth_a_faster_delivery(risk,
     assert best.lower_bound - 1e-9 <= 1 / 0.3 <= best.upper_bound + 1e-9
     assert best.average_cost == pytest.approx(1 / 0.3, rel=tolerance or 1e-6)
     assert lower_bound(sources=[device]) == pytest.approx(1 / 0.3, rel=1e-4)
+
+
+def test_a_numpy_exponent_does_not_overflow():
+    """The fourth moment of a geometric age with p = 1/2 is 150."""
+    source = AtWill(0.5, age_exponent=np.int32(4))
+    assert solve(sources=[source]).average_cost == pytest.approx(150, rel=1e-6)
