@@ -45,6 +45,7 @@ from aoi_gym.baselines.solvers.solver import bound_of, optimum, usual_max_ages_a
 from aoi_gym.core.layout import one_or_all
 from aoi_gym.core.problem import Problem
 from aoi_gym.custom.problem import Sources
+from aoi_gym.experiments.statistics import CURVE_ACCURACY
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.probing import NoAnswer
 from aoi_gym.policies.stored import StoredPolicy
@@ -52,7 +53,6 @@ from aoi_gym.problems import as_model, trace_keywords
 
 MOST_TABLED_SOURCES = 5  # With more, a table would end at ages that are all too usual.
 SIMULATED_STEPS = 10**6  # for a run's last policy, and for each baseline
-CURVE_ACCURACY = 1e-6  # relative, of an exact point of a learning curve
 CURVE_STEPS = 100_000  # A point of a learning curve is simulated this long at most.
 CURVE_SHARE = 0.3  # Nor is it simulated for more than this share of the steps since the last.
 FIGURES = ("average_age", "average_cost", "gap", "score")

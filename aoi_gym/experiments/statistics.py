@@ -15,6 +15,7 @@ from aoi_gym._utils.types import Json
 
 LEVEL = 0.98  # Scores have a long tail. Computed at this level, an interval covers about 95%.
 MILESTONE_GAPS = (0.01, 0.001)
+CURVE_ACCURACY = 1e-6  # relative, of an exact point of a learning curve
 BUDGET_SLACK = 1.01  # Libraries round a budget up to whole batches.
 RunResult = Json
 """The content of a run's result.json."""
@@ -162,8 +163,10 @@ def steps_to_beat_restart(result: RunResult) -> float | None:
     """The first checkpoint from which the run stays ahead of the score 0; inf if none."""
     if result["score"] is None:
         return None
-    # The baseline itself scores 0, give or take rounding and the score's error.
-    margin = max(1e-6, errors_of(result, result.get("problem", {})).score)
+    # The baseline itself scores 0, give or take the errors of the optimum and of a checkpoint.
+    zero, optimal = result["baseline_cost"], result["optimal_cost"]
+    margin = errors_of(result, result["problem"]).score
+    margin += 2 * CURVE_ACCURACY * zero / (zero - optimal)
     return _steps_until(result, lambda point: (point["score"] or 0) > margin)
 
 

@@ -46,9 +46,12 @@ def test_the_interval_of_the_interquartile_mean_covers(distribution, seeds, prob
 def test_beating_the_restart_rule_means_staying_ahead():
     def steps(*scores):
         curve = [{"steps": 10 * i, "score": score} for i, score in enumerate(scores, 1)]
-        return steps_to_beat_restart({"score": scores[-1], "learning_curve": curve})
+        costs = {"problem": {"k": 5}, "baseline_cost": 14.0, "optimal_cost": 13.8}
+        return steps_to_beat_restart({"score": scores[-1], "learning_curve": curve, **costs})
 
     assert (steps(0.5, -1, 0.2, 0.9), steps(0.5, 1e-13), steps(None)) == (30, math.inf, None)
+    # The baseline's own checkpoint, with a cost that is a millionth too low
+    assert steps(14e-6 / 0.2, 1.0) == 20
 
 
 def test_a_gap_is_reached_when_the_run_stays_within_it():
