@@ -9,7 +9,7 @@ from matplotlib.image import imsave
 from aoi_gym.baselines import gain_index, max_weight, solve
 from aoi_gym.experiments import train
 from aoi_gym.experiments.plots import Entry, image
-from aoi_gym.experiments.plots.files import policy_drawings
+from aoi_gym.experiments.plots.files import policy_figures
 from aoi_gym.experiments.plots.maps import policy_maps
 from aoi_gym.experiments.plots.paper import figure_files
 from aoi_gym.problems import as_problem
@@ -30,8 +30,8 @@ def learned_policies() -> None:
         "thresholds.png": [train("q-learning"), train("dqn")],
         "solar_policy.png": [train("model-based-q", steps=300_000, **solar)],
     }.items():
-        [draw] = policy_drawings(runs, runs[0].problem).values()
-        (IMAGES / name).write_bytes(image(draw()))
+        [figure] = policy_figures(runs, runs[0].problem).values()
+        (IMAGES / name).write_bytes(image(figure))
 
 
 def the_default_network() -> None:

@@ -3,7 +3,6 @@
 import argparse
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from aoi_gym._utils import progress
@@ -75,13 +74,9 @@ def run(args: argparse.Namespace) -> Output:
         elif isinstance(problems[0], Sources):
             baselines = evaluators[0].references()
         parts, gaps = reports.study_report(results, board, baselines), reports.incomplete(left_out)
-        files = reports.table_files(results, [*gaps, *parts])
-        table = out / "results.csv"
-        if table.is_file() and table.read_bytes() == files[table.name].encode():
-            del files[table.name]  # It keeps its date, by which pictures are known to be current.
-        write_files(out, files)
+        write_files(out, reports.table_files(results, [*gaps, *parts]))
         if runs:
-            write_files(out, study_pictures(runs, problems, baselines, partial(_is_drawn, table)))
+            write_files(out, study_pictures(runs, problems, baselines))
 
     parts += [*gaps, f"Results, summaries and plots are in {out}"]
     document = {
@@ -95,11 +90,6 @@ def run(args: argparse.Namespace) -> Output:
         **({"references": baselines} if baselines else {}),
     }
     return Output(document, parts, status=FAILED if left_out else 0)
-
-
-def _is_drawn(table: Path, name: str) -> bool:
-    files = (table.with_name(f"{name}.{kind}") for kind in ("png", "pdf"))
-    return all(file.exists() and file.stat().st_mtime > table.stat().st_mtime for file in files)
 
 
 def _problems(args: argparse.Namespace) -> Tasks:

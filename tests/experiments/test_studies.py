@@ -133,19 +133,3 @@ def test_a_stray_run_is_never_counted(cli, tmp_path, no_workers, no_pictures, ch
     shutil.move(tmp_path / "stray", tmp_path / "out/runs/plug-in/k2-p0.5-seed1")
     text = cli(f"benchmark {flags} --seeds 1 --out out", status=2 if change else 0)
     assert ("k2-p0.5-seed1 is not of this study" in text) == bool(change)
-
-
-def test_only_pictures_that_are_missing_or_outdated_are_drawn(
-    cli, tmp_path, monkeypatch, no_workers
-):
-    drawn = []
-    monkeypatch.setattr("aoi_gym.experiments.plots.image", lambda *_: drawn.append(1) or b"")
-
-    def count(seeds):
-        drawn.clear()
-        cli(f"benchmark --agents plug-in --k 2 --steps 50 --seeds {seeds} --out out")
-        return len(drawn)
-
-    assert (count(1), count(1)) == (10, 0)
-    (tmp_path / "out/age_against_p.pdf").unlink()
-    assert (count(1), count(2)) == (2, 10)

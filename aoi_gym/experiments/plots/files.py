@@ -1,8 +1,7 @@
 """Which pictures `train` and `benchmark` draw."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
@@ -19,8 +18,6 @@ from aoi_gym.experiments.statistics import grouped
 from aoi_gym.experiments.suite import NETWORK_TASKS
 from aoi_gym.rateless.link import Link
 
-Drawings = dict[str, Callable[[], Figure]]
-
 
 def training_pictures(
     runs: Sequence[Run], problem: Problem, references: References
@@ -28,7 +25,7 @@ def training_pictures(
     first = runs[0].result
     figures = {"learning_curve": charts.learning_curves([run.result for run in runs], references)}
     if first["method"] != "replay":
-        figures |= {name: draw() for name, draw in policy_drawings(runs, problem).items()}
+        figures |= policy_figures(runs, problem)
     if len(runs) == 1 and first["method"] == "exact" and not first.get("starves"):
         with contextlib.suppress(ValueError):  # There may be too many states, or no gap.
             figures["gap_map"] = gap_map(runs[0].policy, problem, tolerance=first["tolerance"])
@@ -36,36 +33,32 @@ def training_pictures(
 
 
 def study_pictures(
-    runs: Sequence[Run],
-    problems: Sequence[Problem],
-    references: References,
-    is_drawn: Callable[[str], bool],
+    runs: Sequence[Run], problems: Sequence[Problem], references: References
 ) -> dict[str, bytes]:
-    """But for those that are drawn already."""
     results = [run.result for run in runs]
-    drawings: Drawings = {"learning_curves": partial(charts.learning_curves, results, references)}
+    figures = {"learning_curves": charts.learning_curves(results, references)}
     if any(result.get("regret") is not None for result in results):
-        drawings["regret_curves"] = partial(charts.regret_curves, results)
+        figures["regret_curves"] = charts.regret_curves(results)
     if task := results[0].get("task"):
         chart = charts.distances_to_bound if task in NETWORK_TASKS else charts.suite_scores
-        drawings["suite"] = partial(chart, results)
+        figures["suite"] = chart(results)
     elif all(map(charts.is_exact_at_one_p, results)):
-        drawings["gap_against_p"] = partial(charts.against_p, results, as_gaps=True)
-        drawings["age_against_p"] = partial(charts.against_p, results, as_gaps=False)
+        figures["gap_against_p"] = charts.against_p(results, as_gaps=True)
+        figures["age_against_p"] = charts.against_p(results, as_gaps=False)
     by_record = {json_text(problem.record): problem for problem in problems}
     for record, own in grouped(runs, lambda run: json_text(run.result["problem"])).items():
         problem = by_record[record]  # A file has no user's code.
         name = own[0].result.get("task") or problem_name(problem)
-        drawings |= {f"{kind}-{name}": draw for kind, draw in policy_drawings(own, problem).items()}
-    return picture_files({name: draw() for name, draw in drawings.items() if not is_drawn(name)})
+        figures |= {f"{kind}-{name}": each for kind, each in policy_figures(own, problem).items()}
+    return picture_files(figures)
 
 
-def policy_drawings(runs: Sequence[Run], problem: Problem) -> Drawings:
+def policy_figures(runs: Sequence[Run], problem: Problem) -> dict[str, Figure]:
     """What the policies of one problem do: as thresholds, or else as maps."""
     entries, first = entries_of(runs), runs[0].result
     if isinstance(problem, Link) and first["method"] == "exact":
-        return {"thresholds": partial(threshold_panels, problem, entries)}
+        return {"thresholds": threshold_panels(problem, entries)}
     if first["method"] == "exact":
         best = optimum(problem, first.get("tolerance")).policy
         entries.insert(0, Entry("optimal", [best], OPTIMAL))
-    return {"policy_map": partial(policy_maps, problem, entries)} if entries else {}
+    return {"policy_map": policy_maps(problem, entries)} if entries else {}
