@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import plain
 from stable_baselines3.common.env_util import make_vec_env
-from timing import case, sizes
+from timing import MOST_TURNS, case, sizes
 
 import aoi_gym
 from aoi_gym import sources, wrappers
@@ -35,13 +35,15 @@ IDS = {
 }
 
 
-def stepping(env):
-    env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(100)] * (STEPS // 100)
+def stepping(env, random_share):
+    """The other actions are 0, so that updates finish. Each turn has new ones, for new states."""
+    random = np.random.default_rng(0)
+    draws = random.integers(env.action_space.n, size=(1 + MOST_TURNS, STEPS))
+    turns = iter((draws * (random.random(draws.shape) < random_share)).tolist())
     env.reset(seed=0)
 
     def job():
-        for action in actions:
+        for action in next(turns):
             _, _, terminated, truncated, _ = env.step(action)
             if terminated or truncated:
                 env.reset()
@@ -56,7 +58,7 @@ def vector_stepping(envs):
 
 
 def single(name, keywords, wrapper=lambda env: env):
-    return stepping(wrapper(gym.make(name, **keywords))), stepping(gym.make("CartPole-v1"))
+    return stepping(wrapper(gym.make(name, **keywords)), 0.2), stepping(gym.make("CartPole-v1"), 1)
 
 
 def vector(name, keywords, count, wrapper=lambda envs: envs):
