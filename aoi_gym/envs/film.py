@@ -28,9 +28,7 @@ class Film:
         look = scales, [axes.get_legend_handles_labels()[1] for axes in all_axes]
         if look != self._look:
             decorate()
-            for (
-                axes
-            ) in all_axes:  # A label that is placed by hand is not placed anew in each frame.
+            for axes in all_axes:  # A label that is placed by hand is not placed anew each frame.
                 axes.xaxis.set_label_coords(0.5, -LABEL_PIXELS / axes.bbox.height)
             for artist in moving:
                 artist.set_animated(True)  # The canvas then leaves it out.

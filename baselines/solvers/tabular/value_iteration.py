@@ -14,7 +14,7 @@ import numpy as np
 from aoi_gym.core.mdp import TabularMDP
 
 MAX_SWEEPS = 3000  # After this many, another method takes over.
-TRUSTING_SWEEPS = 7
+TRUSTING_SWEEPS = 7  # that keep a trusted gain; the spans are then measured in the eighth
 UNDAMPED_SWEEPS = 40  # After that a periodic chain is the likely cause.
 PATIENCE = 100  # The iteration is given up after this many sweeps without progress.
 ROUNDING = 64 * 2.0**-52  # Rounding can change a probability, a cost or a value by this share.
@@ -101,8 +101,9 @@ def iterate_values(
     least_error = np.inf
     stalled = 0
     spans = weights = np.zeros(carried.shape)
+    first_step = TRUSTING_SWEEPS if trusts_gain else 0
     for count in range(most_sweeps):
-        measures_spans = (count + 1).bit_count() == 1 and count >= TRUSTING_SWEEPS * trusts_gain
+        measures_spans = (count + 1).bit_count() == 1 and count >= first_step
         if measures_spans:  # A value's slope in g is the number of slots that it spans.
             nudge = 1e-3 * abs(gain) + 1e-9
             nudged = sweep(carried, gain - nudge)
