@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -73,7 +74,8 @@ def _with_our_optimum(env: EnvLike | None, keywords: Keywords) -> Stack:
 
 def policy_in(given: object) -> object:
     """The policy of a result, such as that of `solve` or `train`. Anything else is itself."""
-    if inspect.isfunction(given) and str(given.__module__).startswith("aoi_gym.baselines."):
+    baselines = sys.modules.get("aoi_gym.baselines")  # It imports this module.
+    if inspect.isfunction(given) and given is getattr(baselines, given.__name__, None):
         raise TypeError(
             f"{given.__name__} is no policy, but a function that makes one; pass what "
             f"{given.__name__}(...) returns"

@@ -16,7 +16,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 
-from aoi_gym import StochasticPolicy, load_policy, save_policy
+from aoi_gym import StochasticPolicy, baselines, load_policy, save_policy
 from aoi_gym.agents.callbacks import ExactScoreCallback
 from aoi_gym.baselines import (
     CappedModel,
@@ -432,3 +432,8 @@ def test_nor_can_a_function_read_the_masks_of_the_env_itself():
 def test_a_function_that_makes_a_policy_is_told_from_one(maker):
     with pytest.raises(TypeError, match=rf"pass what {maker.__name__}\(\.\.\.\) returns"):
         evaluate(maker)
+
+
+def test_a_maker_of_policies_is_told_from_a_policy():
+    with pytest.raises(TypeError, match=r"pass what lookahead\(...\) returns"):
+        evaluate(baselines.lookahead)
