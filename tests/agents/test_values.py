@@ -55,7 +55,9 @@ def test_learned_advantages_are_near_the_exact_ones(agent, error, tmp_path):
 def test_visits_count_the_steps_after_the_warm_up(keywords):
     steps = []
     task, _ = run("model-based-q", 5000, on_actions=lambda *new: steps.append(new), **keywords)
-    states, actions = map(np.concatenate, zip(*steps[-4:], strict=True))
+    task.close()
+    warm_up = 5000 // 50
+    states, actions = (np.concatenate(each)[warm_up:] for each in zip(*steps, strict=True))
     state = states[-1]
     taken = actions[(states == state).all(axis=1)].reshape(-1, task.layout.channels)
     visits = task.values.visits(state)
