@@ -49,6 +49,7 @@ nav:
       - first-study.md
       - benchmark.md
       - plots.md
+  - Results: [leaderboard.md, why.md]
   - Other problems:
       - network-env.md
       - sources-env.md
