@@ -87,7 +87,7 @@ AGENTS = {
         "dqn:train",
         steps=10**6,
         settings=DQNSettings,
-        about="learns the average cost, with further inputs for l",
+        about="by default learns the average cost, with further inputs for l",
         knows="a warm-up policy and tailored features",
         needs=(Need.ONE_CHANNEL,),
     ),

@@ -56,6 +56,7 @@ def _overall(runs: Runs) -> list[str]:
         percent(median(figures(runs, "gap")), 3),
         percent(median(figures(runs, "recovered")), 0),
         percent(max(figures(runs, "time_past_table"), default=0), 1),
+        f"{sum(run['starves_without_max_age'] == 'True' for run in runs)}/{len(runs)}",
     ]
 
 
@@ -75,8 +76,8 @@ def leaderboard() -> str:
         for place, (steps, runs) in enumerate(budgets.items()):
             agent = ["", ""] if place else [f"`{label}`", runs[0]["knows"]]
             rows.append([*agent, steps, *_overall(runs)])
-    header = ["agent", "prior knowledge", "steps", "score (worst)", "gap", "recovered", "fallback"]
-    return markdown(header, rows)
+    columns = ["score (worst)", "gap", "recovered", "fallback", "would starve"]
+    return markdown(["agent", "prior knowledge", "steps", *columns], rows)
 
 
 def headline() -> str:
@@ -115,17 +116,30 @@ def why_networks() -> str:
     return _ladder("why-networks")
 
 
-def networks() -> str:
-    """The summary's first table, since results.csv has no rows for the baselines."""
-    summary = (STUDIES / "networks/summary.md").read_text(encoding="utf-8")
+def _summary_table(study: str) -> list[list[str]]:
+    """The header and rows of the first one in its summary.md."""
+    summary = (STUDIES / study / "summary.md").read_text(encoding="utf-8")
     table = next(part for part in summary.split("\n\n") if part.startswith("|"))
     header, _, *rows = (re.split(r"\s*\|\s*", line)[1:-1] for line in table.splitlines())
+    return [header, *rows]
+
+
+def networks() -> str:
+    """From the summary, since results.csv has no rows for the baselines."""
+    header, *rows = _summary_table("networks")
     return markdown([name.removesuffix(" (simulated)") for name in header], rows)
+
+
+def first_study() -> str:
+    """The tutorial's, whose config is examples/first_study.toml."""
+    header, *rows = _summary_table("first_study")
+    shown = ["agent", "steps", "IQM score", "95% interval", "median gap", "recovered"]
+    return markdown(shown, ([row[header.index(name)] for name in shown] for row in rows))
 
 
 TABLES = {
     table.__name__: table
-    for table in (headline, leaderboard, tasks, why_tables, why_networks, networks)
+    for table in (headline, leaderboard, tasks, why_tables, why_networks, networks, first_study)
 }
 
 
@@ -137,9 +151,9 @@ def with_tables(page: str) -> str:
 
 
 if __name__ == "__main__":
-    for config in STUDIES.glob("*/study.toml"):
+    for stored in STUDIES.glob("*/results.csv"):
         for name in ("results.csv", "summary.md"):
-            if (new := ROOT / "runs" / config.parent.name / name).exists():
-                shutil.copy(new, config.parent)
+            if (new := ROOT / "runs" / stored.parent.name / name).exists():
+                shutil.copy(new, stored.parent)
     for path in PAGES:
         path.write_text(with_tables(path.read_text(encoding="utf-8")), encoding="utf-8")
