@@ -75,10 +75,10 @@ def _with_our_optimum(env: EnvLike | None, keywords: Keywords) -> Stack:
 def policy_in(given: object) -> object:
     """The policy of a result, such as that of `solve` or `train`. Anything else is itself."""
     baselines = sys.modules.get("aoi_gym.baselines")  # It imports this module.
-    if inspect.isfunction(given) and given is getattr(baselines, given.__name__, None):
+    name = given.__name__ if inspect.isfunction(given) else ""
+    if name and given is getattr(baselines, name, None):
         raise TypeError(
-            f"{given.__name__} is no policy, but a function that makes one; pass what "
-            f"{given.__name__}(...) returns"
+            f"{name} is no policy, but a function that makes one; pass what {name}(...) returns"
         )
     if not (isinstance(given, Displayed) and hasattr(given, "policy")):
         return given
