@@ -11,9 +11,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from statistics import median
 
-from aoi_gym._utils.display import number, percent
+from aoi_gym._utils.display import percent
 from aoi_gym.experiments.statistics import grouped, interquartile_mean
-from aoi_gym.experiments.suite import TASKS
+from aoi_gym.experiments.suite import TASKS, short_score
 
 STUDIES = Path(__file__).parent
 ROOT = STUDIES.parent
@@ -34,12 +34,8 @@ def figures(runs: Runs, column: str, **where: str) -> list[float]:
     return [float(run[column]) for run in chosen if run[column]]
 
 
-def score(value: float) -> str:
-    return number(value, 3 if value > -1 else 1)
-
-
 def median_and_worst(scores: Sequence[float]) -> str:
-    return f"{score(median(scores))} ({score(min(scores))})"
+    return f"{short_score(median(scores))} ({short_score(min(scores))})"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -52,7 +48,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 def _overall(runs: Runs) -> list[str]:
     scores = figures(runs, "score")
     return [
-        f"{score(interquartile_mean(scores))} ({score(min(scores))})",
+        f"{short_score(interquartile_mean(scores))} ({short_score(min(scores))})",
         percent(median(figures(runs, "gap")), 3),
         percent(median(figures(runs, "recovered")), 0),
         percent(max(figures(runs, "time_past_table"), default=0), 1),
@@ -81,11 +77,11 @@ def leaderboard() -> str:
 
 
 def headline() -> str:
-    rows = []
+    rows, agents = [], _on_all_tasks()
     for label in ("linear-q", "dqn", "sb3-dqn", "q-learning"):
-        budgets = _on_all_tasks()[label]
+        budgets = agents[label]
         scores = {steps: figures(runs, "score") for steps, runs in budgets.items()}
-        means = {steps: score(interquartile_mean(own)) for steps, own in scores.items()}
+        means = {steps: short_score(interquartile_mean(own)) for steps, own in scores.items()}
         knows = budgets["10⁶"][0]["knows"]
         rows.append([f"`{label}`", knows, *(means.get(steps, "") for steps in BUDGETS.values())])
     return markdown(["agent", "prior knowledge", *(f"{n} steps" for n in BUDGETS.values())], rows)
@@ -95,7 +91,7 @@ def tasks() -> str:
     rows = []
     for label, runs in variants("suite-1e6").items():
         scores = (figures(runs, "score", task=task) for task in TASKS)
-        cells = (score(median(own)) if own else "" for own in scores)
+        cells = (short_score(median(own)) if own else "" for own in scores)
         rows.append([f"`{label}`", runs[0]["knows"], *cells])
     return markdown(["agent", "prior knowledge", *TASKS], rows)
 

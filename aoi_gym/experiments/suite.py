@@ -184,8 +184,8 @@ def _exact_tables(rows: Scoreboard) -> list[ReportPart]:
         if "absent" in cell:
             return str(cell["absent"])
         error = cell["score_error"]
-        worst = f" ({_short(cell['worst'], error)})" if "worst" in cell else ""
-        return _short(cell["median"], error) + worst
+        worst = f" ({short_score(cell['worst'], error)})" if "worst" in cell else ""
+        return short_score(cell["median"], error) + worst
 
     def overall(runs: Json | None) -> list[str]:
         if runs is None:
@@ -228,7 +228,7 @@ def off_budget(results: Sequence[RunResult]) -> list[str]:
     return [f"{agents} {remark}"] if agents else []
 
 
-def _short(score: float, error: float) -> str:
+def short_score(score: float, error: float = 0.0) -> str:
     return number(score, 3 if score > -1 else 1, error)
 
 
